@@ -1,4 +1,5 @@
 import json
+import pickle
 import shutil
 import signal
 import subprocess
@@ -8,6 +9,7 @@ import chex
 import jax
 import optax
 import pytest
+import stored
 from support import KEY, ROOT, ROWS, START, TARGETS, least_squares, squares
 
 import hybrid_optax as hx
@@ -57,6 +59,28 @@ def test_format_1_still_opens_and_continues(tmp_path, name):
     assert job.records_done == 3
     unbroken = JOBS[name]().advance().result()
     chex.assert_trees_all_close(job.advance().result(), unbroken, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", stored.MORE_JOBS)
+def test_format_1_opens_for_wrapped_and_proximal_optimizers(tmp_path, name):
+    shutil.copytree(ROOT / "tests/fixtures/checkpoint-1" / name, tmp_path / name)
+    job = stored.MORE_JOBS[name]().restore(tmp_path / name)
+    assert job.records_done == 3
+    loss = job.advance().result().history.loss
+    assert loss[-1] < loss[3] < loss[0]
+
+
+def test_released_pickles_load_whole():
+    old = pickle.loads((ROOT / "tests/fixtures/pickles-9b2319d.pickle").read_bytes())
+    new = stored.objects()
+    for name in ("run", "sweep", "states"):
+        chex.assert_trees_all_close(old[name], new[name], atol=1e-5)
+    assert old["run"].history.grad_evals.tolist() == new["run"].history.grad_evals.tolist()
+    assert type(old["best"]) is type(new["best"])
+    assert old["best"].config == old["sweep"].best().config == new["best"].config
+    for name, build in stored.OPTIMIZERS.items():
+        pair = (stored.update(build(), each["states"][name]) for each in (old, new))
+        chex.assert_trees_all_close(*pair, atol=1e-6)
 
 
 @pytest.mark.parametrize(
