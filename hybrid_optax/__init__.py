@@ -1,14 +1,13 @@
 """Variance-reduced stochastic optimization for JAX and Optax."""
 
-from hybrid_optax import datasets, methods, plots, problems, prox, theory
-from hybrid_optax._engine.configs import grid
-from hybrid_optax._engine.constants import estimate_constants
-from hybrid_optax._engine.job import Job
-from hybrid_optax._engine.method import Method
-from hybrid_optax._engine.problem import Problem, expectation, finite_sum
-from hybrid_optax._engine.result import Result, SweepResult
-from hybrid_optax._engine.run import run, start_run
-from hybrid_optax._engine.sweep import start_sweep, sweep
+from hybrid_optax import _stored_names, datasets, methods, plots, problems, prox, theory  # noqa: F401
+from hybrid_optax._engine.result import Result
+from hybrid_optax._jobs.configs import grid
+from hybrid_optax._jobs.constants import estimate_constants
+from hybrid_optax._jobs.job import Job
+from hybrid_optax._jobs.run import run, start_run
+from hybrid_optax._jobs.sweep import start_sweep, sweep
+from hybrid_optax._jobs.sweep_result import SweepResult
 from hybrid_optax._transforms.estimators import (
     hybrid_sgd,
     scale_by_hybrid,
@@ -19,6 +18,10 @@ from hybrid_optax._transforms.estimators import (
 from hybrid_optax._transforms.mars import mars
 from hybrid_optax._transforms.recursion import HybridState
 from hybrid_optax._transforms.storm import storm
+from hybrid_optax.methods._method import Method
+from hybrid_optax.problems._expectation import expectation
+from hybrid_optax.problems._finite_sum import finite_sum
+from hybrid_optax.problems._problem import Problem
 
 __all__ = [
     "HybridState",

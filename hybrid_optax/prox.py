@@ -1,55 +1,57 @@
 """Penalties and constraints, and the link that applies them."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike
 
-from hybrid_optax._checks import Scalar, Tree, non_negative
-from hybrid_optax._functions import as_pytree
+from hybrid_optax._base.checks import non_negative
+from hybrid_optax._base.functions import Pure, as_pytree
+from hybrid_optax._base.types import Arrays, Scalar
 from hybrid_optax._transforms.proximal import Penalty, penalty, proximal_step
 
 __all__ = ["elastic_net", "l1", "penalty", "projection", "proximal_step"]
 
 
-def _shrink(l1: Scalar, l2: Scalar, params: Tree, step_size: Scalar) -> Tree:
+def _shrink(l1: Scalar, l2: Scalar, params: optax.Params, step_size: Scalar) -> optax.Params:
     def shrink(x: jax.Array) -> jax.Array:
         return jnp.sign(x) * jnp.maximum(jnp.abs(x) - step_size * l1, 0) / (1 + step_size * l2)
 
     return jax.tree.map(shrink, params)
 
 
-def _elastic_value(l1: Scalar, l2: Scalar, params: Tree) -> Scalar:
+def _elastic_value(l1: Scalar, l2: Scalar, params: optax.Params) -> Scalar:
     return l1 * optax.tree.norm(params, ord=1) + l2 / 2 * optax.tree.norm(params, squared=True)
 
 
-def elastic_net(l1: Scalar, l2: Scalar) -> Penalty:
+def elastic_net(l1: ArrayLike, l2: ArrayLike) -> Penalty:
     """ψ(x) = l1·‖x‖₁ + l2/2·‖x‖², over every leaf. Both strengths can be swept."""
     strengths = non_negative("l1", l1), non_negative("l2", l2)
-    return Penalty(
-        jax.tree_util.Partial(_shrink, *strengths),
-        jax.tree_util.Partial(_elastic_value, *strengths),
-    )
+    return Penalty(Pure(_shrink, strengths), Pure(_elastic_value, strengths))
 
 
-def l1(strength: Scalar) -> Penalty:
+def l1(strength: ArrayLike) -> Penalty:
     """ψ(x) = strength·‖x‖₁, over every leaf."""
     return elastic_net(non_negative("strength", strength), 0.0)
 
 
 def _project(
-    project: Callable[..., Tree], args: Tree, kwargs: Tree, params: Tree, step_size: Scalar
-) -> Tree:
+    project: Callable[..., optax.Params],
+    args: Arrays,
+    kwargs: Arrays,
+    params: optax.Params,
+    step_size: Scalar,
+) -> optax.Params:
     return project(params, *args, **kwargs)
 
 
-def _zero(params: Tree) -> Scalar:
+def _zero(params: optax.Params) -> Scalar:
     return 0.0
 
 
-def projection(project: Callable[..., Tree], *args: Any, **kwargs: Any) -> Penalty:
+def projection(project: Callable[..., optax.Params], *args: Arrays, **kwargs: Arrays) -> Penalty:
     """A constraint, from a function such as those in `optax.projections`. It adds no loss.
 
     Args:
@@ -63,7 +65,4 @@ def projection(project: Callable[..., Tree], *args: Any, **kwargs: Any) -> Penal
         >>> float(box.prox(3.0, 0.1))
         1.0
     """
-    return Penalty(
-        jax.tree_util.Partial(_project, as_pytree("project", project), args, kwargs),
-        jax.tree_util.Partial(_zero),
-    )
+    return Penalty(Pure(_project, (as_pytree("project", project), args, kwargs)), Pure(_zero))

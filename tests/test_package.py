@@ -1,24 +1,41 @@
 import ast
+import collections
+import re
 import subprocess
 import sys
 
 from support import ROOT
 
 PACKAGE = ROOT / "hybrid_optax"
-LAYERS = [
-    {"_checks", "_functions", "_step_rules", "_transforms", "theory", "prox"},
-    {"_engine"},
-    {"methods", "problems", "datasets"},
-    {"plots", "_cli", "__init__", "__main__"},
-]
+PURE = {"_base", "_transforms", "theory", "prox"}
+# What each folder may import, beside itself.
+BELOW = {
+    "_base": set(),
+    "_transforms": {"_base"},
+    "theory": {"_base"},
+    "prox": {"_base", "_transforms"},
+    "problems": {"_base"},
+    "methods": PURE | {"problems"},
+    "_engine": PURE | {"problems", "methods"},
+    "_jobs": PURE | {"problems", "methods", "_engine"},
+    "datasets": {"_base"},
+    "plots": {"_base", "_engine", "_jobs"},
+    "_cli": {"_base", "datasets", "methods", "problems", "__init__"},
+    "_stored_names": {"_engine", "_jobs"},
+    "__main__": {"_cli"},
+}
+BELOW["__init__"] = set(BELOW) - {"_cli", "__main__"}
+# Of `methods`, the loop and the host see the type and never a method by name.
+METHOD_TYPES = {"_method", "_traced", "_closures", "_wrappers"}
+SOURCES = {path: path.read_text() for path in PACKAGE.rglob("*.py")}
 
 
-def layer(name):
-    return next((i for i, names in enumerate(LAYERS) if name in names), len(LAYERS) - 1)
+def folder(path):
+    return path.relative_to(PACKAGE).parts[0].removesuffix(".py")
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+def imports(text):
+    for node in ast.walk(ast.parse(text)):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -26,14 +43,31 @@ def imports(path):
 
 
 def test_imports_point_down_and_stay_public():
-    for path in PACKAGE.rglob("*.py"):
-        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        assert any(own in names for names in LAYERS), f"give {own} a layer"
-        for parts in imports(path):
-            if parts[0] == "hybrid_optax":
-                assert layer([*parts, "__init__"][1]) <= layer(own), (path, parts)
-            else:
+    for path, text in SOURCES.items():
+        own = folder(path)
+        for parts in imports(text):
+            if parts[0] != "hybrid_optax":
                 assert not any(part.startswith("_") for part in parts), (path, parts)
+                continue
+            target = parts[1] if parts[1:] and parts[1] in BELOW else "__init__"
+            assert target in BELOW[own] | {own}, (path, parts)
+            if own in ("_engine", "_jobs") and target == "methods":
+                assert parts[2] in METHOD_TYPES, (path, parts)
+
+
+def test_the_kernel_knows_nothing_of_the_host():
+    for path, text in SOURCES.items():
+        if folder(path) == "_engine":
+            assert not re.search(r"\b(Mesh|sharding|Path|warnings|SweepResult|jax\.jit)\b", text)
+
+
+def test_no_folder_holds_over_a_quarter_and_any_is_rare():
+    lines = collections.Counter()
+    for path, text in SOURCES.items():
+        lines[folder(path)] += text.count("\n")
+    assert max(lines.values()) <= lines.total() / 4
+    loose = sum(len(re.findall(r"\b(Any|Matrix)\b", text)) for text in SOURCES.values())
+    assert loose < 12 * lines.total() / 1000
 
 
 def test_import_needs_no_extra_and_changes_no_setting():

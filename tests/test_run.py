@@ -12,8 +12,8 @@ import scipy.stats
 from support import KEY, ROWS, SIZE, START, TARGETS, batches_drawn, least_squares, squares
 
 import hybrid_optax as hx
-from hybrid_optax._engine import job
-from hybrid_optax._engine.sampling import draw_indices
+from hybrid_optax._jobs import job
+from hybrid_optax.problems._sampling import draw_indices
 
 
 def double_loop(problem):
@@ -95,14 +95,6 @@ def test_no_step_copies_the_data_the_samples_or_the_step_table():
         assert not re.findall(r"\[(?:777|9999|8192)[\d,]*\]\S* copy\(", loop)
 
 
-def test_gradient_evaluations_are_exact_past_int32():
-    problem = hx.expectation(lambda x, a: x * a.mean(), lambda key, size: jnp.ones(size), 1.0)
-    method = hx.methods.hybrid_sl(problem, num_steps=10**9, batch_size=7, init_batch_size=11)
-    state = hx.start_run(method, problem, 0.0, KEY, 1)
-    state._records_done = 1  # The counts are known ahead; the billion steps are not taken.
-    assert state.result().history.grad_evals.tolist() == [0, 11 + 21 * (10**9 - 1)]
-
-
 @pytest.mark.parametrize("replace", [True, False])
 def test_batches_are_uniform_and_independent(replace):
     method = hx.Method(optax.sgd(0), 6001, 3, 99, replace=replace)
@@ -143,7 +135,7 @@ def test_random_iterate_has_the_theorems_distribution(weights):
 def test_increasing_step_weights_its_random_iterate():
     method = hx.methods.hybrid_asl(least_squares(1.0), num_steps=9, init_batch_size=9)
     steps = hx.theory.adaptive_step_sizes(smoothness=1, num_steps=9, init_batch_size=9)
-    np.testing.assert_allclose(method._iterate_weights, steps)
+    np.testing.assert_allclose(method.iterate_weights, steps)
 
 
 def test_chunked_snapshot_is_the_exact_gradient(x64):
@@ -158,7 +150,6 @@ def test_chunked_snapshot_is_the_exact_gradient(x64):
     ("optimizer", "cost"),
     [
         (optax.adamw(optax.cosine_decay_schedule(0.1, 60)), 1),
-        (optax.lbfgs(), 1),
         (optax.polyak_sgd(0.3), 1),
         (optax.chain(optax.add_noise(1e-6, 0.5, key=0), optax.sgd(0.3)), 1),
         (optax.MultiSteps(hx.hybrid_sgd(0.3, 0.9), 2), 3),

@@ -19,8 +19,10 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"hybrid-optax: error: {message}. See `{self.prog} --help`.\n")
 
 
-def _number(kind: type, wanted: str, accept: Callable[[Any], bool]) -> Callable[[str], Any]:
-    def parse(text: str) -> Any:
+def _number(
+    kind: Callable[[str], float], wanted: str, accept: Callable[[float], bool]
+) -> Callable[[str], float]:
+    def parse(text: str) -> float:
         try:
             if accept(value := kind(text)):
                 return value

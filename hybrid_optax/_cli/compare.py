@@ -3,13 +3,12 @@
 import argparse
 import math
 import sys
-from typing import Any
 
 import jax
 import numpy as np
 
 import hybrid_optax as hx
-from hybrid_optax._checks import import_extra
+from hybrid_optax._base.checks import import_extra
 from hybrid_optax._cli import lineup
 from hybrid_optax._cli.experiment import Experiment
 from hybrid_optax._cli.output import Output, print_table, summary
@@ -18,6 +17,7 @@ from hybrid_optax._cli.output import Output, print_table, summary
 def compare(args: argparse.Namespace, experiment: Experiment, output: Output) -> int:
     preset = lineup.PRESETS[args.preset]
     names = list(dict.fromkeys(args.methods or preset.methods))
+    reports: dict[str, dict[str, object]]
     reports = output.settings["methods"] = {name: {"status": "not run"} for name in names}
     results: dict[str, list[hx.Result]] = {}
     try:
@@ -99,7 +99,7 @@ def _polished_loss(problem: hx.Problem, runs: list[hx.Result]) -> float:
     start = min(runs, key=lambda run: float(run.history.loss[-1])).params
     evaluate = jax.jit(type(problem).evaluate)
 
-    def objective(x: np.ndarray) -> tuple[float, Any]:
+    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
         loss, gradient = evaluate(problem, x.astype(start.dtype))
         return float(loss), np.asarray(gradient, float)
 

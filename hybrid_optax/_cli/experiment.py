@@ -2,6 +2,7 @@
 
 import argparse
 import inspect
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hybrid_optax import Problem, datasets, problems
-from hybrid_optax._checks import import_extra
+from hybrid_optax._base.checks import import_extra
 from hybrid_optax.datasets._named import NAMES
 from hybrid_optax.datasets._prepare import signed_labels, unit_rows
 
@@ -25,7 +26,7 @@ BUNDLED = "digits"
 class Experiment(NamedTuple):
     problem: Problem
     start: jax.Array
-    metrics: dict[str, Any]
+    metrics: Mapping[str, Callable[[jax.Array], jax.Array]]
     title: str
     facts: dict[str, Any]
 

@@ -1,16 +1,17 @@
 """The methods that the command line knows by name, and the paper's groups of them."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from hybrid_optax import Method, Problem, methods
+from hybrid_optax._base.types import Scalar
 
 
 def _double_loop(snapshot: Callable[[int], float]) -> Callable[..., Method]:
     @functools.wraps(methods.hybrid_dl)
-    def recipe(problem: Any, **options: Any) -> Method:
-        size = max(1, round(snapshot(problem.size)))
+    def recipe(problem: Problem, **options: Any) -> Method:
+        size = max(1, round(snapshot(problem.size or 1)))
         return methods.hybrid_dl(problem, init_batch_size=size, **options)
 
     return recipe
@@ -60,7 +61,7 @@ def build(
     epochs: float,
     batch_size: int | None,
     preset_batch_size: int = 1,
-    **settings: Any,
+    settings: Mapping[str, Scalar] | None = None,
 ) -> Method:
     """Without a `batch_size`, a method whose step is tied to a batch size of its own keeps it."""
     size = problem.size or 1
@@ -68,9 +69,9 @@ def build(
         batch_size = min(preset_batch_size, max(1, size // 10))
         if name == "svrg" and batch_size > 1:
             batch_size = round(size ** (2 / 3))
-    return METHODS[name](problem, epochs=epochs, batch_size=batch_size, **settings)
+    return METHODS[name](problem, epochs=epochs, batch_size=batch_size, **settings or {})
 
 
-def describe(method: Method) -> dict[str, Any]:
+def describe(method: Method) -> dict[str, object]:
     sizes = ("num_steps", "num_stages", "batch_size", "init_batch_size", "replace")
     return {name: getattr(method, name) for name in sizes} | method.settings

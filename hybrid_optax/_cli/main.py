@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import jax
 
-from hybrid_optax._checks import import_extra
+from hybrid_optax._base.checks import import_extra
 from hybrid_optax._cli import arguments, compare, experiment, output, sweep
 
 

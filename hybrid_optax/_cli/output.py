@@ -52,7 +52,7 @@ class Output:
         self.folder = args.output or _new_folder()
         self.folder.mkdir(parents=True, exist_ok=True)
         self._size = experiment.facts["rows"]
-        self._rows: list[dict[str, Any]] = []
+        self._rows: list[dict[str, object]] = []
         self.settings: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
             "options": {
@@ -66,11 +66,11 @@ class Output:
             "methods": {},
         }
 
-    def add(self, labels: dict[str, Any], result: Result) -> None:
+    def add(self, labels: dict[str, object], result: Result) -> None:
         """Adds one run's records. The labels are our own names and numbers, never free text."""
         self._rows.extend(labels | record for record in self._records(result))
 
-    def _records(self, result: Result) -> Iterator[dict[str, Any]]:
+    def _records(self, result: Result) -> Iterator[dict[str, object]]:
         history = result.history
         columns = {
             "grad_evals": history.grad_evals,
@@ -105,7 +105,7 @@ class Output:
         unfinished.replace(self.folder / name)
 
 
-def _strict(value: Any) -> Any:
+def _strict(value: object) -> object:
     """JSON has no NaN or infinity."""
     if isinstance(value, dict):
         return {key: _strict(item) for key, item in value.items()}
@@ -123,7 +123,7 @@ def print_table(rows: list[dict[str, str]]) -> None:
 def summary(runs: list[Result]) -> dict[str, str]:
     """The medians of the last records, as table cells."""
 
-    def last(values: Iterator[Any]) -> float:
+    def last(values: Iterator[jax.Array]) -> float:
         return float(np.median([float(column[-1]) for column in values]))
 
     norm = last(run.history.grad_norm for run in runs)

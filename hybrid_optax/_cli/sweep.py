@@ -2,12 +2,12 @@
 
 import argparse
 import inspect
-from typing import Any
 
 import jax
 import numpy as np
 
 import hybrid_optax as hx
+from hybrid_optax._base.types import Scalar
 from hybrid_optax._cli import lineup
 from hybrid_optax._cli.experiment import Experiment
 from hybrid_optax._cli.output import Output, print_table, summary
@@ -26,7 +26,7 @@ def flag(setting: str) -> str:
     return "--" + setting.replace("_", "-")
 
 
-def swept_values(args: argparse.Namespace) -> dict[str, Any]:
+def swept_values(args: argparse.Namespace) -> dict[str, list[float]]:
     accepted = inspect.signature(lineup.METHODS[args.method]).parameters
     axes = {name: getattr(args, name) for name in SETTINGS if getattr(args, name)}
     axes = axes or {"c1": np.geomspace(0.01, 100, 9).tolist()}
@@ -39,8 +39,10 @@ def swept_values(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def sweep(args: argparse.Namespace, experiment: Experiment, output: Output) -> int:
-    def make_method(**config: Any) -> hx.Method:
-        return lineup.build(args.method, experiment.problem, args.epochs, args.batch_size, **config)
+    def make_method(**config: Scalar) -> hx.Method:
+        return lineup.build(
+            args.method, experiment.problem, args.epochs, args.batch_size, settings=config
+        )
 
     configs = hx.grid(**swept_values(args))
     job = hx.start_sweep(
@@ -72,7 +74,7 @@ def sweep(args: argparse.Namespace, experiment: Experiment, output: Output) -> i
         for seed, run in enumerate(runs):
             output.add({"method": args.method, **config, "seed": seed}, run)
         cells = {name: f"{value:.8g}" for name, value in config.items()}
-        table.append(cells | summary(runs) | {"status": report["status"]})
+        table.append(cells | summary(runs) | {"status": str(report["status"])})
     output.settings["methods"] = {args.method: {"configs": reports}}
     output.write()
     print_table(table)

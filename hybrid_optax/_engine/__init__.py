@@ -1,1 +1,1 @@
-"""The driver behind `run` and `sweep`. It knows no method and no objective by name."""
+"""The pure kernel, with its records and results."""

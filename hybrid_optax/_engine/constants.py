@@ -1,6 +1,5 @@
 """Estimates the constants of the paper's assumptions from samples."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,13 +7,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from hybrid_optax._checks import Tree, whole_number
-from hybrid_optax._engine.inputs import checked_key, checked_params, checked_problem
-from hybrid_optax._engine.problem import Problem
-from hybrid_optax._transforms.closures import widen
-from hybrid_optax._transforms.recursion import copy_like
+from hybrid_optax._base.trees import copy_like, widen
+from hybrid_optax._base.types import Arrays
+from hybrid_optax.problems._problem import Batch, Problem
 
 _NUMBERS_PER_CHUNK = 2**20
+_Gradient = Callable[[optax.Params], optax.Updates]
 
 
 class Constants(NamedTuple):
@@ -31,66 +29,24 @@ class Constants(NamedTuple):
     grad_evals: jax.Array
 
 
-def estimate_constants(
-    problem: Problem,
-    params: Tree,
-    key: jax.Array | None = None,
-    *,
-    num_samples: int = 512,
-    num_iterations: int = 16,
+def estimate(
+    problem: Problem, params: optax.Params, key: jax.Array, num_samples: int, num_iterations: int
 ) -> Constants:
-    """Estimates L and σ² at `params`. Elsewhere both may be larger.
-
-    Near a point, the paper's E‖∇f_i(x) − ∇f_i(y)‖² ≤ L²‖x − y‖² holds with L² the largest
-    eigenvalue of E[H_i²], where H_i is one sample's Hessian. Power iteration finds it from
-    Hessian-vector products, approaching from below.
-
-    Args:
-        problem: Any problem.
-        params: The point.
-        key: Draws the samples and the first direction; by default a fixed key.
-        num_samples: Samples to use. A finite sum with no more than that is used whole.
-        num_iterations: Power iterations, each costing 4 gradients a sample.
-
-    Examples:
-        >>> import jax.numpy as jnp, hybrid_optax as hx
-        >>> problem = hx.finite_sum(lambda x, a: jnp.mean(a * x**2) / 2, jnp.array([1.0, 7.0]))
-        >>> constants = hx.estimate_constants(problem, 1.0)
-        >>> round(float(constants.smoothness), 4), round(float(constants.variance), 4)
-        (5.0, 9.0)
-    """
-    return _estimate(
-        checked_problem(problem),
-        checked_params(params),
-        jax.random.key(0) if key is None else checked_key(key),
-        whole_number("num_samples", num_samples, minimum=2),
-        whole_number("num_iterations", num_iterations),
-    )
-
-
-@functools.partial(jax.jit, static_argnums=(3, 4))
-def _estimate(
-    problem: Problem, params: Tree, key: jax.Array, num_samples: int, num_iterations: int
-) -> Constants:
-    problem._check_params(params)
     sample_key, direction_key = jax.random.split(key)
     count = min(num_samples, problem.size or num_samples)
-    tickets = problem._draw(sample_key, (count, 1), replace=True)
-    if problem.size is not None:
-        distinct = problem._draw_samples(sample_key, (count,), replace=False)
-        tickets = (distinct[:, None], tickets[1])
+    singles = problem.draw_singles(sample_key, count)
 
-    def sample_mean(function: Callable[[Callable[[Tree], Tree]], Tree]) -> Tree:
-        def of_ticket(ticket: Tree) -> Tree:
-            batch = problem._fetch(ticket)
-            return widen(function(lambda point: problem._value_and_grad(point, batch)[1]))
+    def sample_mean(function: Callable[[_Gradient], Arrays]) -> Arrays:
+        def of_sample(drawn: Batch) -> Arrays:
+            batch = problem.fetch(drawn)
+            return widen(function(lambda point: problem.value_and_grad(point, batch)[1]))
 
-        return _mean(of_ticket, tickets, count, _NUMBERS_PER_CHUNK // optax.tree.size(params))
+        return _mean(of_sample, singles, count, _NUMBERS_PER_CHUNK // optax.tree.size(params))
 
-    def power_step(_: int, carry: tuple[Tree, jax.Array]) -> tuple[Tree, jax.Array]:
+    def power_step(_: int, carry: tuple[Arrays, jax.Array]) -> tuple[Arrays, jax.Array]:
         direction, length = carry
 
-        def hessian_twice(grad: Callable[[Tree], Tree]) -> Tree:
+        def hessian_twice(grad: _Gradient) -> Arrays:
             unit = optax.tree.scale(1 / jnp.where(length == 0, 1, length), direction)
             once = jax.jvp(grad, (params,), (copy_like(unit, params),))[1]
             return jax.jvp(grad, (params,), (once,))[1]
@@ -110,13 +66,15 @@ def _estimate(
     return Constants(jnp.sqrt(top), variance, jnp.int32(count * (2 + 4 * num_iterations)))
 
 
-def _mean(function: Callable[[Tree], Tree], items: Tree, count: int, most_at_once: int) -> Tree:
+def _mean(
+    function: Callable[[Batch], Arrays], items: Batch, count: int, most_at_once: int
+) -> Arrays:
     """The mean of `function` over the leading axis of `items`, in bounded memory."""
     width = max(1, min(count, most_at_once, 64))
     num_chunks = -(-count // width)
     positions = jnp.arange(num_chunks * width).reshape(num_chunks, width)
 
-    def chunk_share(chunk: jax.Array) -> Tree:
+    def chunk_share(chunk: jax.Array) -> Arrays:
         values = jax.vmap(function)(jax.tree.map(lambda leaf: leaf[chunk % count], items))
         return jax.tree.map(
             lambda leaf: (leaf.T * (chunk < count)).T.sum(axis=0) / count,

@@ -1,125 +1,148 @@
-"""One optimizer update with every closure on offer, and what it costs."""
+"""One step, and the steps between two positions."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import optax
-from jax.ad_checkpoint import checkpoint_name
-from jax.extend.core import Jaxpr, jaxprs_in_params
 
-from hybrid_optax._checks import Tree
-from hybrid_optax._transforms.recursion import copy_like
+from hybrid_optax._base.trees import copy_like
+from hybrid_optax._engine.setup import Iterate, Setup
+from hybrid_optax.methods._closures import Oracle
+from hybrid_optax.methods._traced import TracedOptimizer
+from hybrid_optax.problems._problem import Batch, ValueAndGrad
+
+# This decides which samples a key gives, so saved runs depend on it.
+_NUMBERS_PER_BLOCK = 2**13
 
 
-class Oracle(NamedTuple):
-    """The objective as one step sees it."""
-
-    value: Callable[[Tree], jax.Array]
-    value_and_grad: Callable[[Tree], tuple[jax.Array, Tree]]
-    second_grad: Callable[[Tree], Tree]
-    second_grad_diff: Callable[[Tree, Tree], Tree] | None
-
-    @classmethod
-    def of_one_batch(cls, value_and_grad: Callable[[Tree], tuple[jax.Array, Tree]]) -> "Oracle":
-        return cls(
-            lambda point: value_and_grad(point)[0],
-            value_and_grad,
-            lambda point: value_and_grad(point)[1],
-            None,
-        )
+_Point: TypeAlias = tuple[optax.Params, optax.OptState, jax.Array]
 
 
 def take_step(
-    optimizer: optax.GradientTransformationExtraArgs,
+    optimizer: TracedOptimizer,
     oracle: Oracle,
-    params: Tree,
+    params: optax.Params,
     opt_state: optax.OptState,
     restart: bool,
-    **more_args: Any,
-) -> tuple[Tree, optax.OptState]:
-    # Optax's line searches refuse any keyword that `value_fn` does not name.
-    def value_fn(
-        point: Tree,
-        grad_fn: Any = None,
-        same_batch_grad_fn: Any = None,
-        grad_diff_fn: Any = None,
-        restart: Any = None,
-        from_driver: Any = None,
-    ) -> jax.Array:
-        return oracle.value(point)
-
-    value, gradient = oracle.value_and_grad(params)
-    updates, new_state = optimizer.update(
-        gradient,
-        opt_state,
-        params,
-        grad_fn=lambda point, *_: oracle.second_grad(point),  # Optax's SAM adds an argument.
-        same_batch_grad_fn=lambda point: oracle.value_and_grad(point)[1],
-        grad_diff_fn=oracle.second_grad_diff,
-        restart=restart,
-        from_driver=True,
-        value=value,
-        grad=gradient,
-        value_fn=value_fn,
-        **more_args,
-    )
-    return optax.apply_updates(params, updates), new_state
+) -> _Point:
+    """The next params and state, and the passes over each batch that were not planned for."""
+    first = oracle.value_and_grad(params)
+    updates, next_state, cost = optimizer.update(first, opt_state, params, oracle, restart)
+    unplanned = cost - optimizer.planned_cost(params, opt_state, restart)
+    return optax.apply_updates(params, updates), next_state, unplanned
 
 
-def settled_state(optimizer: optax.GradientTransformationExtraArgs, params: Tree) -> Tree:
-    """`init`, in the dtypes that updates leave it with, as a loop's carry must be."""
-    state = optimizer.init(params)
-    oracle = Oracle.of_one_batch(lambda point: (jnp.zeros([]), point))
-    later = jax.eval_shape(lambda: take_step(optimizer, oracle, params, state, restart=False)[1])
-    return jax.tree.map(
-        lambda leaf, model: leaf if _is_key(model) else copy_like(leaf, model), state, later
-    )
+class _Walk(NamedTuple):
+    """`unplanned` has a row for the steps from snapshots and a row for the others."""
+
+    position: jax.Array
+    iterate: Iterate
+    unplanned: jax.Array
 
 
-def _is_key(leaf: Any) -> bool:
-    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+class Stepper:
+    """Makes a run's updates. A stage is a step from a snapshot, then blocks of plain steps."""
+
+    def __init__(self, setup: Setup, optimizer: TracedOptimizer, pick: jax.Array) -> None:
+        self.setup, self.optimizer, self.pick = setup, optimizer, pick
+        self.problem, self.sizes = setup.problem, setup.method.sizes
+        # A finite sum draws one index a sample, an expectation the sample itself.
+        numbers = 1 if self.problem.size else self.problem.numbers_per_sample
+        most_steps = _NUMBERS_PER_BLOCK // (numbers * self.sizes.batch_size)
+        self.block_length = max(1, min(most_steps, self.sizes.num_steps - 1))
+
+    def run(self, iterate: Iterate, begin: jax.Array, end: jax.Array) -> tuple[Iterate, jax.Array]:
+        num_steps, length = self.sizes.num_steps, self.block_length
+
+        def stretch(walk: _Walk) -> _Walk:
+            """A snapshot, or the steps up to the end of a block or a stage."""
+            position, step = walk.position, walk.position % num_steps
+            block_start = position - jnp.maximum(step - 1, 0) % length
+            count = jnp.minimum(length - (position - block_start), num_steps - step)
+            stop = position + jnp.where(step == 0, 1, jnp.minimum(count, end - position))
+            key = jax.random.fold_in(self.setup.key, block_start)
+            moved = jax.lax.cond(
+                step == 0,
+                lambda walk: self._snapshot_step(walk, key)[1:],
+                lambda walk: self._block_steps(walk, key, block_start, stop)[1:],
+                walk,
+            )
+            return _Walk(stop, *moved)
+
+        start = _Walk(begin, iterate, jnp.zeros((2, 2), jnp.int32))
+        return jax.lax.while_loop(lambda walk: walk.position < end, stretch, start)[1:]
+
+    def _snapshot_step(self, walk: _Walk, key: jax.Array) -> _Walk:
+        problem, sizes = self.problem, self.sizes
+        key, second_key = jax.random.split(key)
+
+        def snapshot(params: optax.Params) -> ValueAndGrad:
+            value, gradient = problem.snapshot(params, key, self.setup.snapshot_size, sizes.replace)
+            return value, copy_like(gradient, params)
+
+        second = problem.draw(second_key, (sizes.batch_size,), sizes.replace)
+        oracle = self._oracle(second, second)._replace(value_and_grad=snapshot)
+        params, opt_state, unplanned = take_step(self.optimizer, oracle, *walk.iterate[:2], True)
+        iterate = Iterate(params, opt_state, self._sampled(walk))
+        return _Walk(walk.position + 1, iterate, walk.unplanned.at[0].add(unplanned))
+
+    def _block_steps(
+        self, walk: _Walk, key: jax.Array, block_start: jax.Array, end: jax.Array
+    ) -> _Walk:
+        """Steps within a block, whose samples are drawn at once outside the step."""
+        shape = (2, self.block_length, self.sizes.batch_size)
+        drawn = self.problem.draw(key, shape, self.sizes.replace)
+        both = [jax.tree.map(lambda leaf, i=i: leaf[i], drawn) for i in range(2)]
+
+        def one_step(index: jax.Array, carry: _Point) -> _Point:
+            first, second = jax.tree.map(
+                lambda leaf: jax.lax.dynamic_index_in_dim(
+                    leaf, index, keepdims=False, allow_negative_indices=False
+                ),
+                both,
+            )
+            oracle = self._oracle(first, second)
+            params, opt_state, unplanned = take_step(self.optimizer, oracle, *carry[:2], False)
+            return params, opt_state, carry[2] + unplanned
+
+        def until_pause(walk: _Walk) -> _Walk:
+            """The loop pauses at the random iterate, so that no step has to look out for it."""
+            ahead = walk.position < self.pick
+            pause = _earliest(jnp.where(ahead, jnp.minimum(self.pick, end), end))
+            span = (walk.position - block_start, pause - block_start)
+            start = (*walk.iterate[:2], walk.unplanned[1])
+            params, opt_state, unplanned = jax.lax.fori_loop(*span, one_step, start)
+            iterate = Iterate(params, opt_state, self._sampled(walk))
+            return _Walk(pause, iterate, walk.unplanned.at[1].set(unplanned))
+
+        return jax.lax.while_loop(lambda walk: walk.position < end, until_pause, walk)
+
+    def _oracle(self, first: Batch, second: Batch) -> Oracle:
+        problem = self.problem
+        zeta, xi = problem.fetch(first), problem.fetch(second)
+        return Oracle(
+            value_and_grad=lambda params: problem.value_and_grad(params, zeta),
+            second_grad=lambda params: problem.value_and_grad(params, xi)[1],
+            second_grad_diff=lambda params, earlier: problem.grad_diff(params, earlier, xi),
+        )
+
+    def _sampled(self, walk: _Walk) -> optax.Params:
+        here = walk.position == self.pick
+        return optax.tree.where(here, walk.iterate.params, walk.iterate.sampled_params)
 
 
-_MARK = "hybrid_optax.samples="
+@jax.custom_batching.custom_vmap
+def _earliest(position: jax.Array) -> jax.Array:
+    """The identity, but under `vmap` the least of the batch.
 
-
-def step_cost(
-    optimizer: optax.GradientTransformationExtraArgs,
-    params: Tree,
-    opt_state: optax.OptState,
-    first_size: int,
-    second_size: int,
-    restart: bool,
-) -> int:
-    """Single-sample gradients in one update whose two batches have the given sizes.
-
-    Calls are counted in the traced program, not in Python, so a call that only asks for shapes
-    is free and of two branches only the dearer is charged.
+    All entries then stop together, so the loop's position and the samples stay unbatched.
     """
-
-    def marked(point: Tree, size: int) -> Tree:
-        mark = checkpoint_name(jnp.zeros([], bool), f"{_MARK}{size}")
-        return jax.tree.map(lambda leaf: leaf + mark, point)
-
-    oracle = Oracle(
-        value=lambda point: optax.tree.norm(point),
-        value_and_grad=lambda point: (jnp.zeros([]), marked(point, first_size)),
-        second_grad=lambda point: marked(point, second_size),
-        second_grad_diff=lambda point, earlier: marked(point, 2 * second_size),
-    )
-    program = jax.make_jaxpr(functools.partial(take_step, optimizer, oracle, restart=restart))
-    return _count_marks(program(params, opt_state).jaxpr)
+    return position
 
 
-def _count_marks(jaxpr: Jaxpr) -> int:
-    total = 0
-    for equation in jaxpr.eqns:
-        name = str(equation.params.get("name"))
-        if name.startswith(_MARK):
-            total += int(name.removeprefix(_MARK))
-        inner = [_count_marks(child) for child in jaxprs_in_params(equation.params)]
-        total += max(inner, default=0) * equation.params.get("length", 1)
-    return total
+@_earliest.def_vmap
+def _earliest_of_batch(
+    size: int, batched: list[bool], position: jax.Array
+) -> tuple[jax.Array, bool]:
+    return _earliest(position.min()), False

@@ -1,13 +1,11 @@
 """Calls the gradient closures that `update` receives, and explains their misuse."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import optax
 
-from hybrid_optax._checks import Tree
+from hybrid_optax._base.trees import outline, widen
 
 _USAGE = {
     "grad_fn": "grad_fn=lambda p: jax.grad(loss)(p, second_batch)",
@@ -20,16 +18,18 @@ def _right_call(closure: str) -> str:
     return f"tx.update(grads, state, params, {_USAGE[closure]})"
 
 
-def require_params(owner: str, params: Tree, closure: str) -> None:
+def require_params(owner: str, params: optax.Params, closure: str) -> None:
     if params is None:
         raise ValueError(f"{owner} needs `params`. Call: {_right_call(closure)}")
 
 
-def _is_masked(node: Any) -> bool:
+def _is_masked(node: object) -> bool:
     return isinstance(node, optax.MaskedNode)
 
 
-def call_closure(owner: str, name: str, extra_args: Mapping[str, Any], *points: Tree) -> Tree:
+def call_closure(
+    owner: str, name: str, extra_args: Mapping[str, object], *points: optax.Params
+) -> optax.Updates:
     """Evaluates the closure `name` and widens its result to at least float32."""
     if any(map(_is_masked, jax.tree.leaves(points, is_leaf=_is_masked))):
         raise ValueError(
@@ -53,21 +53,13 @@ def call_closure(owner: str, name: str, extra_args: Mapping[str, Any], *points: 
     return widen(gradient)
 
 
-def outline(tree: Tree) -> tuple[Any, list[tuple[int, ...]]]:
-    """The structure and the shapes of a pytree."""
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, [jnp.shape(leaf) for leaf in leaves]
-
-
-def widen(tree: Tree) -> Tree:
-    return jax.tree.map(
-        lambda leaf: jnp.asarray(leaf, jnp.promote_types(jnp.result_type(leaf), jnp.float32)), tree
-    )
-
-
 def independent_difference(
-    owner: str, updates: Tree, params: Tree, earlier: Tree, extra_args: Mapping[str, Any]
-) -> Tree:
+    owner: str,
+    updates: optax.Updates,
+    params: optax.Params,
+    earlier: optax.Params,
+    extra_args: Mapping[str, object],
+) -> optax.Updates:
     """g(params) − g(earlier) on the second batch."""
     if extra_args.get("grad_diff_fn") is not None:
         return call_closure(owner, "grad_diff_fn", extra_args, params, earlier)
@@ -78,8 +70,12 @@ def independent_difference(
 
 
 def same_batch_difference(
-    owner: str, updates: Tree, params: Tree, earlier: Tree, extra_args: Mapping[str, Any]
-) -> Tree:
+    owner: str,
+    updates: optax.Updates,
+    params: optax.Params,
+    earlier: optax.Params,
+    extra_args: Mapping[str, object],
+) -> optax.Updates:
     """g(params) − g(earlier) on the batch of `updates`, which is the first of the two."""
     earlier_gradient = call_closure(owner, "same_batch_grad_fn", extra_args, earlier)
     return optax.tree.sub(widen(updates), earlier_gradient)

@@ -1,18 +1,19 @@
 """The hybrid estimator and its special cases."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import optax
+from jax.typing import ArrayLike
 
-from hybrid_optax._checks import Scalar, Tree, in_range
-from hybrid_optax._transforms.closures import widen
-from hybrid_optax._transforms.recursion import copy_like, estimator, incremented, zero_beside
+from hybrid_optax._base.checks import in_range
+from hybrid_optax._base.trees import copy_like, widen, zero_beside
+from hybrid_optax._base.types import Scalar
+from hybrid_optax._transforms.recursion import estimator
 
 
 def _fresh_weight(owner: str, beta: optax.ScalarOrSchedule) -> Callable[[jax.Array], Scalar]:
-    def complement(value: Scalar) -> Scalar:
+    def complement(value: ArrayLike) -> Scalar:
         return 1 - in_range("beta", value, 0, 1, "[]", f"For example: {owner}(beta=0.99).")
 
     if callable(beta):
@@ -144,18 +145,21 @@ def hybrid_sgd(
 def scale_by_step(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTransformationExtraArgs:
     """`optax.scale_by_learning_rate` whose dtypes and sharding never drift."""
 
-    def init(params: Tree) -> optax.OptState:
+    def init(params: optax.Params) -> optax.OptState:
         if callable(learning_rate):
             return optax.ScaleByScheduleState(zero_beside(params, "int32"))
         return optax.EmptyState()
 
     def update(
-        updates: Tree, state: Any, params: Tree = None, **extra_args: Any
-    ) -> tuple[Tree, optax.OptState]:
+        updates: optax.Updates,
+        state: optax.OptState,
+        params: optax.Params | None = None,
+        **extra_args: object,
+    ) -> tuple[optax.Updates, optax.OptState]:
         rate = learning_rate
         if callable(rate):
             rate = rate(state.count)
-            state = optax.ScaleByScheduleState(incremented(state.count, extra_args))
+            state = optax.ScaleByScheduleState(optax.safe_increment(state.count))
         return copy_like(optax.tree.scale(-rate, widen(updates)), updates), state
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -1,35 +1,33 @@
 """MARS-AdamW: a scaled SARAH correction in front of AdamW."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import optax
+from jax.typing import ArrayLike
 
-from hybrid_optax._checks import Scalar, Tree, in_range, non_negative
-from hybrid_optax._transforms.closures import require_params, same_batch_difference, widen
-from hybrid_optax._transforms.recursion import (
-    beside,
-    copy_like,
-    restarts,
-    select,
-    zero_beside,
-)
+from hybrid_optax._base.checks import in_range, non_negative
+from hybrid_optax._base.trees import beside, copy_like, select, widen, zero_beside
+from hybrid_optax._base.types import Arrays
+from hybrid_optax._transforms.closures import require_params, same_batch_difference
+from hybrid_optax._transforms.recursion import restarts
 
 
 class MarsState(NamedTuple):
     count: jax.Array  # type: ignore[assignment]
-    previous: Tree  # The last params, or in the approximate form the last gradient.
+    previous: optax.Params  # The last params, or in the approximate form the last gradient.
     adamw: optax.OptState
 
 
 def mars(
     learning_rate: optax.ScalarOrSchedule,
-    b1: Scalar = 0.95,
-    b2: Scalar = 0.99,
-    gamma: Scalar = 0.025,
-    eps: Scalar = 1e-8,
-    weight_decay: Scalar = 0.0,
-    mask: Any = None,
+    b1: ArrayLike = 0.95,
+    b2: ArrayLike = 0.99,
+    gamma: ArrayLike = 0.025,
+    eps: ArrayLike = 1e-8,
+    weight_decay: ArrayLike = 0.0,
+    mask: Arrays | Callable[[optax.Params], Arrays] | None = None,
     *,
     approximate: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
@@ -69,14 +67,17 @@ def mars(
         optax.adamw(learning_rate, b1, b2, eps, weight_decay=weight_decay, mask=mask),
     )
 
-    def init(params: Tree) -> MarsState:
+    def init(params: optax.Params) -> MarsState:
         wide = widen(params)
         previous = optax.tree.zeros_like(wide) if approximate else copy_like(params, params)
         return MarsState(zero_beside(params, "int32"), previous, beside(adamw.init(wide), params))
 
     def update(
-        updates: Tree, state: MarsState, params: Tree = None, **extra_args: Any
-    ) -> tuple[Tree, MarsState]:
+        updates: optax.Updates,
+        state: MarsState,
+        params: optax.Params | None = None,
+        **extra_args: object,
+    ) -> tuple[optax.Updates, MarsState]:
         require_params("mars", params, "same_batch_grad_fn")
         corrected = gradient = widen(updates)
         restart = restarts(state.count, extra_args)

@@ -1,29 +1,32 @@
 """The proximal link that ends a chain."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike
 
-from hybrid_optax._checks import Scalar, Tree, in_range, positive
-from hybrid_optax._functions import as_pytree
-from hybrid_optax._transforms.closures import widen
-from hybrid_optax._transforms.recursion import copy_like, real_dtype, zero_beside
+from hybrid_optax._base.checks import in_range, positive
+from hybrid_optax._base.functions import as_pytree
+from hybrid_optax._base.trees import copy_like, pytree, real_dtype, widen, zero_beside
+from hybrid_optax._base.types import Scalar
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+class Prox(Protocol):
+    def __call__(self, params: optax.Params, step_size: Scalar, /) -> optax.Params: ...
+
+
+@pytree
 class Penalty:
     """A convex term ψ of the objective that is reached through its proximal map."""
 
-    prox: Callable[[Tree, Scalar], Tree]
-    value: Callable[[Tree], Scalar]
+    prox: Prox
+    value: Callable[[optax.Params], Scalar]
 
 
-def penalty(prox: Callable[[Tree, Scalar], Tree], value: Callable[[Tree], Scalar]) -> Penalty:
+def penalty(prox: Prox, value: Callable[[optax.Params], Scalar]) -> Penalty:
     """Your own ψ.
 
     Args:
@@ -33,7 +36,7 @@ def penalty(prox: Callable[[Tree, Scalar], Tree], value: Callable[[Tree], Scalar
     return Penalty(as_pytree("prox", prox), as_pytree("value", value))
 
 
-def require_penalty(candidate: Any) -> None:
+def require_penalty(candidate: object) -> None:
     if not isinstance(candidate, Penalty):
         raise ValueError(
             f"`penalty` must come from hx.prox; got {type(candidate).__name__}. Wrap a function "
@@ -42,7 +45,7 @@ def require_penalty(candidate: Any) -> None:
 
 
 class ProximalState(NamedTuple):
-    """The last two fields are measured only by an update that is given `exact_grad`."""
+    """ψ and the gradient mapping's norm are those of the last restart that was given `grad`."""
 
     count: jax.Array  # type: ignore[assignment]
     penalty: jax.Array
@@ -50,14 +53,15 @@ class ProximalState(NamedTuple):
 
 
 def proximal_step(
-    penalty: Penalty, learning_rate: optax.ScalarOrSchedule, gamma: Scalar = 1.0
+    penalty: Penalty, learning_rate: optax.ScalarOrSchedule, gamma: ArrayLike = 1.0
 ) -> optax.GradientTransformationExtraArgs:
     """Turns the step of the chain before it into a proximal step.
 
         x̂ = prox_{ηψ}(x + updates),  x ← (1 − γ)·x + γ·x̂
 
-    It goes last, where `updates` is −η·v. With it in the chain, `run` records f + ψ as the
-    loss and the norm of the gradient mapping (x − prox_{ηψ}(x − η∇f(x)))/η.
+    It goes last, where `updates` is −η·v. An update with `restart=True` and `grad`, the plain
+    gradient, also leaves ψ(x) and the norm of the gradient mapping (x − prox_{ηψ}(x − η·grad))/η
+    in the state, as `penalty` and `mapping_norm`. `run` records f + ψ and that norm.
 
     Args:
         penalty: ψ, from `hx.prox`.
@@ -80,28 +84,32 @@ def proximal_step(
     if not callable(learning_rate):
         learning_rate = positive("learning_rate", learning_rate)
 
-    def init(params: Tree) -> ProximalState:
+    def init(params: optax.Params) -> ProximalState:
         dtypes = (jnp.int32, real_dtype(params), real_dtype(params))
         return ProximalState(*(zero_beside(params, dtype) for dtype in dtypes))
 
     def update(
-        updates: Tree, state: ProximalState, params: Tree = None, **extra_args: Any
-    ) -> tuple[Tree, ProximalState]:
+        updates: optax.Updates,
+        state: ProximalState,
+        params: optax.Params | None = None,
+        **extra_args: object,
+    ) -> tuple[optax.Updates, ProximalState]:
         if params is None:
             raise ValueError("proximal_step needs `params`. Call: tx.update(grads, state, params)")
         step_size = learning_rate(state.count) if callable(learning_rate) else learning_rate
         params = widen(params)
 
-        def displacement(step: Tree, size: Scalar) -> Tree:
+        def displacement(step: optax.Updates, size: Scalar) -> optax.Params:
             return optax.tree.sub(penalty.prox(optax.tree.add(params, step), size), params)
 
         new_state = state._replace(count=optax.safe_increment(state.count))
-        if (exact_grad := extra_args.get("exact_grad")) is not None:
+        if (grad := extra_args.get("grad")) is not None and extra_args.get("restart") is True:
             # A schedule may pass through zero, where the mapping is undefined.
             size = jnp.where(step_size == 0, 1, step_size)
-            moved = displacement(optax.tree.scale(-size, exact_grad), size)
+            moved = displacement(optax.tree.scale(-size, widen(grad)), size)
             new_state = new_state._replace(
-                penalty=penalty.value(params), mapping_norm=optax.tree.norm(moved) / size
+                penalty=jnp.asarray(penalty.value(params)),
+                mapping_norm=optax.tree.norm(moved) / size,
             )
         step = optax.tree.scale(gamma, displacement(updates, step_size))
         return copy_like(step, updates), copy_like(new_state, state)

@@ -1,18 +1,20 @@
 """The recursion that every estimator shares, and the state it keeps."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike
 
-from hybrid_optax._checks import Scalar, Tree, is_traced
+from hybrid_optax._base.checks import is_traced
+from hybrid_optax._base.trees import copy_like, select, widen, zero_beside
+from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms.closures import (
     independent_difference,
     require_params,
     same_batch_difference,
-    widen,
 )
 
 
@@ -26,46 +28,16 @@ class HybridState(NamedTuple):
     """
 
     count: jax.Array  # type: ignore[assignment]
-    v: Tree
-    prev_params: Tree
+    v: optax.Updates
+    prev_params: optax.Params
 
 
-def copy_like(tree: Tree, like: Tree) -> Tree:
-    """A copy with the dtypes of `like`: never weakly typed, never an alias."""
-    return jax.tree.map(
-        lambda leaf, model: jnp.array(leaf, jnp.result_type(model), copy=True), tree, like
-    )
-
-
-def zero_beside(params: Tree, dtype: Any) -> jax.Array:
-    """A scalar zero on the devices of `params`, where a jitted step will leave it."""
-    leaves = jax.tree.leaves(params)
-    if not leaves:
-        return jnp.zeros([], dtype)
-    return jnp.zeros_like(min(leaves, key=jnp.size), dtype).sum(dtype=dtype)
-
-
-def beside(state: Tree, params: Tree) -> Tree:
-    """An Optax state with its counters moved to the devices of `params`."""
-    return jax.tree.map(lambda leaf: leaf + zero_beside(params, leaf.dtype), state)
-
-
-def real_dtype(params: Tree) -> Any:
-    """The real dtype, at least float32, that holds any of the params."""
-    dtypes = [jnp.result_type(leaf) for leaf in jax.tree.leaves(params)]
-    return jnp.finfo(jnp.result_type(jnp.float32, *dtypes)).dtype
-
-
-def init_state(params: Tree) -> HybridState:
+def init_state(params: optax.Params) -> HybridState:
     return HybridState(
         count=zero_beside(params, jnp.int32),
         v=optax.tree.zeros_like(widen(params)),
         prev_params=copy_like(params, params),
     )
-
-
-def select(condition: Scalar, if_true: Tree, if_false: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
 def _blend(recursive: jax.Array, unbiased: jax.Array, fresh_weight: Scalar) -> jax.Array:
@@ -78,15 +50,15 @@ def _blend(recursive: jax.Array, unbiased: jax.Array, fresh_weight: Scalar) -> j
 
 def recurse(
     owner: str,
-    updates: Tree,
+    updates: optax.Updates,
     state: HybridState,
-    params: Tree,
-    extra_args: Mapping[str, Any],
+    params: optax.Params,
+    extra_args: Mapping[str, object],
     *,
     fresh_weight: Scalar | None,
     same_batch: bool,
     keep_snapshot: bool = False,
-) -> tuple[Tree, HybridState]:
+) -> tuple[optax.Updates, HybridState]:
     """One step of v ← β(v + g(x) − g(x_prev)) + (1 − β)u, returned in at least float32.
 
     `fresh_weight` is 1 − β, or None for β = 1. With `keep_snapshot`, v and x_prev stay as the
@@ -108,34 +80,28 @@ def recurse(
         else:
             remembered = (estimate, params)
     v, prev_params = copy_like(remembered, (state.v, state.prev_params))
-    new_state = HybridState(incremented(state.count, extra_args), v, prev_params)
-    if restart is True or keep_snapshot or extra_args.get("from_driver"):
+    new_state = HybridState(optax.safe_increment(state.count), v, prev_params)
+    if restart is True or keep_snapshot:
         return estimate, new_state
-    return _in_order(new_state)
+    return _in_order(new_state, state.count)
 
 
-def _in_order(state: HybridState) -> tuple[Tree, HybridState]:
+def _in_order(state: HybridState, count: jax.Array) -> tuple[optax.Updates, HybridState]:
     """The same v and state, with v computed before prev_params, and that before the output.
 
     The selects never fire. They show XLA an order in which donated buffers can be overwritten in
-    place; without it, it copies each of them three times. The driver does without, to keep
-    its kernels small.
+    place; without it, it copies each of them three times. Their condition holds the counter's
+    overflow check, so they vanish from a program that can do without that check.
     """
-    never = state.count < 0
+    never = ~(count < jnp.iinfo(count.dtype).max) & (count < 0)
     prev_params = select(never, copy_like(state.v, state.prev_params), state.prev_params)
     output = select(never, copy_like(prev_params, state.v), state.v)
     return output, state._replace(prev_params=prev_params)
 
 
-def incremented(count: jax.Array, extra_args: Mapping[str, Any]) -> jax.Array:
-    """The next count. The driver rules out overflow, and XLA can merge the plain sum with its
-    own loop counter, which makes a single-sample step a quarter faster."""
-    return count + 1 if extra_args.get("from_driver") else optax.safe_increment(count)
-
-
-def restarts(count: jax.Array, extra_args: Mapping[str, Any]) -> Scalar:
+def restarts(count: jax.Array, extra_args: Mapping[str, object]) -> ArrayLike:
     """Whether this update starts afresh: the literal True when that is known while tracing."""
-    restart = extra_args.get("restart")
+    restart = cast(ArrayLike | None, extra_args.get("restart"))
     if restart is None:
         return count == 0
     if jnp.shape(restart) != ():
@@ -155,8 +121,11 @@ def estimator(
     """The recursion as a transformation. `fresh_weight` maps the count to 1 − β."""
 
     def update(
-        updates: Tree, state: HybridState, params: Tree = None, **extra_args: Any
-    ) -> tuple[Tree, HybridState]:
+        updates: optax.Updates,
+        state: HybridState,
+        params: optax.Params | None = None,
+        **extra_args: object,
+    ) -> tuple[optax.Updates, HybridState]:
         estimate, state = recurse(
             owner,
             updates,

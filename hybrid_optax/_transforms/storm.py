@@ -1,21 +1,15 @@
 """STORM: the same-batch recursion with an adaptive step and β."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike
 
-from hybrid_optax._checks import Scalar, Tree, non_negative, positive
-from hybrid_optax._transforms.closures import widen
-from hybrid_optax._transforms.recursion import (
-    HybridState,
-    copy_like,
-    init_state,
-    real_dtype,
-    recurse,
-    zero_beside,
-)
+from hybrid_optax._base.checks import non_negative, positive
+from hybrid_optax._base.trees import copy_like, real_dtype, widen, zero_beside
+from hybrid_optax._transforms.recursion import HybridState, init_state, recurse
 
 
 class StormState(NamedTuple):
@@ -25,7 +19,7 @@ class StormState(NamedTuple):
 
 
 def storm(
-    learning_rate: optax.ScalarOrSchedule, c: Scalar = 100.0, w: Scalar = 0.1
+    learning_rate: optax.ScalarOrSchedule, c: ArrayLike = 100.0, w: ArrayLike = 0.1
 ) -> optax.GradientTransformationExtraArgs:
     """STORM, which sets its step and β from the gradients it has seen.
 
@@ -53,15 +47,18 @@ def storm(
     """
     c, w = non_negative("c", c), positive("w", w)
 
-    def init(params: Tree) -> StormState:
+    def init(params: optax.Params) -> StormState:
         dtype = real_dtype(params)
         return StormState(
             init_state(params), zero_beside(params, dtype), zero_beside(params, dtype)
         )
 
     def update(
-        updates: Tree, state: StormState, params: Tree = None, **extra_args: Any
-    ) -> tuple[Tree, StormState]:
+        updates: optax.Updates,
+        state: StormState,
+        params: optax.Params | None = None,
+        **extra_args: object,
+    ) -> tuple[optax.Updates, StormState]:
         k = learning_rate(state.estimator.count) if callable(learning_rate) else learning_rate
         estimate, estimator_state = recurse(
             "storm",

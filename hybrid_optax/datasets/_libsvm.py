@@ -1,13 +1,16 @@
 """Turns LIBSVM files into a matrix and labels."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hybrid_optax._checks import import_extra, whole_number
+from hybrid_optax._base.checks import import_extra, whole_number
+from hybrid_optax._base.types import FilePath
 from hybrid_optax.datasets._parse import MAX_INDEX, read_rows
 from hybrid_optax.datasets._prepare import signed_labels, unit_rows
-from hybrid_optax.datasets._text import FilePath
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
 
 
 def load_libsvm(
@@ -17,7 +20,7 @@ def load_libsvm(
     positive_label: float | None = None,
     num_features: int | None = None,
     zero_based: bool | None = None,
-) -> tuple[Any, np.ndarray]:
+) -> tuple["csr_matrix", np.ndarray]:
     """Reads a LIBSVM file as a float64 SciPy CSR matrix and labels ±1.
 
     Compression, encoding and line ends are detected. Column indices may go up to 100,000,000.
@@ -53,7 +56,7 @@ def load_libsvm_pair(
     positive_label: float | None = None,
     num_features: int | None = None,
     zero_based: bool | None = None,
-) -> tuple[Any, np.ndarray, Any, np.ndarray]:
+) -> tuple["csr_matrix", np.ndarray, "csr_matrix", np.ndarray]:
     """Reads a training and a test file with one width, one index base and one label mapping.
 
     The options are those of `load_libsvm`.
@@ -72,8 +75,8 @@ def _load(
     positive_label: float | None,
     num_features: int | None,
     zero_based: bool | None,
-) -> list[tuple[Any, np.ndarray]]:
-    csr_matrix = import_extra("scipy.sparse", "data").csr_matrix
+) -> list[tuple["csr_matrix", np.ndarray]]:
+    sparse = import_extra("scipy.sparse", "data")
     source = " and ".join(map(str, paths))
     files = [read_rows(path) for path in paths]
     uses_zero = any(rows.indices.min(initial=1) == 0 for rows in files)
@@ -89,10 +92,10 @@ def _load(
             )
         width = int(num_features)
 
-    def matrix(lengths: np.ndarray, indices: np.ndarray, values: np.ndarray) -> Any:
+    def matrix(lengths: np.ndarray, indices: np.ndarray, values: np.ndarray) -> "csr_matrix":
         indices -= base
         starts = np.concatenate([[0], np.cumsum(lengths)])
-        X = csr_matrix((values, indices, starts), shape=(len(lengths), width))
+        X = sparse.csr_matrix((values, indices, starts), shape=(len(lengths), width))
         return unit_rows(X) if normalize else X
 
     labels = signed_labels(source, [rows.labels for rows in files], positive_label)

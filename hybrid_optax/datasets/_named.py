@@ -1,10 +1,9 @@
 """The paper's data sets by name, through the libsvmdata package."""
 
-from typing import Any
-
 import numpy as np
 
-from hybrid_optax._checks import import_extra
+from hybrid_optax._base.checks import import_extra
+from hybrid_optax._base.types import Matrix
 from hybrid_optax.datasets._prepare import signed_labels, unit_rows
 
 _PAPER_SETS = ("w8a", "rcv1.binary", "real-sim", "news20.binary", "url", "epsilon")
@@ -15,7 +14,7 @@ NAMES = {name: name for name in _PAPER_SETS + _TEST_SPLITS} | _OTHER_SPELLINGS
 
 def load_named(
     name: str, *, normalize: bool = False, positive_label: float | None = None
-) -> tuple[Any, np.ndarray]:
+) -> tuple[Matrix, np.ndarray]:
     """Loads one of the paper's data sets, downloading it on first use.
 
     libsvmdata keeps it under `$LIBSVMDATA_HOME`, by default `~/data`. X is a SciPy CSR matrix,

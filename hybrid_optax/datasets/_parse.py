@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hybrid_optax._checks import import_extra
-from hybrid_optax.datasets._text import FilePath, line_blocks
+from hybrid_optax._base.checks import import_extra
+from hybrid_optax._base.types import FilePath
+from hybrid_optax.datasets._text import line_blocks
 
 MAX_INDEX = 100_000_000
 

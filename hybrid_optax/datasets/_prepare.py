@@ -1,10 +1,9 @@
 """Maps labels to ±1 and rows to unit norm."""
 
-from typing import Any
-
 import numpy as np
 
-from hybrid_optax._checks import import_extra
+from hybrid_optax._base.checks import import_extra
+from hybrid_optax._base.types import Matrix
 
 
 def signed_labels(
@@ -29,7 +28,7 @@ def signed_labels(
     return [np.where(labels == positive_label, 1.0, -1.0) for labels in label_sets]
 
 
-def unit_rows(X: Any) -> Any:
+def unit_rows(X: Matrix) -> Matrix:
     """Scales in place. Empty rows stay empty."""
     normalize = import_extra("sklearn.preprocessing", "data").normalize
     # Dividing by the largest entry first keeps the squares from overflowing.

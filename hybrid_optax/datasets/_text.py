@@ -12,7 +12,7 @@ import zlib
 from collections.abc import Iterator
 from typing import Any
 
-FilePath = str | os.PathLike[str]
+from hybrid_optax._base.types import FilePath
 
 _BLOCK_CHARACTERS = 2**22
 _DECOMPRESSORS: dict[bytes, Any] = {
@@ -68,7 +68,7 @@ def _decompressed(path: FilePath, raw: io.BufferedReader) -> Any:
     return raw
 
 
-def _encoding(head: bytes) -> Any:
+def _encoding(head: bytes) -> str:
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding

@@ -3,10 +3,9 @@
 import math
 
 from hybrid_optax import theory
-from hybrid_optax._checks import positive, require_static, whole_number
-from hybrid_optax._engine.inputs import checked_problem
-from hybrid_optax._engine.method import Sizes
-from hybrid_optax._engine.problem import Problem
+from hybrid_optax._base.checks import positive, require_static, whole_number
+from hybrid_optax.methods._method import Sizes
+from hybrid_optax.problems._problem import Problem, checked_problem
 
 
 def data_size(problem: Problem, needed_by: str) -> int:
@@ -22,12 +21,7 @@ def data_size(problem: Problem, needed_by: str) -> int:
 def _budget(problem: Problem, epochs: float) -> int:
     require_static("epochs", epochs)
     # Rounding first keeps 0.29 epochs of 100 samples at 29.
-    return math.floor(round(positive("epochs", epochs) * data_size(problem, "`epochs`"), 6))
-
-
-def _snapshot_size(problem: Problem, wanted: int) -> int:
-    wanted = whole_number("init_batch_size", wanted)
-    return min(wanted, problem.size or wanted)
+    return math.floor(round(float(positive("epochs", epochs)) * data_size(problem, "`epochs`"), 6))
 
 
 def _inner_steps(budget: int, epochs: float, snapshot: int, step_cost: int) -> int:
@@ -68,7 +62,7 @@ def single_loop(
     if (epochs is None) == (num_steps is None):
         raise ValueError("Give exactly one of `epochs` and `num_steps`, such as epochs=20.")
     batch_size = whole_number("batch_size", batch_size)
-    snapshot = _snapshot_size(problem, batch_size if init_batch_size is None else init_batch_size)
+    snapshot = problem.snapshot_size(batch_size if init_batch_size is None else init_batch_size)
     if epochs is not None:
         cost = gradients_per_step * batch_size
         num_steps = 1 + _inner_steps(_budget(problem, epochs), epochs, snapshot, cost)
@@ -94,7 +88,7 @@ def double_loop(
         raise ValueError("Give `epochs` or `num_stages`, not both.")
     if epochs is None and num_steps is None and num_stages is None:
         raise ValueError("Give `epochs`, `num_steps` or `num_stages`, such as epochs=20.")
-    snapshot = _snapshot_size(problem, init_batch_size)
+    snapshot = problem.snapshot_size(init_batch_size)
     inner = max(1, default_inner_steps)
     if num_steps is not None:
         inner = whole_number("num_steps", num_steps) - 1

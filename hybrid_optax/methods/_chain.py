@@ -1,71 +1,88 @@
 """Assembles a named method from an estimator, a step and, if asked, a proximal link."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import optax
+from jax.typing import ArrayLike
 
-from hybrid_optax._checks import Scalar, in_range, positive
-from hybrid_optax._engine.method import Method, Recipe, Sizes
+from hybrid_optax._base.checks import in_range, positive
+from hybrid_optax._base.trees import pytree
+from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms.estimators import scale_by_step
 from hybrid_optax._transforms.proximal import Penalty, proximal_step, require_penalty
+from hybrid_optax.methods._method import Method, Sizes
+from hybrid_optax.methods._parts import (
+    Estimator,
+    GivenStep,
+    Hybrid,
+    PendingStep,
+    Profile,
+    Step,
+)
+from hybrid_optax.methods._recipe import Recipe
+from hybrid_optax.problems._problem import Problem
 
-Settings = dict[str, Any]
 
+@pytree
+class Chain(Recipe):
+    estimator: Estimator
+    step: Step
+    profile: Profile | None = None
+    penalty: Penalty | None = None
+    gamma: Scalar = 1.0
 
-@dataclasses.dataclass(frozen=True)
-class Chain:
-    """Builds the optimizer. Its parts are module-level functions, so equal chains compare equal
-    and share one compilation.
-
-    Attributes:
-        estimator: The links before the step.
-        profile: The step at a count, as a multiple of `step_size`; by default constant.
-    """
-
-    estimator: Callable[[Settings], optax.GradientTransformation]
-    profile: Callable[[Settings, jax.Array], Scalar] | None = None
-
-    def __call__(self, settings: Settings) -> optax.GradientTransformationExtraArgs:
-        rate, profile = settings["step_size"], self.profile
-        if profile is not None:
-
-            def rate(count: jax.Array) -> Scalar:
-                return settings["step_size"] * profile(settings, count)
-
-        links = [self.estimator(settings), scale_by_step(rate)]
-        if "penalty" in settings:
-            links.append(proximal_step(settings["penalty"], rate, settings["gamma"]))
+    def build(self) -> optax.GradientTransformationExtraArgs:
+        if isinstance(self.step, PendingStep):
+            raise ValueError(
+                "This method's step depends on a smoothness that `run` estimates. To use it "
+                "elsewhere, build it with `smoothness=hx.estimate_constants(problem, params)"
+                ".smoothness`."
+            )
+        size, profile = self.step.size, self.profile
+        rate = size if profile is None else lambda count: size * profile(count)
+        links = [self.estimator.build(), scale_by_step(rate)]
+        if self.penalty is not None:
+            links.append(proximal_step(self.penalty, rate, self.gamma))
         return optax.chain(*links)
 
+    @property
+    def settings(self) -> dict[str, Scalar]:
+        known: dict[str, Scalar | None] = {}
+        if not isinstance(self.step, PendingStep):
+            known = {"step_size": self.step.size, "smoothness": self.step.smoothness}
+        if isinstance(self.estimator, Hybrid):
+            known["beta"] = 1 - self.estimator.one_minus_beta
+        return {name: value for name, value in known.items() if value is not None}
 
-def assemble(
-    build: Callable[[Settings], Any],
-    sizes: Sizes,
-    scaled_step: Scalar,
-    smoothness: Scalar | None,
-    step_size: Scalar | None,
-    *,
-    iterate_weights: jax.Array | None = None,
-    **settings: Any,
-) -> Method:
-    """`scaled_step` is the method's own η·L, which a given `step_size` overrides."""
-    if smoothness is not None:
-        smoothness = positive("smoothness", smoothness)
+    @property
+    def needs_smoothness(self) -> bool:
+        return isinstance(self.step, PendingStep)
+
+    def with_smoothness(self, smoothness: Scalar) -> "Chain":
+        if not isinstance(self.step, PendingStep):
+            return self
+        return dataclasses.replace(self, step=self.step.resolve(smoothness))
+
+
+def choose_step(scaled: Scalar, smoothness: ArrayLike | None, step_size: ArrayLike | None) -> Step:
+    """`scaled` is the method's own η·L, which a given `step_size` overrides."""
+    known = None if smoothness is None else positive("smoothness", smoothness)
     if step_size is not None:
         # Multiplying keeps the NaN that flags another traced setting as out of range.
-        step_size, scaled_step = positive("step_size", step_size) + 0 * scaled_step, None
-    elif smoothness is not None:
-        step_size = scaled_step / smoothness
-    settings |= {"step_size": step_size, "smoothness": smoothness, "scaled_step": scaled_step}
-    return Method(
-        Recipe(build, settings), *sizes[:4], replace=sizes.replace, iterate_weights=iterate_weights
-    )
+        return GivenStep(positive("step_size", step_size) + 0 * scaled, known)
+    return PendingStep(scaled) if known is None else PendingStep(scaled).resolve(known)
 
 
-def proximal(method: Method, penalty: Penalty, gamma: Scalar = 1.0) -> Method:
+def known_smoothness(problem: Problem, smoothness: ArrayLike | None) -> ArrayLike | None:
+    return problem.smoothness if smoothness is None else smoothness
+
+
+def assemble(recipe: Recipe, sizes: Sizes, iterate_weights: jax.Array | None = None) -> Method:
+    return Method(recipe, *sizes[:4], replace=sizes.replace, iterate_weights=iterate_weights)
+
+
+def proximal(method: Method, penalty: Penalty, gamma: ArrayLike = 1.0) -> Method:
     """A named method with `hx.prox.proximal_step` at its end, at the method's own step.
 
     Args:
@@ -83,13 +100,12 @@ def proximal(method: Method, penalty: Penalty, gamma: Scalar = 1.0) -> Method:
         [2.0, 0.0]
     """
     require_penalty(penalty)
-    if not (isinstance(method, Method) and isinstance(method._recipe.build, Chain)):
+    if not (isinstance(method, Method) and isinstance(method.recipe, Chain)):
         raise ValueError(
             "`method` must be a named method other than storm. For a chain of your own, end it "
             "with hx.prox.proximal_step(penalty, learning_rate)."
         )
-    recipe = method._recipe
-    if "penalty" in recipe.settings:
+    if method.recipe.penalty is not None:
         raise ValueError("`method` already has a penalty. Join the two with hx.prox.penalty.")
-    added = {"penalty": penalty, "gamma": in_range("gamma", gamma, 0, 1, "(]")}
-    return method._with_recipe(Recipe(recipe.build, recipe.settings | added))
+    share = in_range("gamma", gamma, 0, 1, "(]")
+    return method.with_recipe(dataclasses.replace(method.recipe, penalty=penalty, gamma=share))

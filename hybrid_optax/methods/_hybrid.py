@@ -1,48 +1,27 @@
 """The paper's methods."""
 
 import math
-from collections.abc import Callable
 
-import jax
-import optax
+from jax.typing import ArrayLike
 
-from hybrid_optax import _step_rules, theory
-from hybrid_optax._checks import Scalar, in_range, whole_number
-from hybrid_optax._engine.method import Method, Sizes
-from hybrid_optax._engine.problem import Problem
-from hybrid_optax._transforms.estimators import scale_by_sarah, scale_by_svrg
-from hybrid_optax._transforms.recursion import estimator
+from hybrid_optax import theory
+from hybrid_optax._base.checks import in_range, whole_number
 from hybrid_optax.methods._budget import data_size, double_loop, large_snapshot, single_loop
-from hybrid_optax.methods._chain import Chain, Settings, assemble
-
-
-def hybrid_estimator(settings: Settings) -> optax.GradientTransformation:
-    """`scale_by_hybrid` from 1 − β, which float32 holds where it cannot hold β."""
-    weight = settings["one_minus_beta"]
-    return estimator("scale_by_hybrid", lambda count: weight, same_batch=False)
-
-
-def sarah_estimator(settings: Settings) -> optax.GradientTransformation:
-    return scale_by_sarah()
-
-
-def _svrg_into_hybrid(settings: Settings) -> optax.GradientTransformation:
-    return optax.chain(scale_by_svrg(), hybrid_estimator(settings))
-
-
-def _increasing(settings: Settings, count: jax.Array) -> Scalar:
-    table = settings["table"]
-    return jax.lax.dynamic_index_in_dim(table, count, keepdims=False, allow_negative_indices=False)
+from hybrid_optax.methods._chain import Chain, assemble, choose_step, known_smoothness
+from hybrid_optax.methods._method import Method, Sizes
+from hybrid_optax.methods._parts import Hybrid, Increasing, Unbiased
+from hybrid_optax.problems._problem import Problem, checked_problem
+from hybrid_optax.theory import _rules
 
 
 def from_theory(
-    links: Callable[[Settings], optax.GradientTransformation],
+    unbiased: Unbiased,
     sizes: Sizes,
     size: int | None,
-    c1: Scalar | None,
-    beta: Scalar | None,
-    smoothness: Scalar | None,
-    step_size: Scalar | None = None,
+    c1: ArrayLike | None,
+    beta: ArrayLike | None,
+    smoothness: ArrayLike | None,
+    step_size: ArrayLike | None = None,
     *,
     increasing: bool = False,
 ) -> Method:
@@ -54,27 +33,36 @@ def from_theory(
         weight = 1 - in_range("beta", beta, 0, 1, "[]")
     else:
         if c1 is None:
-            limit = _step_rules.c1_limit(sizes.num_steps, sizes.init_batch_size, rho)
+            limit = _rules.c1_limit(sizes.num_steps, sizes.init_batch_size, rho)
             c1 = limit / 2 if 0 < limit <= 1 else 1.0
-        weight = _step_rules.fresh_weight(sizes.num_steps, sizes.init_batch_size, c1, rho)
-    table = None
+        weight = _rules.fresh_weight(sizes.num_steps, sizes.init_batch_size, c1, rho)
+    estimator = Hybrid(weight, rho, unbiased)
     if increasing:
-        table = _step_rules.scaled_increasing_steps(weight, sizes.num_steps, rho)
-    return assemble(
-        Chain(links, _increasing if increasing else None),
-        sizes,
-        1 + 0 * weight if increasing else _step_rules.scaled_step(weight, sizes.num_steps, rho),
-        smoothness,
-        step_size,
-        iterate_weights=table,
-        one_minus_beta=weight,
-        rho=rho,
-        table=table,
-    )
+        table = _rules.scaled_increasing_steps(weight, sizes.num_steps, rho)
+        last_step = choose_step(1 + 0 * weight, smoothness, step_size)
+        return assemble(Chain(estimator, last_step, Increasing(table)), sizes, table)
+    step = choose_step(_rules.scaled_step(weight, sizes.num_steps, rho), smoothness, step_size)
+    return assemble(Chain(estimator, step), sizes)
 
 
-def known_smoothness(problem: Problem, smoothness: Scalar | None) -> Scalar | None:
-    return problem.smoothness if smoothness is None else smoothness
+def _single_loop(
+    problem: Problem,
+    epochs: float | None,
+    num_steps: int | None,
+    batch_size: int,
+    init_batch_size: int | None,
+    replace: bool,
+    c1: ArrayLike | None,
+    beta: ArrayLike | None,
+    smoothness: ArrayLike | None,
+    step_size: ArrayLike | None,
+    increasing: bool,
+) -> Method:
+    if init_batch_size is None:
+        init_batch_size = large_snapshot(problem, epochs, num_steps, batch_size)
+    sizes = single_loop(problem, 3, epochs, num_steps, batch_size, init_batch_size, replace)
+    steps = (c1, beta, known_smoothness(problem, smoothness), step_size)
+    return from_theory("sgd", sizes, problem.size, *steps, increasing=increasing)
 
 
 def hybrid_sl(
@@ -84,10 +72,10 @@ def hybrid_sl(
     num_steps: int | None = None,
     batch_size: int = 1,
     init_batch_size: int | None = None,
-    c1: Scalar | None = None,
-    beta: Scalar | None = None,
-    smoothness: Scalar | None = None,
-    step_size: Scalar | None = None,
+    c1: ArrayLike | None = None,
+    beta: ArrayLike | None = None,
+    smoothness: ArrayLike | None = None,
+    step_size: ArrayLike | None = None,
     replace: bool = True,
 ) -> Method:
     """The single loop with the theory's constant step (Hybrid-SGD-SL). 3 gradients a step.
@@ -105,11 +93,8 @@ def hybrid_sl(
         >>> method.init_batch_size, method.num_steps, round(method.settings["beta"], 4)
         (100, 101, 0.99)
     """
-    if init_batch_size is None:
-        init_batch_size = large_snapshot(problem, epochs, num_steps, batch_size)
-    sizes = single_loop(problem, 3, epochs, num_steps, batch_size, init_batch_size, replace)
-    smoothness = known_smoothness(problem, smoothness)
-    return from_theory(hybrid_estimator, sizes, problem.size, c1, beta, smoothness, step_size)
+    budget = (epochs, num_steps, batch_size, init_batch_size, replace)
+    return _single_loop(problem, *budget, c1, beta, smoothness, step_size, increasing=False)
 
 
 def hybrid_asl(
@@ -119,10 +104,10 @@ def hybrid_asl(
     num_steps: int | None = None,
     batch_size: int = 1,
     init_batch_size: int | None = None,
-    c1: Scalar | None = None,
-    beta: Scalar | None = None,
-    smoothness: Scalar | None = None,
-    step_size: Scalar | None = None,
+    c1: ArrayLike | None = None,
+    beta: ArrayLike | None = None,
+    smoothness: ArrayLike | None = None,
+    step_size: ArrayLike | None = None,
     replace: bool = True,
 ) -> Method:
     """The single loop with steps that increase to 1/L (Hybrid-SGD-ASL).
@@ -130,13 +115,8 @@ def hybrid_asl(
     It takes the arguments of `hybrid_sl`; `step_size` is the last and largest step. It keeps
     one number a step, and draws `sampled_params` in proportion to the steps.
     """
-    if init_batch_size is None:
-        init_batch_size = large_snapshot(problem, epochs, num_steps, batch_size)
-    sizes = single_loop(problem, 3, epochs, num_steps, batch_size, init_batch_size, replace)
-    smoothness = known_smoothness(problem, smoothness)
-    return from_theory(
-        hybrid_estimator, sizes, problem.size, c1, beta, smoothness, step_size, increasing=True
-    )
+    budget = (epochs, num_steps, batch_size, init_batch_size, replace)
+    return _single_loop(problem, *budget, c1, beta, smoothness, step_size, increasing=True)
 
 
 def hybrid_dl(
@@ -147,10 +127,10 @@ def hybrid_dl(
     num_stages: int | None = None,
     batch_size: int = 1,
     init_batch_size: int | None = None,
-    c1: Scalar | None = None,
-    beta: Scalar | None = None,
-    smoothness: Scalar | None = None,
-    step_size: Scalar | None = None,
+    c1: ArrayLike | None = None,
+    beta: ArrayLike | None = None,
+    smoothness: ArrayLike | None = None,
+    step_size: ArrayLike | None = None,
     replace: bool = True,
     drop_sgd_term: bool = False,
 ) -> Method:
@@ -167,7 +147,7 @@ def hybrid_dl(
         init_batch_size = data_size(problem, "A default stage length")
     elif init_batch_size is None:
         init_batch_size = large_snapshot(problem, epochs, num_steps, batch_size)
-    snapshot = min(whole_number("init_batch_size", init_batch_size), problem.size or math.inf)
+    snapshot = checked_problem(problem).snapshot_size(init_batch_size)
     sizes = double_loop(
         problem,
         2 if drop_sgd_term else 3,
@@ -175,13 +155,13 @@ def hybrid_dl(
         num_steps,
         num_stages,
         batch_size,
-        init_batch_size,
+        snapshot,
         replace,
-        default_inner_steps=int(snapshot) // batch_size,
+        default_inner_steps=snapshot // batch_size,
     )
-    links = sarah_estimator if drop_sgd_term else hybrid_estimator
+    unbiased: Unbiased = "dropped" if drop_sgd_term else "sgd"
     smoothness = known_smoothness(problem, smoothness)
-    return from_theory(links, sizes, problem.size, c1, beta, smoothness, step_size)
+    return from_theory(unbiased, sizes, problem.size, c1, beta, smoothness, step_size)
 
 
 def hybrid_svrg(
@@ -192,10 +172,10 @@ def hybrid_svrg(
     num_stages: int | None = None,
     batch_size: int | None = None,
     init_batch_size: int | None = None,
-    c1: Scalar | None = None,
-    beta: Scalar | None = None,
-    smoothness: Scalar | None = None,
-    step_size: Scalar | None = None,
+    c1: ArrayLike | None = None,
+    beta: ArrayLike | None = None,
+    smoothness: ArrayLike | None = None,
+    step_size: ArrayLike | None = None,
     replace: bool = True,
 ) -> Method:
     """The double loop with the SVRG estimate as u, which has no noise floor. 4 gradients a step.
@@ -219,4 +199,4 @@ def hybrid_svrg(
         default_inner_steps=size // (4 * batch_size),
     )
     smoothness = known_smoothness(problem, smoothness)
-    return from_theory(_svrg_into_hybrid, sizes, size, c1, beta, smoothness, step_size)
+    return from_theory("svrg", sizes, size, c1, beta, smoothness, step_size)

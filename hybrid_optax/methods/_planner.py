@@ -5,15 +5,21 @@ import math
 from collections.abc import Callable
 from typing import Literal
 
-from hybrid_optax import _step_rules, theory
-from hybrid_optax._checks import MAX_STEPS, Scalar, non_negative, positive, whole_number
-from hybrid_optax._engine.method import Method, Sizes
-from hybrid_optax.methods._hybrid import from_theory, hybrid_estimator
+from jax.typing import ArrayLike
+
+from hybrid_optax import theory
+from hybrid_optax._base.checks import MAX_STEPS, non_negative, positive, whole_number
+from hybrid_optax._base.types import Scalar
+from hybrid_optax.methods._chain import Chain
+from hybrid_optax.methods._hybrid import from_theory
+from hybrid_optax.methods._method import Method, Sizes
+from hybrid_optax.methods._parts import GivenStep, Hybrid, Increasing, PendingStep
+from hybrid_optax.theory import _rules
 
 _VARIANTS = ("hybrid_sl", "hybrid_asl", "hybrid_dl")
 
 
-def bound(method: Method, *, sigma: Scalar, initial_gap: Scalar) -> Scalar:
+def bound(method: Method, *, sigma: ArrayLike, initial_gap: ArrayLike) -> Scalar:
     """The theorems' bound on E‖∇f‖² at `sampled_params`.
 
         2·gap/(S·Σ_t η_t) + σ²/(1 + β)·[1/((1 − β)·b·(m + 1)) + ρ(1 − β)]
@@ -31,26 +37,28 @@ def bound(method: Method, *, sigma: Scalar, initial_gap: Scalar) -> Scalar:
         >>> round(hx.methods.bound(plan.method, sigma=1.0, initial_gap=1.0), 3)
         0.01
     """
-    settings = method._recipe.settings
+    chain = method.recipe
     if (
-        getattr(method._recipe.build, "estimator", None) is not hybrid_estimator
-        or settings["scaled_step"] is None
-        or "penalty" in settings
+        not (isinstance(chain, Chain) and isinstance(chain.estimator, Hybrid))
+        or chain.estimator.unbiased != "sgd"
+        or isinstance(chain.step, GivenStep)
+        or chain.penalty is not None
     ):
         raise ValueError(
             "The theorems cover hybrid_sl, hybrid_asl and hybrid_dl, without `step_size`, "
             "`drop_sgd_term` or a penalty. Pass one of those as `method`."
         )
-    if method._needs_smoothness:
+    if isinstance(chain.step, PendingStep):
         raise ValueError("The bound needs L. Build `method` with `smoothness`.")
     sigma, gap = non_negative("sigma", sigma), non_negative("initial_gap", initial_gap)
-    weight, table = settings["one_minus_beta"], settings["table"]
+    weight, rho = chain.estimator.one_minus_beta, chain.estimator.rho
     if isinstance(weight, float) and weight == 0:
         return math.inf
-    step_sum = settings["step_size"] * (method.num_steps if table is None else table.sum())
-    noise = _step_rules.noise_term(
-        weight, method.num_steps, method.init_batch_size, settings["rho"], sigma
+    shares = (
+        chain.profile.table.sum() if isinstance(chain.profile, Increasing) else method.num_steps
     )
+    step_sum = chain.step.size * shares
+    noise = _rules.noise_term(weight, method.num_steps, method.init_batch_size, rho, sigma)
     return 2 * gap / (method.num_stages * step_sum) + noise
 
 
@@ -115,8 +123,8 @@ def plan(
     """
     if variant not in _VARIANTS:
         raise ValueError(f"`variant` must be one of {_VARIANTS}; got {variant!r}.")
-    target, sigma = positive("epsilon", epsilon) ** 2, non_negative("sigma", sigma)
-    c1, c2 = positive("c1", c1), positive("c2", c2)
+    target, sigma = float(positive("epsilon", epsilon)) ** 2, float(non_negative("sigma", sigma))
+    c1, c2 = float(positive("c1", c1)), float(positive("c2", c2))
     descent = 2 * positive("smoothness", smoothness) * non_negative("initial_gap", initial_gap)
     rho = theory.rho(batch_size=batch_size, size=size, replace=replace)
     largest = math.inf if size is None else whole_number("size", size)
@@ -129,15 +137,15 @@ def plan(
 
     def terms(num_steps: int) -> tuple[float, float]:
         """One stage's bound, as the part that stages divide and the noise."""
-        if 0 < _step_rules.c1_limit(num_steps, snapshot(num_steps), rho) <= c1:
+        if 0 < _rules.c1_limit(num_steps, snapshot(num_steps), rho) <= c1:
             return math.inf, math.inf
-        weight = _step_rules.fresh_weight(num_steps, snapshot(num_steps), c1, rho)
+        weight = _rules.fresh_weight(num_steps, snapshot(num_steps), c1, rho)
         if variant == "hybrid_asl":
-            total = float(_step_rules.scaled_increasing_total(weight, num_steps, rho))
+            total = float(_rules.scaled_increasing_total(weight, num_steps, rho))
         else:
-            total = num_steps * _step_rules.scaled_step(weight, num_steps, rho)
-        noise = _step_rules.noise_term(weight, num_steps, snapshot(num_steps), rho, sigma)
-        return descent / total, noise
+            total = num_steps * float(_rules.scaled_step(weight, num_steps, rho))
+        noise = _rules.noise_term(weight, num_steps, snapshot(num_steps), rho, sigma)
+        return float(descent / total), float(noise)
 
     if variant == "hybrid_dl":
         num_steps = _fewest_steps(lambda steps: terms(steps)[1] <= target / 2, epsilon)
@@ -151,10 +159,10 @@ def plan(
     init_batch_size = snapshot(num_steps)
     sizes = Sizes(num_steps, batch_size, init_batch_size, num_stages, replace)
     method = from_theory(
-        hybrid_estimator, sizes, size, c1, None, smoothness, increasing=variant == "hybrid_asl"
+        "sgd", sizes, size, c1, None, smoothness, increasing=variant == "hybrid_asl"
     )
     cost = num_stages * (init_batch_size + 3 * batch_size * (num_steps - 1))
-    beta, step_size = method.settings["beta"], method.settings["step_size"]
+    beta, step_size = float(method.settings["beta"]), float(method.settings["step_size"])
     return Plan(method, init_batch_size, num_steps, num_stages, beta, step_size, cost)
 
 

@@ -2,13 +2,18 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hybrid_optax._checks import whole_number
+from hybrid_optax._base.checks import whole_number
 from hybrid_optax._engine.result import Result
 from hybrid_optax.plots._style import axis_name, label_axes, new_figure, styles
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
 
 
 def compare(
@@ -17,7 +22,7 @@ def compare(
     *,
     reference_loss: float | None = None,
     title: str | None = None,
-) -> Any:
+) -> "Figure":
     """Plots the relative loss residual, the gradient norm and each named scalar metric.
 
     Lines are medians over seeds and bands reach from the lowest seed to the highest. A name
@@ -96,13 +101,13 @@ def _to_residuals(curves: dict[str, dict[str, np.ndarray]], reference: float | N
         own["loss"] = np.maximum(residuals, np.finfo(losses.dtype).eps)
 
 
-def _draw(axes: Any, x: np.ndarray, values: np.ndarray, colour: str, line: str) -> Any:
+def _draw(axes: "Axes", x: np.ndarray, values: np.ndarray, colour: str, line: str) -> "Line2D":
     values = np.where(np.isfinite(values), values, np.nan)  # One diverged seed ends the line.
     axes.fill_between(x, values.min(axis=0), values.max(axis=0), color=colour, alpha=0.1, lw=0)
     return axes.plot(x, np.median(values, axis=0), color=colour, linestyle=line, linewidth=1.6)[0]
 
 
-def _zoom_past_start(axes: Any, curves: list[np.ndarray]) -> None:
+def _zoom_past_start(axes: "Axes", curves: list[np.ndarray]) -> None:
     """An accuracy leaps in the first epoch, which would flatten all that follows."""
     later = np.concatenate([values[:, values.shape[1] // 5 :].ravel() for values in curves])
     with warnings.catch_warnings(action="ignore"):

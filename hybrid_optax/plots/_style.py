@@ -2,9 +2,13 @@
 
 import itertools
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING
 
-from hybrid_optax._checks import import_extra
+from hybrid_optax._base.checks import import_extra
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 # Name in the legend, colour and line. Hybrids are solid, their rivals broken.
 _METHODS = {
@@ -41,7 +45,7 @@ def axis_name(name: str) -> str:
     return _AXIS_NAMES.get(name, spaced[:1].upper() + spaced[1:])
 
 
-def new_figure(width: float, height: float, title: str | None) -> Any:
+def new_figure(width: float, height: float, title: str | None) -> "Figure":
     """A figure outside pyplot, so that it needs no display and leaves no global state."""
     figure = import_extra("matplotlib.figure", "plot").Figure(
         figsize=(width, height), dpi=150, layout="constrained"
@@ -51,7 +55,7 @@ def new_figure(width: float, height: float, title: str | None) -> Any:
     return figure
 
 
-def label_axes(axes: Any, x_name: str, y_name: str) -> None:
+def label_axes(axes: "Axes", x_name: str, y_name: str) -> None:
     axes.set_xlabel(x_name, parse_math=False)
     axes.set_ylabel(y_name, parse_math=False)
     axes.spines[["top", "right"]].set_visible(False)

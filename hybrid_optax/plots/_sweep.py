@@ -1,18 +1,22 @@
 """A sweep's last records over its settings."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hybrid_optax._checks import import_extra
-from hybrid_optax._engine.result import SweepResult
+from hybrid_optax._base.checks import import_extra
+from hybrid_optax._jobs.sweep_result import SweepResult
 from hybrid_optax.plots._style import axis_name, label_axes, new_figure
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _COLOUR = "#0072b2"
 _FAILED = "diverged or out of range"
 
 
-def sweep(results: SweepResult, by: str = "grad_norm", *, title: str | None = None) -> Any:
+def sweep(results: SweepResult, by: str = "grad_norm", *, title: str | None = None) -> "Figure":
     """Plots the last record: a curve if one setting varies, a heat map if two do.
 
     Values are medians over seeds, and a cross marks a configuration that failed.
@@ -37,7 +41,7 @@ def sweep(results: SweepResult, by: str = "grad_norm", *, title: str | None = No
     figure = new_figure(5.6, 4.2, title)
     axes, label = figure.add_subplot(), f"Final {axis_name(by).lower()}"
     if len(varying) == 1:
-        _curve(axes, *varying.popitem(), scores, results._last_records(by), label)
+        _curve(axes, *varying.popitem(), scores, results.last_records(by), label)
     else:
         _heat_map(axes, varying, scores, label)
     if np.isnan(scores).any():
@@ -51,7 +55,7 @@ def _spans_decades(values: np.ndarray) -> bool:
 
 
 def _curve(
-    axes: Any, name: str, x: np.ndarray, scores: np.ndarray, seeds: np.ndarray, label: str
+    axes: "Axes", name: str, x: np.ndarray, scores: np.ndarray, seeds: np.ndarray, label: str
 ) -> None:
     order = np.argsort(x)
     x, scores, seeds = x[order], scores[order], seeds[order]
@@ -70,7 +74,7 @@ def _curve(
     label_axes(axes, name, label)
 
 
-def _heat_map(axes: Any, varying: dict[str, np.ndarray], scores: np.ndarray, label: str) -> None:
+def _heat_map(axes: "Axes", varying: dict[str, np.ndarray], scores: np.ndarray, label: str) -> None:
     (ys, rows), (xs, columns) = (np.unique(v, return_inverse=True) for v in varying.values())
     cells = np.full((len(ys), len(xs)), np.nan)
     cells[rows, columns] = scores

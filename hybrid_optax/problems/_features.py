@@ -1,18 +1,20 @@
 """Checks a linear problem's features and labels, and moves them to the device."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike, DTypeLike
 
-from hybrid_optax._checks import Scalar, is_traced
+from hybrid_optax._base.checks import is_traced
+from hybrid_optax._base.types import Matrix, Scalar
 from hybrid_optax.problems._sparse import SparseRows
 
 _NUMBERS_PER_CHUNK = 2**22
 
 
-def checked_features(X: Any) -> tuple[jax.Array | SparseRows, Scalar]:
+def checked_features(X: Matrix) -> tuple[jax.Array | SparseRows, Scalar]:
     """X on the device, and its largest squared row norm."""
     X = _from_jax_sparse(X)
     sparse = hasattr(X, "tocsr")
@@ -46,11 +48,11 @@ def checked_features(X: Any) -> tuple[jax.Array | SparseRows, Scalar]:
     return features, float(squares.max())
 
 
-def _to_device(X: Any, dtype: Any) -> jax.Array:
+def _to_device(X: Matrix, dtype: DTypeLike) -> jax.Array:
     return jnp.asarray(X, dtype)
 
 
-def _from_jax_sparse(X: Any) -> Any:
+def _from_jax_sparse(X: Matrix) -> Matrix:
     if not type(X).__module__.startswith("jax.experimental.sparse"):
         return X
     from scipy.sparse import coo_array  # SciPy comes with JAX.
@@ -60,7 +62,7 @@ def _from_jax_sparse(X: Any) -> Any:
     return coo_array((np.asarray(X.data)[real], np.asarray(X.indices)[real].T), shape=X.shape)
 
 
-def _row_squares(X: Any) -> np.ndarray:
+def _row_squares(X: Matrix) -> np.ndarray:
     """In float64, a few rows at a time, so that X is never copied whole."""
     dense = isinstance(X, np.ndarray)
     per_row = X.shape[1] if dense else X.nnz // X.shape[0] + 1
@@ -74,8 +76,8 @@ def _row_squares(X: Any) -> np.ndarray:
     return squares
 
 
-def checked_labels(y: Any, size: int, dtype: Any) -> jax.Array:
-    y = y if is_traced(y) else np.asarray(y)
+def checked_labels(given: ArrayLike | Sequence[float], size: int, dtype: DTypeLike) -> jax.Array:
+    y = jnp.asarray(given) if is_traced(given) else np.asarray(given)
     if y.shape != (size,):
         raise ValueError(f"`y` must have shape ({size},), a label a row of X; got {y.shape}.")
     if not is_traced(y) and (bad := np.flatnonzero((y != 1) & (y != -1))).size:

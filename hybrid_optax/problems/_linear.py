@@ -1,17 +1,24 @@
 """A loss of the margin y·aᵀx plus a regularizer, with gradients that use that structure."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+import functools
+from collections.abc import Callable, Collection, Sequence
+from typing import Self
 
 import jax
 import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
 
-from hybrid_optax._checks import Scalar, Tree, is_traced, non_negative
-from hybrid_optax._engine.problem import CHUNK_SIZE, Batch, FiniteSum, Ticket
-from hybrid_optax._engine.sampling import take
-from hybrid_optax._functions import as_pytree
+from hybrid_optax._base.capture import capture_unless_pure, derived
+from hybrid_optax._base.checks import is_traced, non_negative
+from hybrid_optax._base.functions import Pure, as_pytree
+from hybrid_optax._base.trees import pytree
+from hybrid_optax._base.types import Arrays, Matrix, Scalar, T
 from hybrid_optax.problems._features import checked_features, checked_labels
+from hybrid_optax.problems._finite_sum import FiniteSum
+from hybrid_optax.problems._problem import CHUNK_SIZE, Batch, Request, ValueAndGrad
+from hybrid_optax.problems._sampling import take
 from hybrid_optax.problems._sparse import SparseRows
 
 Features = jax.Array | SparseRows
@@ -24,8 +31,11 @@ def _add_rows(total: jax.Array, rows: Features, weights: jax.Array) -> jax.Array
     return (total + weights @ rows).astype(total.dtype)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+def _with_slopes(of_margin: Callable[[jax.Array], jax.Array]) -> Callable[..., ValueAndGrad]:
+    return lambda margins: jax.jvp(of_margin, (margins,), (jnp.ones_like(margins),))
+
+
+@pytree
 class _MarginLoss:
     of_margin: Callable[[jax.Array], jax.Array]
     regularizer: Callable[[jax.Array], Scalar]
@@ -39,7 +49,7 @@ class _MarginLoss:
     ) -> tuple[jax.Array, jax.Array]:
         """Each row's loss, and the weight of that row in its gradient."""
         margins = labels * (rows.times(params) if isinstance(rows, SparseRows) else rows @ params)
-        losses, slopes = jax.jvp(self.of_margin, (margins,), (jnp.ones_like(margins),))
+        losses, slopes = derived(self.of_margin, _with_slopes)(margins)
         if jnp.shape(losses) != margins.shape:
             raise ValueError(
                 f"`loss` must return one value a margin; for shape {margins.shape} it returned "
@@ -48,14 +58,14 @@ class _MarginLoss:
         return losses, labels * slopes
 
     def regularizer_terms(self, params: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return jax.value_and_grad(self.regularizer)(params)
+        return derived(self.regularizer, jax.value_and_grad)(params)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+@pytree
 class LinearProblem(FiniteSum):
     """A finite sum whose params are one weight a column. There is no intercept."""
 
+    _: dataclasses.KW_ONLY
     loss: _MarginLoss
 
     @property
@@ -68,17 +78,19 @@ class LinearProblem(FiniteSum):
 
         For a test accuracy, build the same problem on the test data.
         """
-        self._check_params(params)
-        params = jnp.asarray(params)
+        self.check_params(params)
+        return _accuracy(self.data, jnp.asarray(params))
 
-        def count(total: jax.Array, rows: Features, labels: jax.Array, real: jax.Array) -> Any:
-            scores = rows @ params
-            hits = jnp.where(jnp.isnan(scores), jnp.nan, (scores > 0) == (labels > 0))
-            return total + jnp.sum(hits * real, dtype=total.dtype)
+    def captured(self, params: optax.Params, requests: Collection[Request]) -> Self:
+        dtype = jnp.result_type(self.data[1].dtype, params.dtype)
+        margins = [(jax.ShapeDtypeStruct((n,), dtype),) for n, _ in self._batch_shapes(requests)]
+        loss = _MarginLoss(
+            capture_unless_pure(self.loss.of_margin, margins, _with_slopes),
+            capture_unless_pure(self.loss.regularizer, [(params,)], jax.value_and_grad),
+        )
+        return dataclasses.replace(self, loss=loss)
 
-        return self._fold(count, jnp.zeros([]), jnp.arange(self.size, dtype=jnp.int32)) / self.size
-
-    def _check_params(self, params: Tree) -> None:
+    def check_params(self, params: optax.Params) -> None:
         shapes = jax.tree.map(jnp.shape, params)
         if shapes != (self.num_features,):
             raise ValueError(
@@ -86,54 +98,85 @@ class LinearProblem(FiniteSum):
                 f"Start from jnp.zeros({self.num_features})."
             )
 
-    def _fetch(self, ticket: Ticket) -> Batch:
-        features, labels = self.data
-        if isinstance(features, SparseRows):
-            return (features[ticket[0]], take(labels, ticket[0])), None
-        return super()._fetch(ticket)
+    def fetch(self, drawn: Batch) -> Batch:
+        if isinstance(self.data[0], SparseRows):
+            return Batch(_gather(self.data, drawn.samples), None)
+        return super().fetch(drawn)
 
-    def _value_and_grad(self, params: Tree, batch: Batch) -> tuple[jax.Array, Tree]:
+    def value_and_grad(self, params: optax.Params, batch: Batch) -> ValueAndGrad:
         (rows, labels), _ = batch
         losses, weights = self.loss.terms(params, rows, labels)
         penalty, gradient = self.loss.regularizer_terms(params)
         return jnp.mean(losses) + penalty, _add_rows(gradient, rows, weights / len(labels))
 
-    def _grad_diff(self, params: Tree, earlier: Tree, batch: Batch) -> Tree:
+    def grad_diff(self, params: optax.Params, earlier: optax.Params, batch: Batch) -> optax.Updates:
         """Subtracts the rows' weights, so the rows are summed once, not twice."""
         (rows, labels), _ = batch
         now, before = (self.loss.terms(point, rows, labels)[1] for point in (params, earlier))
         change = self.loss.regularizer_terms(params)[1] - self.loss.regularizer_terms(earlier)[1]
         return _add_rows(change, rows, (now - before) / len(labels))
 
-    def _snapshot(
-        self, params: Tree, key: jax.Array, count: int, replace: bool
-    ) -> tuple[jax.Array, Tree]:
+    def snapshot(
+        self, params: optax.Params, key: jax.Array, count: int, replace: bool
+    ) -> ValueAndGrad:
         """Adds into one vector, so a chunk of sparse rows costs nothing per column."""
         params = jnp.asarray(params)
         indices = self._snapshot_indices(key, count, replace)
 
-        def add_chunk(total: Any, rows: Features, labels: jax.Array, real: jax.Array) -> Any:
+        def add_chunk(
+            total: ValueAndGrad, rows: Features, labels: jax.Array, real: jax.Array
+        ) -> ValueAndGrad:
             losses, weights = self.loss.terms(params, rows, labels)
             loss = total[0] + jnp.sum(losses * real, dtype=total[0].dtype)
             return loss, _add_rows(total[1], rows, weights * real)
 
         dtype = jnp.promote_types(params.dtype, jnp.float32)
         zero = (jnp.zeros([], dtype), jnp.zeros_like(params, dtype))
-        loss, gradient = self._fold(add_chunk, zero, indices)
+        loss, gradient = _fold(
+            add_chunk, zero, lambda chunk: self.fetch(Batch(chunk, None)).samples, indices
+        )
         penalty, penalty_gradient = self.loss.regularizer_terms(params)
         return loss / len(indices) + penalty, gradient / len(indices) + penalty_gradient
 
-    def _fold(self, add_chunk: Callable[..., Any], total: Any, indices: jax.Array) -> Any:
-        """Folds over equal chunks of rows. The last is filled with rows marked as not real."""
-        num_chunks = -(-len(indices) // CHUNK_SIZE)
-        width = -(-len(indices) // num_chunks)
+    def _chunk_lengths(self, count: int) -> list[int]:
+        return [_equal_chunks(count)[1]]
 
-        def step(chunk: jax.Array, total: Any) -> Any:
-            positions = chunk * width + jnp.arange(width, dtype=jnp.int32)
-            batch, _ = self._fetch((take(indices, positions % len(indices)), None))
-            return add_chunk(total, *batch, positions < len(indices))
 
-        return jax.lax.fori_loop(0, num_chunks, step, total)
+def _equal_chunks(count: int) -> tuple[int, int]:
+    """How many chunks, and how long."""
+    num_chunks = -(-count // CHUNK_SIZE)
+    return num_chunks, -(-count // num_chunks)
+
+
+def _gather(data: tuple[Features, jax.Array], indices: jax.Array) -> tuple[Features, jax.Array]:
+    features, labels = data
+    rows = features[indices] if isinstance(features, SparseRows) else take(features, indices)
+    return rows, take(labels, indices)
+
+
+def _fold(
+    add_chunk: Callable[..., T], total: T, gather: Callable[[jax.Array], Arrays], indices: jax.Array
+) -> T:
+    """Folds over equal chunks of rows. The last is filled with rows marked as not real."""
+    num_chunks, width = _equal_chunks(len(indices))
+
+    def step(chunk: jax.Array, total: T) -> T:
+        positions = chunk * width + jnp.arange(width, dtype=jnp.int32)
+        batch = gather(take(indices, positions % len(indices)))
+        return add_chunk(total, *batch, positions < len(indices))
+
+    return jax.lax.fori_loop(0, num_chunks, step, total)
+
+
+@jax.jit  # As a metric it is captured at every run, and this way traced only once.
+def _accuracy(data: tuple[Features, jax.Array], params: jax.Array) -> jax.Array:
+    def count(total: jax.Array, rows: Features, labels: jax.Array, real: jax.Array) -> jax.Array:
+        scores = rows @ params
+        hits = jnp.where(jnp.isnan(scores), jnp.nan, (scores > 0) == (labels > 0))
+        return total + jnp.sum(hits * real, dtype=total.dtype)
+
+    indices = jnp.arange(len(data[1]), dtype=jnp.int32)
+    return _fold(count, jnp.zeros([]), functools.partial(_gather, data), indices) / len(indices)
 
 
 def _no_regularizer(params: jax.Array) -> jax.Array:
@@ -141,13 +184,13 @@ def _no_regularizer(params: jax.Array) -> jax.Array:
 
 
 def linear(
-    X: Any,
-    y: Any,
+    X: Matrix,
+    y: ArrayLike | Sequence[float],
     loss: Callable[[jax.Array], jax.Array],
     regularizer: Callable[[jax.Array], Scalar] | None = None,
     *,
-    curvature: Scalar | None = None,
-    regularizer_smoothness: Scalar | None = None,
+    curvature: ArrayLike | None = None,
+    regularizer_smoothness: ArrayLike | None = None,
 ) -> LinearProblem:
     """The mean of `loss(y·aᵀx)` over the rows a of X, plus `regularizer(x)`.
 
@@ -172,7 +215,7 @@ def linear(
     features, largest_square = checked_features(X)
     size = features.shape[0]
     if regularizer is None:
-        regularizer, regularizer_smoothness = _no_regularizer, 0.0
+        regularizer, regularizer_smoothness = Pure(_no_regularizer), 0.0
     smoothness = None
     if curvature is not None and regularizer_smoothness is not None:
         smoothness = non_negative("curvature", curvature) * largest_square + non_negative(

@@ -1,12 +1,15 @@
 """The paper's three objectives."""
 
 import math
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
-from hybrid_optax._checks import Scalar, non_negative
+from hybrid_optax._base.checks import non_negative
+from hybrid_optax._base.functions import Pure
+from hybrid_optax._base.types import Matrix, Scalar
 from hybrid_optax.problems._linear import LinearProblem, linear
 
 
@@ -46,7 +49,9 @@ def _logistic_difference(margin: jax.Array) -> jax.Array:
     return jnp.log1p((math.e - 1) * jax.nn.sigmoid(-margin - 1))
 
 
-def nonconvex_logistic(X: Any, y: Any, lam: Scalar = 0.1) -> LinearProblem:
+def nonconvex_logistic(
+    X: Matrix, y: ArrayLike | Sequence[float], lam: ArrayLike = 0.1
+) -> LinearProblem:
     """log(1 + exp(−y·aᵀx)) + λ·Σ_j x_j²/(1 + x_j²), with L = max‖a‖²/4 + 2λ.
 
     Args:
@@ -61,11 +66,13 @@ def nonconvex_logistic(X: Any, y: Any, lam: Scalar = 0.1) -> LinearProblem:
         (0.45, 0.5)
     """
     lam = non_negative("lam", lam)
-    regularizer = jax.tree_util.Partial(_nonconvex_regularizer, lam)
-    return linear(X, y, _logistic, regularizer, curvature=0.25, regularizer_smoothness=2 * lam)
+    regularizer = Pure(_nonconvex_regularizer, (lam,))
+    return linear(
+        X, y, Pure(_logistic), regularizer, curvature=0.25, regularizer_smoothness=2 * lam
+    )
 
 
-def two_layer(X: Any, y: Any, lam: Scalar = 0.01) -> LinearProblem:
+def two_layer(X: Matrix, y: ArrayLike | Sequence[float], lam: ArrayLike = 0.01) -> LinearProblem:
     """(1 − sigmoid(y·aᵀx))² + λ/2·‖x‖², with L = 0.15406·max‖a‖² + λ.
 
     The arguments are those of `nonconvex_logistic`.
@@ -73,7 +80,9 @@ def two_layer(X: Any, y: Any, lam: Scalar = 0.01) -> LinearProblem:
     return _with_ridge(X, y, _two_layer, 0.15406, lam)
 
 
-def logistic_difference(X: Any, y: Any, lam: Scalar = 0.01) -> LinearProblem:
+def logistic_difference(
+    X: Matrix, y: ArrayLike | Sequence[float], lam: ArrayLike = 0.01
+) -> LinearProblem:
     """log(1 + exp(−y·aᵀx)) − log(1 + exp(−y·aᵀx − 1)) + λ/2·‖x‖², with L = 0.092372·max‖a‖² + λ.
 
     The arguments are those of `nonconvex_logistic`.
@@ -81,7 +90,13 @@ def logistic_difference(X: Any, y: Any, lam: Scalar = 0.01) -> LinearProblem:
     return _with_ridge(X, y, _logistic_difference, 0.092372, lam)
 
 
-def _with_ridge(X: Any, y: Any, loss: Any, curvature: float, lam: Scalar) -> LinearProblem:
+def _with_ridge(
+    X: Matrix,
+    y: ArrayLike | Sequence[float],
+    loss: Callable[[jax.Array], jax.Array],
+    curvature: float,
+    lam: ArrayLike,
+) -> LinearProblem:
     lam = non_negative("lam", lam)
-    regularizer = jax.tree_util.Partial(_ridge, lam)
-    return linear(X, y, loss, regularizer, curvature=curvature, regularizer_smoothness=lam)
+    regularizer = Pure(_ridge, (lam,))
+    return linear(X, y, Pure(loss), regularizer, curvature=curvature, regularizer_smoothness=lam)

@@ -8,14 +8,18 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
-from hybrid_optax._engine.problem import static
-from hybrid_optax._engine.sampling import take
+from hybrid_optax._base.trees import pytree, static
+from hybrid_optax.problems._sampling import take
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 _WIDEST_TILE = 16
 _MOST_TILES_PER_PASS = 2**14
@@ -29,8 +33,7 @@ class _Tiles(NamedTuple):
     values: jax.Array
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@pytree
 class SparseRows:
     """Some rows of a sparse matrix. Choosing rows copies no values.
 
@@ -47,7 +50,7 @@ class SparseRows:
     largest_count: int = static()
 
     @classmethod
-    def from_csr(cls, matrix: Any, dtype: Any) -> "SparseRows":
+    def from_csr(cls, matrix: "csr_array", dtype: DTypeLike) -> "SparseRows":
         lengths = np.diff(matrix.indptr)
         tile = min(_WIDEST_TILE, 2 ** math.ceil(math.log2(max(lengths.mean(), 1))))
         counts = -(-lengths // tile)
@@ -84,7 +87,7 @@ class SparseRows:
         return len(self.starts), self.width
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.values.dtype
 
     def __getitem__(self, rows: jax.Array) -> "SparseRows":
@@ -135,7 +138,7 @@ class SparseRows:
         num_passes = (ends[-1] + capacity - 1) // capacity
         return jax.lax.fori_loop(1, num_passes, lambda i, t: add(t, tiles(i * capacity)), total)
 
-    def _tiles(self, first: Any, count: int, ends: jax.Array) -> _Tiles:
+    def _tiles(self, first: int | jax.Array, count: int, ends: jax.Array) -> _Tiles:
         """The chosen rows' tiles `first` to `first + count`, and zeros once they run out."""
         row_ends = jnp.zeros(count, jnp.int32).at[jnp.maximum(ends[:-1] - first, 0)]
         rows = jnp.cumsum(row_ends.add(1, mode="drop"), dtype=jnp.int32)
@@ -144,7 +147,7 @@ class SparseRows:
         stored = jnp.where(numbers < ends[-1], stored, len(self.values) - 1)
         return _Tiles(rows, take(self.columns, stored), take(self.values, stored))
 
-    def _tiles_of_one_row(self, first: Any, count: int) -> _Tiles:
+    def _tiles_of_one_row(self, first: int | jax.Array, count: int) -> _Tiles:
         """A single row's tiles are neighbours, so a slice does for the map from tiles to rows."""
         columns, values = (
             jax.lax.dynamic_slice_in_dim(array, self.starts[0] + first, count)
@@ -154,7 +157,7 @@ class SparseRows:
         return _Tiles(jnp.zeros(count, jnp.int32), columns, jnp.where(own, values, 0))
 
 
-def _aligned_zeros(length: int, dtype: Any) -> np.ndarray:
+def _aligned_zeros(length: int, dtype: DTypeLike) -> np.ndarray:
     """On a CPU, JAX adopts an array that starts at a multiple of 64 bytes without copying it."""
     spare = np.zeros(length + 64, dtype)
     return spare[-spare.ctypes.data % 64 // spare.itemsize :][:length]

@@ -2,12 +2,14 @@
 
 import functools
 import math
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
-from hybrid_optax._checks import Scalar, in_range, is_traced, whole_number
+from hybrid_optax._base.checks import in_range, is_traced, whole_number
+from hybrid_optax._base.types import Scalar
 
 
 def c1_limit(num_steps: int, init_batch_size: int, rho: float) -> float:
@@ -19,11 +21,11 @@ def c1_limit(num_steps: int, init_batch_size: int, rho: float) -> float:
     )
 
 
-def fresh_weight(num_steps: int, init_batch_size: int, c1: Scalar, rho: float) -> Scalar:
+def fresh_weight(num_steps: int, init_batch_size: int, c1: ArrayLike, rho: float) -> Scalar:
     """1 − β."""
     if is_traced(rho):
         raise ValueError("`rho` follows from the batch size and cannot be traced; pass a float.")
-    limit = c1_limit(num_steps, init_batch_size, in_range("rho", rho, 0, 1, "[]"))
+    limit = c1_limit(num_steps, init_batch_size, float(in_range("rho", rho, 0, 1, "[]")))
     if limit == 0:  # Every batch is the whole data set, so there is nothing to remember.
         return 1 + 0 * in_range("c1", c1, 0, math.inf)
     hint = "The upper end is sqrt(rho * init_batch_size * num_steps), where beta reaches 0."
@@ -33,6 +35,7 @@ def fresh_weight(num_steps: int, init_batch_size: int, c1: Scalar, rho: float) -
 def scaled_step(weight: Scalar, num_steps: int, rho: float) -> Scalar:
     """η·L for the constant step, from weight = 1 − β in [0, 1]."""
     inner_steps = float(num_steps - 1)
+    memory: Scalar
     if is_traced(weight):
         inside = jnp.where((weight == 0) | (weight == 1), 0.5, weight)
         memory = jnp.where(weight == 0, inner_steps, _memory(jnp, inside, inner_steps))
@@ -44,7 +47,7 @@ def scaled_step(weight: Scalar, num_steps: int, rho: float) -> Scalar:
     return 2 / (1 + (1 + 4 * rho * memory) ** 0.5)
 
 
-def _memory(xp: Any, weight: Scalar, inner_steps: float) -> Scalar:
+def _memory(xp: ModuleType, weight: Scalar, inner_steps: float) -> Scalar:
     """α² = β²(1 − β^(2m))/(1 − β²)."""
     forgotten = -xp.expm1(2 * inner_steps * xp.log1p(-weight))
     return (1 - weight) ** 2 * forgotten / (weight * (2 - weight))
@@ -83,7 +86,9 @@ def scaled_increasing_steps(weight: Scalar, num_steps: int, rho: float) -> jax.A
 def scaled_increasing_total(weight: float, num_steps: int, rho: float) -> jax.Array:
     """The sum of `scaled_increasing_steps`, with no table and one compilation for all sizes."""
 
-    def step_back(_: int, sums: tuple[_Compensated, _Compensated]) -> Any:
+    def step_back(
+        _: int, sums: tuple[_Compensated, _Compensated]
+    ) -> tuple[_Compensated, _Compensated]:
         ahead, step = _step_back(sums[0], weight, rho)
         return ahead, _add(sums[1], step)
 

@@ -5,9 +5,11 @@ Concrete arguments give Python floats, computed in float64, and raise when out o
 """
 
 import jax
+from jax.typing import ArrayLike
 
-from hybrid_optax import _step_rules
-from hybrid_optax._checks import Scalar, positive, whole_number
+from hybrid_optax._base.checks import positive, whole_number
+from hybrid_optax._base.types import Scalar
+from hybrid_optax.theory import _rules
 
 __all__ = ["adaptive_step_sizes", "beta", "rho", "step_size"]
 
@@ -39,7 +41,7 @@ def rho(*, batch_size: int, size: int | None = None, replace: bool = True) -> fl
     return (size - batch_size) / (max(size - 1, 1) * batch_size)
 
 
-def beta(*, num_steps: int, init_batch_size: int, c1: Scalar = 1.0, rho: float = 1.0) -> Scalar:
+def beta(*, num_steps: int, init_batch_size: int, c1: ArrayLike = 1.0, rho: float = 1.0) -> Scalar:
     """β = 1 − c₁/√(ρb(m + 1)), or 0 when ρ = 0.
 
     Args:
@@ -53,11 +55,16 @@ def beta(*, num_steps: int, init_batch_size: int, c1: Scalar = 1.0, rho: float =
         >>> hx.theory.beta(num_steps=1000, init_batch_size=10)
         0.99
     """
-    return 1 - _step_rules.fresh_weight(num_steps, init_batch_size, c1, rho)
+    return 1 - _rules.fresh_weight(num_steps, init_batch_size, c1, rho)
 
 
 def step_size(
-    *, smoothness: Scalar, num_steps: int, init_batch_size: int, c1: Scalar = 1.0, rho: float = 1.0
+    *,
+    smoothness: ArrayLike,
+    num_steps: int,
+    init_batch_size: int,
+    c1: ArrayLike = 1.0,
+    rho: float = 1.0,
 ) -> Scalar:
     """The constant step η = 2/(L(1 + √(1 + 4ρα²))), with α² = β²(1 − β^(2m))/(1 − β²).
 
@@ -68,12 +75,17 @@ def step_size(
         >>> round(hx.theory.step_size(smoothness=1.0, num_steps=101, init_batch_size=10), 6)
         0.226228
     """
-    weight = _step_rules.fresh_weight(num_steps, init_batch_size, c1, rho)
-    return _step_rules.scaled_step(weight, num_steps, rho) / positive("smoothness", smoothness)
+    weight = _rules.fresh_weight(num_steps, init_batch_size, c1, rho)
+    return _rules.scaled_step(weight, num_steps, rho) / positive("smoothness", smoothness)
 
 
 def adaptive_step_sizes(
-    *, smoothness: Scalar, num_steps: int, init_batch_size: int, c1: Scalar = 1.0, rho: float = 1.0
+    *,
+    smoothness: ArrayLike,
+    num_steps: int,
+    init_batch_size: int,
+    c1: ArrayLike = 1.0,
+    rho: float = 1.0,
 ) -> jax.Array:
     """The `num_steps` increasing steps η_t = 1/(L + ρL²·Σ_k β^(2k)·η_(t+k)), in O(m) time.
 
@@ -85,6 +97,6 @@ def adaptive_step_sizes(
         >>> round(float(steps[0]), 4), float(steps[-1])
         (0.2261, 1.0)
     """
-    weight = _step_rules.fresh_weight(num_steps, init_batch_size, c1, rho)
-    table = _step_rules.scaled_increasing_steps(weight, int(num_steps), rho)
+    weight = _rules.fresh_weight(num_steps, init_batch_size, c1, rho)
+    table = _rules.scaled_increasing_steps(weight, int(num_steps), rho)
     return table / positive("smoothness", smoothness)

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from hybrid_optax._checks import import_extra
-from hybrid_optax._engine.driver import State
+from hybrid_optax._base.checks import import_extra
+from hybrid_optax._engine.setup import State
 
 FORMAT_VERSION = 1
 _TOLERANCE = 1e-4  # Above the rounding that differs between devices and JAX releases.
@@ -69,7 +69,7 @@ def save(
 
 def restore(
     directory: str | os.PathLike[str], fresh: State, identity: Identity
-) -> tuple[State, int] | None:
+) -> tuple[int, State] | None:
     args = _orbax().args
     if not Path(directory).exists():
         return None
@@ -82,7 +82,7 @@ def restore(
         arrays = manager.restore(latest, args=wanted)["state"]
     leaves, structure = jax.tree.flatten(fresh)
     restored = [arrays.get(str(i), leaf) for i, leaf in enumerate(leaves)]
-    return jax.tree.unflatten(structure, restored), latest
+    return latest, jax.tree.unflatten(structure, restored)
 
 
 def _require_same_job(

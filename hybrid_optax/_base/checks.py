@@ -4,26 +4,22 @@ import importlib
 import math
 import operator
 from types import ModuleType
-from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
-Scalar: TypeAlias = Any
-"""A Python number or a 0-d array, traced or not."""
-
-Tree: TypeAlias = Any
-"""A pytree of arrays."""
+from hybrid_optax._base.types import Scalar
 
 MAX_STEPS = 2**31 - 2  # Optax counts steps in int32.
 
 
-def is_traced(*trees: Tree) -> bool:
+def is_traced(*trees: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def require_static(name: str, value: Any) -> None:
+def require_static(name: str, value: object) -> None:
     if is_traced(value):
         raise ValueError(
             f"`{name}` sets the shape of the computation, so it cannot be traced or swept. "
@@ -31,12 +27,12 @@ def require_static(name: str, value: Any) -> None:
         )
 
 
-def whole_number(name: str, value: Any, minimum: int = 1) -> int:
+def whole_number(name: str, value: object, minimum: int = 1) -> int:
     require_static(name, value)
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     try:
-        number = operator.index(value)
+        number = operator.index(value)  # type: ignore[arg-type]
     except TypeError:
         number = None
     if number is None or number < minimum or isinstance(value, bool):
@@ -45,7 +41,7 @@ def whole_number(name: str, value: Any, minimum: int = 1) -> int:
 
 
 def in_range(
-    name: str, value: Scalar, low: float, high: float, ends: str = "()", hint: str = ""
+    name: str, value: ArrayLike, low: float, high: float, ends: str = "()", hint: str = ""
 ) -> Scalar:
     """Returns a Python float, or for a tracer an array that is NaN outside the interval.
 
@@ -54,29 +50,30 @@ def in_range(
     interval = f"{ends[0]}{low:.6g}, {high:.6g}{ends[1]}"
     if isinstance(value, str) or not isinstance(value, jax.Array) and np.ndim(value) != 0:
         raise ValueError(f"`{name}` must be one number in {interval}; got {value!r}.")
-    if getattr(value, "shape", ()) != ():
-        raise ValueError(f"`{name}` must be one number in {interval}; got shape {value.shape}.")
-    if is_traced(value):
-        value = value.astype(jnp.promote_types(value.dtype, jnp.float32))
-    else:
-        try:
-            value = float(value)
-        except TypeError:
-            raise ValueError(f"`{name}` must be a number in {interval}; got {value!r}.") from None
-    above = value >= low if ends[0] == "[" else value > low
-    below = value <= high if ends[1] == "]" else value < high
-    if is_traced(value):
-        return jnp.where(above & below, value, jnp.nan)
-    if not (above and below):
-        raise ValueError(f"`{name}` must lie in {interval}; got {value!r}. {hint}".rstrip())
-    return value
+    if np.shape(value) != ():
+        raise ValueError(f"`{name}` must be one number in {interval}; got shape {np.shape(value)}.")
+
+    def inside(number: Scalar) -> ArrayLike:
+        above = number >= low if ends[0] == "[" else number > low
+        return above & (number <= high if ends[1] == "]" else number < high)
+
+    if isinstance(value, jax.core.Tracer):
+        wide = value.astype(jnp.promote_types(value.dtype, jnp.float32))
+        return jnp.where(inside(wide), wide, jnp.nan)
+    try:
+        number = float(value)  # type: ignore[arg-type]
+    except TypeError:
+        raise ValueError(f"`{name}` must be a number in {interval}; got {value!r}.") from None
+    if not inside(number):
+        raise ValueError(f"`{name}` must lie in {interval}; got {number!r}. {hint}".rstrip())
+    return number
 
 
-def positive(name: str, value: Scalar) -> Scalar:
+def positive(name: str, value: ArrayLike) -> Scalar:
     return in_range(name, value, 0, math.inf)
 
 
-def non_negative(name: str, value: Scalar) -> Scalar:
+def non_negative(name: str, value: ArrayLike) -> Scalar:
     return in_range(name, value, 0, math.inf, "[)")
 
 

@@ -1,0 +1,220 @@
+"""Turns a user's function into programs and the values that it closed over.
+
+A function can read variables that change, so its identity does not say what it computes. Its
+trace does. The values become arguments of compiled code, and the programs identify that code.
+"""
+
+import collections
+import dataclasses
+import weakref
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Generic, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
+
+from hybrid_optax._base.functions import Pure
+from hybrid_optax._base.program_key import ProgramKey, program_key
+from hybrid_optax._base.trees import pytree, static
+from hybrid_optax._base.types import Arrays, T
+
+Derive: TypeAlias = Callable[[Callable[..., Arrays]], Callable[..., Arrays]]
+"""Makes a function's derivative, as `jax.value_and_grad` does."""
+
+_DERIVATIVES_KEPT = 256
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    """A traced function that holds no constants. Equal programs are one object."""
+
+    jaxpr: Jaxpr
+    outputs: PyTreeDef
+
+
+class _Trace(NamedTuple):
+    signature: Hashable
+    program: Program
+    value_positions: tuple[int, ...]
+
+
+@pytree
+class Captured(Generic[T]):
+    """A function as it was when captured, callable with arguments shaped like its examples."""
+
+    values: tuple[jax.Array, ...]
+    traces: tuple[_Trace, ...] = static()
+
+    def __call__(self, *args: Arrays) -> T:
+        program, inputs = self.select(*args)
+        return _evaluate(program, inputs)
+
+    def select(self, *args: Arrays) -> tuple[Program, list[jax.Array]]:
+        """The program for these arguments, and its inputs in the dtypes it was traced with."""
+        trace = self._trace_for(args)
+        inputs = [self.values[i] for i in trace.value_positions] + _arrays(args)
+        wanted = (_shape(variable.aval).dtype for variable in trace.program.jaxpr.invars)
+        return trace.program, list(map(_cast, inputs, wanted))
+
+    @property
+    def programs(self) -> tuple[Program, ...]:
+        return tuple(trace.program for trace in self.traces)
+
+    def program_for(self, *args: Arrays) -> Program:
+        return self._trace_for(args).program
+
+    def output_shapes(self, *args: Arrays) -> T:
+        program = self.program_for(*args)
+        return jax.tree.unflatten(program.outputs, [_shape(x.aval) for x in program.jaxpr.outvars])
+
+    def _trace_for(self, args: Sequence[Arrays]) -> _Trace:
+        return {trace.signature: trace for trace in self.traces}[_signature(args)]
+
+
+def capture(
+    function: Callable[..., T], examples: Iterable[Sequence[Arrays]], derive: Derive | None = None
+) -> Captured[T]:
+    """Traces a function once for each example of its arguments.
+
+    Args:
+        function: A pytree, as from `as_pytree`. Its leaves are traced too.
+        examples: Arguments as `jax.ShapeDtypeStruct`s. A Python integer is passed as it is.
+        derive: Capture `derive(function)`. What will be differentiated must be captured so,
+            because a program alone does not tell one custom derivative rule from another.
+    """
+    bound = jax.tree.leaves(function)
+    values: dict[int, tuple[int, ArrayLike]] = {}
+    traces = []
+    for signature, args in {_signature(args): args for args in examples}.items():
+        closed, outputs = _trace(function, args)
+        key, constants = program_key(closed.jaxpr), list(closed.consts)
+        if derive is None:
+            program = _interned(key, closed, outputs)
+        else:
+            program, more = _derivative(derive, key, closed, outputs, len(bound), args)
+            constants = more + constants
+        own = [values.setdefault(id(value), (len(values), value))[0] for value in constants + bound]
+        traces.append(_Trace(signature, program, tuple(own)))
+    return Captured(tuple(_owned(value) for _, value in values.values()), tuple(traces))
+
+
+def capture_unless_pure(
+    function: Callable[..., T], examples: Iterable[Sequence[Arrays]], derive: Derive | None = None
+) -> Callable[..., T]:
+    return function if isinstance(function, Pure) else capture(function, examples, derive)
+
+
+def derived(function: Callable[..., Arrays], derive: Derive) -> Callable[..., Arrays]:
+    """`derive(function)`, for a function that may have been captured with that `derive`."""
+    return function if isinstance(function, Captured) else derive(function)
+
+
+def _arrays(args: Sequence[Arrays]) -> list[jax.Array]:
+    return jax.tree.leaves([arg for arg in args if not isinstance(arg, int)])
+
+
+def _signature(args: Sequence[Arrays]) -> Hashable:
+    """Numeric dtypes are left out, since arguments can be cast. Keys cannot."""
+
+    def of_leaf(leaf: ArrayLike) -> Hashable:
+        kind = jax.typeof(leaf)
+        return kind.shape, jnp.issubdtype(kind.dtype, jax.dtypes.prng_key) and str(kind.dtype)
+
+    integers = tuple(arg for arg in args if isinstance(arg, int))
+    return jax.tree.structure(tuple(args)), integers, tuple(map(of_leaf, _arrays(args)))
+
+
+def _shape(kind: jax.core.AbstractValue) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)  # type: ignore[attr-defined]
+
+
+def _cast(value: jax.Array, dtype: np.dtype) -> jax.Array:
+    return value if jax.typeof(value).dtype == dtype else jnp.asarray(value, dtype)
+
+
+def _owned(value: ArrayLike) -> jax.Array:
+    """A NumPy array can be changed in place after the capture."""
+    return jax.device_put(np.array(value)) if isinstance(value, np.ndarray) else value  # type: ignore[return-value]
+
+
+def _evaluate(program: Program, inputs: Sequence[jax.Array]) -> Arrays:
+    return jax.tree.unflatten(program.outputs, jax.core.eval_jaxpr(program.jaxpr, [], *inputs))
+
+
+def _with_arrays(args: Sequence[Arrays], arrays: Sequence[jax.Array]) -> list[Arrays]:
+    structure = jax.tree.structure([arg for arg in args if not isinstance(arg, int)])
+    trees = iter(jax.tree.unflatten(structure, arrays))
+    return [arg if isinstance(arg, int) else next(trees) for arg in args]
+
+
+def _make_jaxpr(function: Callable[..., Arrays], *args: Arrays) -> tuple[ClosedJaxpr, PyTreeDef]:
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    return closed, jax.tree.structure(shapes)
+
+
+def _trace(function: Callable[..., T], args: Sequence[Arrays]) -> tuple[ClosedJaxpr, PyTreeDef]:
+    bound, structure = jax.tree.flatten(function)
+
+    # JAX's caches see only this new function, so they neither answer for the user's nor keep it.
+    def call(bound: list[jax.Array], arrays: list[jax.Array]) -> T:
+        return jax.tree.unflatten(structure, bound)(*_with_arrays(args, arrays))
+
+    return _make_jaxpr(call, [_shape(jax.typeof(leaf)) for leaf in bound], _arrays(args))
+
+
+def _inputs(closed: ClosedJaxpr) -> list[jax.ShapeDtypeStruct]:
+    return [_shape(variable.aval) for variable in [*closed.jaxpr.constvars, *closed.jaxpr.invars]]
+
+
+def _run(closed: ClosedJaxpr, inputs: Sequence[jax.Array]) -> list[jax.Array]:
+    count = len(closed.consts)
+    return jax.core.eval_jaxpr(closed.jaxpr, inputs[:count], *inputs[count:])
+
+
+_programs: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDictionary()
+_derivatives: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()
+
+
+def _interned(key: ProgramKey, closed: ClosedJaxpr, outputs: PyTreeDef) -> Program:
+    program = _programs.get((key.values, outputs))
+    if program is None:
+        # Tracing again makes the constants inputs, so that no cache keeps a user's arrays alive.
+        opened = jax.make_jaxpr(lambda inputs: _run(closed, inputs))(_inputs(closed))
+        program = _programs[key.values, outputs] = Program(opened.jaxpr, outputs)
+    return program
+
+
+def _derivative(
+    derive: Derive,
+    key: ProgramKey,
+    closed: ClosedJaxpr,
+    outputs: PyTreeDef,
+    num_bound: int,
+    args: Sequence[Arrays],
+) -> tuple[Program, list[ArrayLike]]:
+    """The derivative's program, and the constants that custom rules add in front.
+
+    Differentiating takes ten times as long as tracing, so the result is remembered.
+    """
+    label = (derive, key, outputs, _signature(args))
+    if (program := _derivatives.get(label)) is not None:
+        return program, []
+    count = len(closed.consts) + num_bound
+
+    def derivative(inputs: list[jax.Array]) -> Arrays:
+        def function(*args: Arrays) -> Arrays:
+            return jax.tree.unflatten(outputs, _run(closed, inputs[:count] + _arrays(args)))
+
+        return derive(function)(*_with_arrays(args, inputs[count:]))
+
+    traced, results = _make_jaxpr(derivative, _inputs(closed))
+    program = _interned(program_key(traced.jaxpr), traced, results)
+    if not traced.consts:
+        _derivatives[label] = program
+        if len(_derivatives) > _DERIVATIVES_KEPT:
+            _derivatives.popitem(last=False)
+    return program, list(traced.consts)

@@ -1,0 +1,87 @@
+"""Pytree helpers."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike, DTypeLike
+
+from hybrid_optax._base.types import Arrays, T
+
+Node = TypeVar("Node")
+
+
+def static(**options: Any) -> Any:
+    """A field of a `pytree` class that is part of its structure, not one of its arrays."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """Makes a class a frozen dataclass that JAX can look into."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def nodes_of_type(tree: object, kind: type[Node]) -> list[Node]:
+    """The outermost nodes of one type."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
+
+
+def outline(tree: Arrays) -> tuple[jax.tree_util.PyTreeDef, tuple[tuple[int, ...], ...]]:
+    """The structure and the shapes of a pytree."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple(np.shape(leaf) for leaf in leaves)
+
+
+def abstract(tree: T) -> T:
+    """The shapes and dtypes alone, to trace with."""
+
+    def of_leaf(leaf: ArrayLike) -> jax.ShapeDtypeStruct:
+        kind = jax.typeof(leaf)
+        return jax.ShapeDtypeStruct(kind.shape, kind.dtype)
+
+    return jax.tree.map(of_leaf, tree)
+
+
+def copy_like(tree: T, like: Arrays) -> T:
+    """A copy with the dtypes of `like`: never weakly typed, never an alias."""
+    return jax.tree.map(
+        lambda leaf, model: jnp.array(leaf, jnp.result_type(model), copy=True), tree, like
+    )
+
+
+def widen(tree: T) -> T:
+    """In at least float32."""
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, jnp.promote_types(jnp.result_type(leaf), jnp.float32)), tree
+    )
+
+
+def real_dtype(tree: Arrays) -> np.dtype:
+    """The real dtype, at least float32, that holds any of the leaves."""
+    dtypes = [jnp.result_type(leaf) for leaf in jax.tree.leaves(tree)]
+    return jnp.finfo(jnp.result_type(jnp.float32, *dtypes)).dtype
+
+
+def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def all_finite(tree: Arrays) -> jax.Array:
+    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+
+
+def zero_beside(tree: Arrays, dtype: DTypeLike) -> jax.Array:
+    """A scalar zero on the devices of `tree`, where a jitted step will leave it."""
+    leaves = jax.tree.leaves(tree)
+    if not leaves:
+        return jnp.zeros([], dtype)
+    return jnp.zeros_like(min(leaves, key=jnp.size), dtype).sum(dtype=dtype)
+
+
+def beside(state: T, tree: Arrays) -> T:
+    """`state` with its counters moved to the devices of `tree`."""
+    return jax.tree.map(lambda leaf: leaf + zero_beside(tree, leaf.dtype), state)

@@ -1,0 +1,1 @@
+"""The host's side of a run: checks, capture, compiling, devices, pacing and storage."""

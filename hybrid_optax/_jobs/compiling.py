@@ -1,0 +1,100 @@
+"""How the kernel is traced and compiled, and how long compiled code is kept."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax
+import optax
+
+from hybrid_optax._base.capture import Captured, Program
+from hybrid_optax._base.checks import is_traced
+from hybrid_optax._base.trees import nodes_of_type
+from hybrid_optax._base.types import T
+from hybrid_optax._engine.setup import Setup, State
+
+Options: TypeAlias = tuple[tuple[str, str | bool], ...]
+
+_PROGRAM_SETS_KEPT = 16
+_FITS_ONE_CORE = 2**16
+_SHORT_SUM = 2**12
+
+
+class CompiledCode:
+    """All that is compiled around one set of users' programs. It is freed with this object."""
+
+    def __init__(self) -> None:
+        self._jitted: dict[tuple[object, Options], Callable[..., object]] = {}
+
+    @staticmethod
+    def of(tree: object) -> "CompiledCode":
+        captured = nodes_of_type(tree, Captured)
+        return _code_for(tuple(program for each in captured for program in each.programs))
+
+    def jit(
+        self,
+        function: Callable[..., T],
+        options: Options = (),
+        static_argnums: tuple[int, ...] = (),
+    ) -> Callable[..., T]:
+        if (function, options) not in self._jitted:
+            # JAX keeps code for as long as the function lives, so it gets one that can die.
+            self._jitted[function, options] = jax.jit(
+                functools.partial(function),
+                static_argnums=static_argnums,
+                compiler_options=dict(options) or None,
+            )
+        return self._jitted[function, options]  # type: ignore[return-value]
+
+
+@functools.lru_cache(_PROGRAM_SETS_KEPT)
+def _code_for(programs: tuple[Program, ...]) -> CompiledCode:
+    return CompiledCode()
+
+
+def full_precision() -> contextlib.AbstractContextManager[None]:
+    """Float32 products in float32, unless the user chose otherwise.
+
+    GPUs and TPUs round the factors by default, which swamps a difference of two nearby gradients.
+    """
+    if jax.default_matmul_precision.value is not None:
+        return contextlib.nullcontext()
+    return jax.default_matmul_precision("highest")
+
+
+def compiler_options(setup: Setup, state: State) -> Options:
+    """CPU options for this compilation alone. JAX allows none inside another `jit`.
+
+    A small step spends its time dispatching kernels. Sharper copy analysis removes copies from
+    it, one thread finishes a small kernel before a second wakes up, and without tree reductions
+    a short dot product is one kernel instead of three.
+    """
+    if is_traced(state) or any(d.platform != "cpu" for d in jax.tree.leaves(state)[0].devices()):
+        return ()
+    batch_size = setup.method.sizes.batch_size
+    numbers = max(
+        optax.tree.size(state.iterate.params), batch_size * setup.problem.numbers_per_sample
+    )
+    skipped = []
+    if numbers <= _FITS_ONE_CORE:
+        skipped.append("cpu-parallel-task-assigner")
+    if batch_size == 1 and numbers <= _SHORT_SUM:
+        skipped.append("tree_reduction_rewriter")
+    options: dict[str, str | bool] = {}
+    # Under JAX 0.12.1 this option gives wrong iterates on sparse rows, so only 0.10 gets it.
+    if jax.__version__.startswith("0.10."):
+        options["xla_cpu_copy_insertion_use_region_analysis"] = True
+    if skipped:
+        options["xla_disable_hlo_passes"] = ",".join(skipped)
+    return _if_accepted(tuple(options.items()))
+
+
+@functools.cache
+def _if_accepted(options: Options) -> Options:
+    """XLA retires options without notice, and a run should then be slower, not broken."""
+    try:
+        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return ()
+    return options

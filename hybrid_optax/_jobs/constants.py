@@ -1,0 +1,61 @@
+"""`estimate_constants`, for users and for methods that wait for a smoothness."""
+
+import jax
+import numpy as np
+import optax
+
+from hybrid_optax._base.checks import is_traced, whole_number
+from hybrid_optax._base.trees import abstract
+from hybrid_optax._engine.constants import Constants, estimate
+from hybrid_optax._jobs.compiling import CompiledCode, full_precision
+from hybrid_optax._jobs.inputs import checked_start
+from hybrid_optax.problems._problem import Problem, Request
+
+
+def estimate_constants(
+    problem: Problem,
+    params: optax.Params,
+    key: jax.Array | None = None,
+    *,
+    num_samples: int = 512,
+    num_iterations: int = 16,
+) -> Constants:
+    """Estimates L and σ² at `params`. Elsewhere both may be larger.
+
+    Near a point, the paper's E‖∇f_i(x) − ∇f_i(y)‖² ≤ L²‖x − y‖² holds with L² the largest
+    eigenvalue of E[H_i²], where H_i is one sample's Hessian. Power iteration finds it from
+    Hessian-vector products, approaching from below.
+
+    Args:
+        problem: Any problem.
+        params: The point.
+        key: Draws the samples and the first direction; by default a fixed key.
+        num_samples: Samples to use. A finite sum with no more than that is used whole.
+        num_iterations: Power iterations, each costing 4 gradients a sample.
+
+    Examples:
+        >>> import jax.numpy as jnp, hybrid_optax as hx
+        >>> problem = hx.finite_sum(lambda x, a: jnp.mean(a * x**2) / 2, jnp.array([1.0, 7.0]))
+        >>> constants = hx.estimate_constants(problem, 1.0)
+        >>> round(float(constants.smoothness), 4), round(float(constants.variance), 4)
+        (5.0, 9.0)
+    """
+    problem, params, key = checked_start(problem, params, jax.random.key(0) if key is None else key)
+    counts = (
+        whole_number("num_samples", num_samples, minimum=2),
+        whole_number("num_iterations", num_iterations),
+    )
+    with full_precision():
+        problem = problem.captured(abstract(params), [Request(1, key.dtype)])
+        compiled = CompiledCode.of(problem).jit(estimate, static_argnums=(3, 4))
+        return compiled(problem, params, key, *counts)
+
+
+def usable_constants(problem: Problem, params: optax.Params) -> Constants:
+    constants = estimate_constants(problem, params)
+    if not is_traced(constants) and not 0 < float(constants.smoothness) < np.inf:
+        raise ValueError(
+            f"The smoothness estimated at the starting params is {constants.smoothness}, which "
+            "gives no step. Start elsewhere, or pass `smoothness` or `step_size` to the method."
+        )
+    return constants

@@ -1,0 +1,90 @@
+"""Checks and captures the arguments that `run`, `sweep` and `estimate_constants` share."""
+
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.typing import ArrayLike
+
+from hybrid_optax._base.capture import capture
+from hybrid_optax._base.checks import whole_number
+from hybrid_optax._base.functions import as_pytree
+from hybrid_optax._base.trees import abstract
+from hybrid_optax._engine.setup import Metrics, Setup
+from hybrid_optax.methods._method import Method
+from hybrid_optax.methods._traced import CapturedMethod
+from hybrid_optax.problems._problem import Problem, Request, checked_problem
+
+
+def captured_setup(
+    method: CapturedMethod,
+    problem: Problem,
+    params: optax.Params,
+    key: jax.Array,
+    metrics: Metrics | None,
+    num_records: int,
+) -> Setup:
+    """Captures the problem and the metrics for all that this method will ask of them."""
+    params, sizes = abstract(params), method.sizes
+    requests = [
+        Request(sizes.batch_size, key.dtype),
+        Request(problem.snapshot_size(sizes.init_batch_size), key.dtype, is_snapshot=True),
+        problem.evaluation_request(),
+    ]
+    if metrics is None or isinstance(metrics, Mapping):
+        metrics = {
+            name: capture(as_pytree(f"metrics[{name!r}]", metric), [(params,)])
+            for name, metric in (metrics or {}).items()
+        }
+    else:
+        metrics = capture(as_pytree("metrics", metrics), [(params,)])
+    num_records = min(whole_number("num_records", num_records), sizes.total_steps)
+    return Setup(method, problem.captured(params, requests), key, metrics, num_records)
+
+
+def checked_start(
+    problem: Problem, params: optax.Params, key: jax.Array
+) -> tuple[Problem, optax.Params, jax.Array]:
+    problem, params = checked_problem(problem), _checked_params(params)
+    problem.check_params(params)
+    return problem, params, _checked_key(key)
+
+
+def checked_method(method: object, problem: Problem) -> Method:
+    if not isinstance(method, Method):
+        raise ValueError(
+            f"Expected a Method and got {type(method).__name__}. Take one from hx.methods, or "
+            "wrap an optimizer: hx.Method(optimizer, num_steps=..., batch_size=...)."
+        )
+    if not method.replace and method.batch_size > (problem.size or 0):
+        raise ValueError(
+            f"`replace=False` needs a finite sum with at least `batch_size`={method.batch_size} "
+            f"samples; the problem's size is {problem.size}."
+        )
+    return method
+
+
+def _checked_params(params: optax.Params) -> optax.Params:
+    def checked(path: jax.tree_util.KeyPath, leaf: ArrayLike) -> ArrayLike:
+        leaf = leaf if isinstance(leaf, jax.Array) else np.array(leaf)
+        if not jnp.issubdtype(leaf.dtype, jnp.inexact):
+            raise ValueError(
+                f"`params{jax.tree_util.keystr(path)}` must hold floats; got {leaf.dtype}. "
+                "Convert it with .astype(float), or leave it out of params."
+            )
+        return leaf
+
+    if not jax.tree.leaves(params):
+        raise ValueError("`params` holds no arrays. Pass the starting point.")
+    return jax.tree.map_with_path(checked, params)
+
+
+def _checked_key(key: jax.Array) -> jax.Array:
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype == np.uint32 and len(key.shape) == 1:
+        return jax.random.wrap_key_data(key)
+    if dtype is None or shape != () or not jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        raise ValueError(f"`key` must be one random key, such as jax.random.key(0); got {key!r}.")
+    return key

@@ -1,0 +1,222 @@
+"""A run or a sweep in progress."""
+
+import functools
+import time
+from collections.abc import Callable, Mapping
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar
+
+import jax
+import numpy as np
+import optax
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from hybrid_optax._base.checks import import_extra, is_traced, whole_number
+from hybrid_optax._base.types import Arrays, FilePath, T
+from hybrid_optax._engine.constants import Constants
+from hybrid_optax._engine.result import History, Result
+from hybrid_optax._engine.setup import Setup, State
+from hybrid_optax._jobs import checkpoint
+from hybrid_optax._jobs.compiling import CompiledCode, compiler_options
+from hybrid_optax._jobs.devices import Placement, replicate
+from hybrid_optax._jobs.fingerprint import fingerprint
+from hybrid_optax._jobs.pacing import Pacer
+
+R_co = TypeVar("R_co", bound=Result, covariant=True)
+
+_SURELY_NOT_COMPILING = 0.01  # Seconds.
+
+
+class Work(Protocol[R_co]):
+    """A pytree that applies the kernel: to one setup, or to each entry of a sweep."""
+
+    @property
+    def setup(self) -> Setup: ...
+
+    @property
+    def first_position(self) -> int:
+        """Where `init` leaves the state."""
+
+    def init(self, params: optax.Params) -> State: ...
+
+    def advance(self, state: State, begin: jax.Array, end: jax.Array) -> State: ...
+
+    def each(self, function: Callable[..., T], own: tuple[Arrays, ...], *shared: Arrays) -> T:
+        """`function(setup, *own, *shared)` for each entry. `own` has the entries' axes."""
+
+    def finish(self, result: Result) -> R_co: ...
+
+
+class _Progress(NamedTuple):
+    """One object, so that an interrupt finds it either updated or not.
+
+    `recorded` is the state at the last record. `state` is ahead of it only after an interrupt.
+    """
+
+    records_done: int
+    recorded: State
+    position: int
+    state: State
+
+
+class Job(Generic[R_co]):
+    """A run or sweep that advances in pieces, made by `start_run` or `start_sweep`.
+
+    Pieces, saves and restores leave the result exactly that of an unbroken call.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, hybrid_optax as hx
+        >>> problem = hx.finite_sum(lambda x, a: jnp.mean((x - a) ** 2), jnp.arange(9.0), 2.0)
+        >>> method = hx.methods.hybrid_sl(problem, epochs=20)
+        >>> job = hx.start_run(method, problem, 0.0, jax.random.key(0), num_records=10)
+        >>> job.advance(4).records_done, job.done, job.advance().done
+        (4, False, True)
+    """
+
+    def __init__(
+        self,
+        work: Work[R_co],
+        params: optax.Params,
+        placement: Placement,
+        constants: Constants | None,
+        settings: Mapping[str, ArrayLike],
+    ) -> None:
+        self._work, self._params, self._placement = placement.put(work), params, placement
+        self._constants, self._settings = constants, settings
+        self._code = CompiledCode.of(work)
+        self._positions = work.setup.record_positions
+        self._pacer: Pacer | None = None
+        with placement.tracing():
+            state = self._code.jit(type(work).init)(self._work, params)
+        self._options = compiler_options(work.setup, state)
+        self._continue_from(0, state)
+
+    @property
+    def records_done(self) -> int:
+        """The records taken so far, not counting the one at the start."""
+        return self._progress.records_done
+
+    @property
+    def done(self) -> bool:
+        """Whether the last record has been taken."""
+        return self.records_done == self._work.setup.num_records
+
+    def advance(self, num_records: int | None = None, *, progress: bool | str = False) -> Self:
+        """Runs on for `num_records` more records, by default to the end, and returns the job."""
+        target = total = self._work.setup.num_records
+        if num_records is not None:
+            target = min(total, self.records_done + whole_number("num_records", num_records))
+        goal = int(self._positions[target])
+        if is_traced(self._progress.state):
+            if progress:
+                raise ValueError(
+                    "`progress` cannot be shown inside jit or vmap; leave it out there."
+                )
+            self._continue_from(target, self._piece(goal))
+        elif progress:
+            with import_extra("tqdm.auto", "progress").tqdm(
+                desc=progress if isinstance(progress, str) else None,
+                initial=self.records_done,
+                total=total,
+                unit="record",
+            ) as bar:
+                while self._progress.position < goal:
+                    self._take_piece(goal)
+                    bar.update(self.records_done - bar.n)
+        else:
+            while self._progress.position < goal:
+                self._take_piece(goal)
+        return self
+
+    def result(self) -> R_co:
+        """The `Result` or `SweepResult` at the last record.
+
+        Before the end, the history is shorter and `sampled_params` may still be the start.
+        """
+        state = self._progress.recorded
+        with self._placement.tracing():
+            history = History(*state.records, *state.grad_evals)
+            if not self.done:
+                position = self._position_of(self.records_done)
+                taken = slice(np.searchsorted(self._positions, position, side="right"))
+                entry_axes = (slice(None),) * state.succeeded.ndim
+                history = jax.tree.map(lambda leaf: leaf[*entry_axes, taken], history)
+            params, opt_state, sampled = state.iterate
+            result = Result(params, sampled, opt_state, history, state.succeeded, self._constants)
+            finished = self._work.finish(result)
+        return self._placement.hand_back(finished)
+
+    def save(self, directory: FilePath) -> None:
+        """Saves the job with Orbax. The previous save stays until this one is complete."""
+        checkpoint.save(directory, self._progress.recorded, self.records_done, self._identity)
+
+    def restore(self, directory: FilePath, *, missing_ok: bool = False) -> Self:
+        """Continues from the last save in `directory`, and returns the job.
+
+        Args:
+            directory: Where a job with the same shapes and settings was saved.
+            missing_ok: Stay as it is when nothing has been saved there yet.
+        """
+        found = checkpoint.restore(directory, self._progress.recorded, self._identity)
+        if found is not None:
+            self._continue_from(*found)
+        elif not missing_ok:
+            raise FileNotFoundError(
+                f"No checkpoint in {directory}. Pass `missing_ok=True` to start afresh."
+            )
+        return self
+
+    def _position_of(self, record: int) -> int:
+        return int(self._positions[record]) if record else self._work.first_position
+
+    def _continue_from(self, record: int, state: State) -> None:
+        self._progress = _Progress(record, state, self._position_of(record), state)
+
+    def _piece(self, end: int) -> State:
+        span = (np.int32(self._progress.position), np.int32(end))
+        with self._placement.tracing():
+            advance = self._code.jit(type(self._work).advance, self._options)
+            return advance(self._work, self._progress.state, *span)
+
+    def _timed_piece(self, end: int) -> tuple[State, float]:
+        start = time.perf_counter()
+        state = self._piece(end)
+        jax.block_until_ready(state.succeeded)
+        return state, self._placement.agree_on(time.perf_counter() - start)
+
+    def _take_piece(self, goal: int) -> None:
+        begin = self._progress.position
+        if self._pacer is None:
+            overhead = self._timed_piece(begin)[1]
+            if overhead > _SURELY_NOT_COMPILING:
+                overhead = self._timed_piece(begin)[1]
+            self._pacer = Pacer(self._work.setup, overhead)
+        end = self._pacer.next_end(begin, goal)
+        state, seconds = self._timed_piece(end)
+        record = int(np.searchsorted(self._positions, end))
+        if record and self._positions[record] == end:
+            self._continue_from(record, state)
+        else:
+            self._progress = self._progress._replace(position=end, state=state)
+        self._pacer.observe(begin, end, seconds)
+
+    @functools.cached_property
+    def _identity(self) -> checkpoint.Identity:
+        setup = self._work.setup
+        with self._placement.tracing():
+            compiled = self._code.jit(_fingerprints, static_argnums=(2,))
+            measured = compiled(self._work, self._params, self._placement.mesh)
+        exact = setup.method.sizes._asdict() | {
+            "num_records": setup.num_records,
+            "problem.size": setup.problem.size,
+            "key": np.asarray(jax.random.key_data(setup.key)).tolist(),
+        }
+        close = {**self._settings, **measured}
+        return checkpoint.Identity(exact, {k: np.ravel(v).tolist() for k, v in close.items()})
+
+
+def _fingerprints(
+    work: Work[Result], params: optax.Params, mesh: Mesh | None
+) -> dict[str, jax.Array]:
+    measured = work.each(fingerprint, (), params)
+    return measured if mesh is None else replicate(measured, mesh)

@@ -1,0 +1,109 @@
+"""One method on one problem."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import optax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from hybrid_optax._base.trees import pytree, static
+from hybrid_optax._base.types import Arrays, T
+from hybrid_optax._engine import kernel
+from hybrid_optax._engine.result import Result
+from hybrid_optax._engine.setup import Metrics, Setup, State
+from hybrid_optax._jobs.constants import usable_constants
+from hybrid_optax._jobs.devices import Placement, Shardings, shard_like_params, shardings_of
+from hybrid_optax._jobs.inputs import captured_setup, checked_method, checked_start
+from hybrid_optax._jobs.job import Job
+from hybrid_optax.methods._method import Method
+from hybrid_optax.methods._traced import CapturedMethod
+from hybrid_optax.problems._problem import Problem
+
+
+def run(
+    method: Method,
+    problem: Problem,
+    params: optax.Params,
+    key: jax.Array,
+    num_records: int = 20,
+    *,
+    metrics: Metrics | None = None,
+    progress: bool | str = False,
+    mesh: Mesh | None = None,
+) -> Result:
+    """Runs a method on a problem in one compiled loop. It works inside `jit` and `vmap`.
+
+    Args:
+        method: From `hx.methods`, or any optimizer in an `hx.Method`.
+        problem: From `finite_sum`, `expectation` or `hx.problems`.
+        params: The starting point, a pytree.
+        key: Decides every sample.
+        num_records: Records after the one at the start, evenly spaced in steps and at most one
+            a step. They are not charged to the budget and do not change the path.
+        metrics: More to record: a dict of functions of the params, or one function that
+            returns a pytree.
+        progress: Show a progress bar; a string is its label. Needs the extra `progress`.
+        mesh: Split each batch over this mesh's first axis. Sharded params keep their sharding,
+            with or without it.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, hybrid_optax as hx
+        >>> problem = hx.finite_sum(lambda x, a: jnp.mean((x - a) ** 2), jnp.linspace(3, 5, 99), 2)
+        >>> method = hx.methods.hybrid_sl(problem, epochs=20)
+        >>> result = hx.run(method, problem, 0.0, jax.random.key(0))
+        >>> round(float(result.params)), int(result.history.grad_evals[-1])
+        (4, 1980)
+    """
+    job = start_run(method, problem, params, key, num_records, metrics=metrics, mesh=mesh)
+    return job.advance(progress=progress).result()
+
+
+def start_run(
+    method: Method,
+    problem: Problem,
+    params: optax.Params,
+    key: jax.Array,
+    num_records: int = 20,
+    *,
+    metrics: Metrics | None = None,
+    mesh: Mesh | None = None,
+) -> Job[Result]:
+    """Sets up `run`, with the same arguments, as a `Job` that has not yet taken a step."""
+    problem, params, key = checked_start(problem, params, key)
+    method = checked_method(method, problem)
+    placement = Placement.find(mesh, (params, problem))
+    problem, params = placement.put((problem, params))
+    if mesh is not None and placement.mesh is not None:
+        rows = NamedSharding(placement.mesh, PartitionSpec(mesh.axis_names[0]))
+        problem = dataclasses.replace(problem, batch_sharding=rows)
+    with placement.tracing():
+        constants = usable_constants(problem, params) if method.recipe.needs_smoothness else None
+        captured = CapturedMethod.of(method, params, constants and constants.smoothness)
+        setup = captured_setup(captured, problem, params, key, metrics, num_records)
+    return Job(_Run(setup, shardings_of(params)), params, placement, constants, method.settings)
+
+
+@pytree
+class _Run:
+    """The kernel on one setup, keeping the params' sharding."""
+
+    setup: Setup
+    shardings: Shardings = static()
+    first_position = kernel.BEFORE_START
+
+    def init(self, params: optax.Params) -> State:
+        return self._sharded(kernel.init(self.setup, params))
+
+    def advance(self, state: State, begin: jax.Array, end: jax.Array) -> State:
+        return self._sharded(kernel.advance(self.setup, state, begin, end))
+
+    def each(self, function: Callable[..., T], own: tuple[Arrays, ...], *shared: Arrays) -> T:
+        return function(self.setup, *own, *shared)
+
+    def finish(self, result: Result) -> Result:
+        return result
+
+    def _sharded(self, state: State) -> State:
+        iterate = state.iterate
+        return state._replace(iterate=shard_like_params(iterate, iterate.params, self.shardings))

@@ -1,0 +1,224 @@
+"""Many configurations and seeds in one compiled program."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.sharding import Mesh, PartitionSpec
+from numpy.typing import ArrayLike
+
+from hybrid_optax._base.capture import Captured
+from hybrid_optax._base.checks import whole_number
+from hybrid_optax._base.trees import pytree, static
+from hybrid_optax._base.types import Arrays, Scalar, T
+from hybrid_optax._engine import kernel
+from hybrid_optax._engine.result import Result
+from hybrid_optax._engine.setup import Metrics, Setup, State
+from hybrid_optax._jobs.configs import Configs, captured_maker, checked_configs
+from hybrid_optax._jobs.constants import usable_constants
+from hybrid_optax._jobs.devices import Placement, replicate
+from hybrid_optax._jobs.inputs import captured_setup, checked_start
+from hybrid_optax._jobs.job import Job
+from hybrid_optax._jobs.sweep_result import SweepResult
+from hybrid_optax.methods._method import Method
+from hybrid_optax.methods._traced import CapturedMethod
+from hybrid_optax.problems._problem import Problem
+
+
+def sweep(
+    make_method: Callable[..., Method],
+    problem: Problem,
+    params: optax.Params,
+    key: jax.Array,
+    configs: Mapping[str, ArrayLike],
+    num_seeds: int = 1,
+    num_records: int = 20,
+    *,
+    metrics: Metrics | None = None,
+    chunk_size: int | None = None,
+    progress: bool | str = False,
+    mesh: Mesh | None = None,
+) -> SweepResult:
+    """Runs every configuration with every seed. New values reuse the compiled program.
+
+    Up to rounding, entry [i, s] is `run` of configuration i with the key
+    `jax.random.split(key, num_seeds)[s]`. One that diverges or is out of range has
+    `succeeded` False and leaves the others alone.
+
+    Args:
+        make_method: Takes one configuration as traced keyword arguments and returns a `Method`.
+        problem: As in `run`.
+        params: The starting point of every entry.
+        key: Decides every sample.
+        configs: A dict of equally long arrays, such as `grid` makes. Sizes cannot be swept.
+        num_seeds: Independent runs of each configuration.
+        num_records: As in `run`.
+        metrics: As in `run`.
+        chunk_size: The most configurations that a device works on at once. It caps the working
+            memory; the results of all are still kept.
+        progress: As in `run`.
+        mesh: Spread the configurations over all devices of this mesh.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, optax, hybrid_optax as hx
+        >>> problem = hx.finite_sum(lambda x, a: jnp.mean((x - a) ** 2), jnp.linspace(3, 5, 99))
+        >>> def make_method(step):
+        ...     return hx.Method(hx.hybrid_sgd(step, 0.99), num_steps=200, init_batch_size=99)
+        >>> configs = hx.grid(step=[1e-4, 0.1, 10.0])
+        >>> results = hx.sweep(make_method, problem, 0.0, jax.random.key(0), configs)
+        >>> results.succeeded[:, 0].tolist(), results.best().config
+        ([True, True, False], {'step': 0.1})
+    """
+    job = start_sweep(
+        make_method,
+        problem,
+        params,
+        key,
+        configs,
+        num_seeds,
+        num_records,
+        metrics=metrics,
+        chunk_size=chunk_size,
+        mesh=mesh,
+    )
+    return job.advance(progress=progress).result()
+
+
+def start_sweep(
+    make_method: Callable[..., Method],
+    problem: Problem,
+    params: optax.Params,
+    key: jax.Array,
+    configs: Mapping[str, ArrayLike],
+    num_seeds: int = 1,
+    num_records: int = 20,
+    *,
+    metrics: Metrics | None = None,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+) -> Job[SweepResult]:
+    """Sets up `sweep`, with the same arguments, as a `Job` that has not yet taken a step."""
+    problem, params, key = checked_start(problem, params, key)
+    configs = checked_configs(configs)
+    placement = Placement.find(mesh, (params, problem))
+    problem, params = placement.put((problem, params))
+    with placement.tracing():
+        maker, blank, needs_smoothness = captured_maker(make_method, configs, problem, params)
+        constants = usable_constants(problem, params) if needs_smoothness else None
+        setup = captured_setup(blank, problem, params, key, metrics, num_records)
+    work = _Sweep(
+        setup,
+        maker,
+        configs,
+        smoothness=1.0 if constants is None else constants.smoothness,
+        num_seeds=whole_number("num_seeds", num_seeds),
+        chunk_size=None if chunk_size is None else whole_number("chunk_size", chunk_size),
+        # Seeds share no samples, so on a CPU vectorizing them only spills the cache.
+        vectorize_seeds=chunk_size is None and jax.default_backend() != "cpu",
+        mesh=None if mesh is None else placement.mesh,
+        # An explicitly split axis could not be indexed to pick one configuration.
+        split_results=placement.explicit_mesh is None,
+    )
+    settings = {f"configs[{name!r}]": values for name, values in configs.items()}
+    return Job(work, params, placement, constants, settings)
+
+
+@pytree
+class _Sweep:
+    """The kernel under `vmap`, with each entry's method and key filled into a common setup.
+
+    Methods are made inside the program, so that `chunk_size` caps their memory too.
+    """
+
+    setup: Setup
+    maker: Captured[CapturedMethod]
+    configs: Configs
+    smoothness: Scalar
+    num_seeds: int = static()
+    chunk_size: int | None = static()
+    vectorize_seeds: bool = static()
+    mesh: Mesh | None = static()
+    split_results: bool = static()
+    first_position = 0
+
+    @property
+    def num_configs(self) -> int:
+        return len(next(iter(self.configs.values())))
+
+    def init(self, params: optax.Params) -> State:
+        # Outside the loop, the pass over the data is made once for all configurations.
+        def with_first_record(setup: Setup, params: optax.Params) -> State:
+            return kernel.take_first_record(setup, kernel.init(setup, params))
+
+        return self._arranged(self.each(with_first_record, (), params))
+
+    def advance(self, state: State, begin: jax.Array, end: jax.Array) -> State:
+        return self._arranged(self.each(kernel.advance, (state,), begin, end))
+
+    def each(self, function: Callable[..., T], own: tuple[Arrays, ...], *shared: Arrays) -> T:
+        num_devices = 1 if self.mesh is None else self.mesh.size
+        per_device = -(-self.num_configs // num_devices)
+        num_chunks = -(-per_device // (self.chunk_size or per_device))
+        width = -(-per_device // num_chunks)
+
+        def on_device(entries: Arrays, sweep: _Sweep, shared: tuple[Arrays, ...]) -> T:
+            # The keys are not batched over configurations, so these share their samples.
+            keys = jax.random.split(sweep.setup.key, self.num_seeds)
+
+            def of_config(entry: Arrays) -> T:
+                method = sweep.maker(entry[0], sweep.smoothness)
+
+                def of_seed(seed: Arrays) -> T:
+                    setup = dataclasses.replace(sweep.setup, method=method, key=seed[0])
+                    return function(setup, *seed[1], *shared)
+
+                at_once = self.num_seeds if self.vectorize_seeds else 1
+                return _map(of_seed, (keys, entry[1]), at_once)
+
+            return _map(of_config, entries, width)
+
+        if self.mesh is not None:
+            split, whole = PartitionSpec(self.mesh.axis_names), PartitionSpec()
+            on_device = jax.shard_map(
+                on_device,
+                mesh=self.mesh,
+                in_specs=(split, whole, whole),
+                out_specs=split,
+                check_vma=False,
+            )
+        entries = (self.configs, own)
+        padded = num_devices * num_chunks * width
+        if padded > self.num_configs:
+            repeat_last = np.minimum(np.arange(padded), self.num_configs - 1)
+            entries = jax.tree.map(lambda leaf: leaf[repeat_last], entries)
+        return jax.tree.map(lambda leaf: leaf[: self.num_configs], on_device(entries, self, shared))
+
+    def finish(self, result: Result) -> SweepResult:
+        shape = (self.num_configs, self.num_seeds)
+        constants = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape), result.constants)
+        configs = {name: x[:, None].repeat(self.num_seeds, 1) for name, x in self.configs.items()}
+        return SweepResult(
+            **vars(dataclasses.replace(result, constants=constants)), configs=configs
+        )
+
+    def _arranged(self, state: State) -> State:
+        if self.mesh is None:
+            return state
+        # Replicated records can be read by every process.
+        arranged = replicate(state, self.mesh)
+        if self.num_configs % self.mesh.size or not self.split_results:
+            return arranged
+        split = jax.NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names))
+        return arranged._replace(iterate=jax.lax.with_sharding_constraint(state.iterate, split))
+
+
+def _map(function: Callable[[Arrays], T], items: Arrays, width: int) -> T:
+    """Maps over the leading axis, `width` items at a time."""
+    if width == 1:
+        return jax.lax.map(function, items)
+    if width == len(jax.tree.leaves(items)[0]):
+        return jax.vmap(function)(items)
+    return jax.lax.map(function, items, batch_size=width)

@@ -1,0 +1,89 @@
+"""The keywords that an optimizer's `update` is offered, and the oracle behind them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from hybrid_optax._base.holes import ask
+from hybrid_optax._base.trees import outline, widen
+from hybrid_optax.problems._problem import ValueAndGrad
+
+
+class Oracle(NamedTuple):
+    """The objective as one step sees it, on a first batch and on a second."""
+
+    value_and_grad: Callable[[optax.Params], ValueAndGrad]
+    second_grad: Callable[[optax.Params], optax.Updates]
+    second_grad_diff: Callable[[optax.Params, optax.Params], optax.Updates]
+
+    @classmethod
+    def of_one_batch(cls, value_and_grad: Callable[[optax.Params], ValueAndGrad]) -> "Oracle":
+        def grad(point: optax.Params) -> optax.Updates:
+            return value_and_grad(point)[1]
+
+        return cls(
+            value_and_grad, grad, lambda a, b: optax.tree.sub(widen(grad(a)), widen(grad(b)))
+        )
+
+
+PRICES = {
+    "value_and_grad": np.array([1, 0], np.int32),
+    "second_grad": np.array([0, 1], np.int32),
+    "second_grad_diff": np.array([0, 2], np.int32),
+}
+"""For each of an oracle's functions, its passes over the first batch and over the second."""
+
+
+def open_closures(params: optax.Params) -> dict[str, Callable[..., optax.Updates]]:
+    """The closures, each leaving a hole in the trace where an oracle will be called."""
+
+    def checked(*points: optax.Params) -> tuple[optax.Params, ...]:
+        if any(outline(point) != outline(params) for point in points):
+            raise ValueError(
+                "The optimizer called a closure at a point that is not shaped like params. Put "
+                "the link that calls it outside optax.flatten, optax.masked and the like."
+            )
+        return points
+
+    def value_and_grad(point: optax.Params) -> ValueAndGrad:
+        return ask("value_and_grad", checked(point), (jnp.zeros([]), point))
+
+    def same_batch_grad_fn(point: optax.Params) -> optax.Updates:
+        return value_and_grad(point)[1]
+
+    def grad_fn(point: optax.Params, *_: int) -> optax.Updates:  # Optax's SAM adds an argument.
+        return ask("second_grad", checked(point), point)
+
+    def grad_diff_fn(point: optax.Params, earlier: optax.Params) -> optax.Updates:
+        return ask("second_grad_diff", checked(point, earlier), widen(point))
+
+    @jax.custom_jvp
+    def value(point: optax.Params) -> jax.Array:
+        return value_and_grad(point)[0]
+
+    @value.defjvp
+    def value_with_slope(points: optax.Params, moves: optax.Params) -> tuple[jax.Array, jax.Array]:
+        """The problem's own gradient: one pass, and sparse rows have no other in reverse mode."""
+        loss, gradient = value_and_grad(*points)
+        return loss, jnp.real(optax.tree.vdot(widen(gradient), widen(*moves))).astype(loss.dtype)
+
+    # Optax's line searches refuse any keyword that `value_fn` does not name.
+    def value_fn(
+        point: optax.Params,
+        grad_fn: object = None,
+        same_batch_grad_fn: object = None,
+        grad_diff_fn: object = None,
+        restart: object = None,
+    ) -> jax.Array:
+        return value(point)
+
+    return {
+        "grad_fn": grad_fn,
+        "same_batch_grad_fn": same_batch_grad_fn,
+        "grad_diff_fn": grad_diff_fn,
+        "value_fn": value_fn,
+    }

@@ -1,0 +1,137 @@
+"""An optimizer and the sizes it runs with."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from hybrid_optax._base.checks import MAX_STEPS, whole_number
+from hybrid_optax._base.types import Scalar
+from hybrid_optax.methods._recipe import GivenOptimizer, Recipe
+
+
+class Sizes(NamedTuple):
+    num_steps: int
+    batch_size: int
+    init_batch_size: int
+    num_stages: int
+    replace: bool
+
+    @property
+    def total_steps(self) -> int:
+        return self.num_steps * self.num_stages
+
+
+@jax.tree_util.register_pytree_node_class
+class Method:
+    """Any Optax optimizer, with the sizes that `run` needs.
+
+    Each stage takes one step from a snapshot gradient, with `restart=True`, and then
+    `num_steps − 1` steps from mini-batches.
+
+    Args:
+        optimizer: An Optax optimizer. It is offered every closure and may ignore them.
+        num_steps: m + 1, the updates in one stage.
+        batch_size: b̂, the samples in each mini-batch.
+        init_batch_size: b, the samples in a snapshot; by default `batch_size`. From n up, the
+            snapshot is the exact gradient and costs n.
+        num_stages: S.
+        replace: Whether one batch may hold a sample twice. Batches are always independent.
+        iterate_weights: `num_steps` weights for drawing `sampled_params` within a stage; by
+            default equal.
+
+    Examples:
+        >>> import optax, hybrid_optax as hx
+        >>> optimizer = optax.chain(hx.scale_by_hybrid(0.99), optax.adam(1e-3))
+        >>> hx.Method(optimizer, num_steps=100, batch_size=8, init_batch_size=256).num_stages
+        1
+    """
+
+    def __init__(
+        self,
+        optimizer: optax.GradientTransformation,
+        num_steps: int,
+        batch_size: int = 1,
+        init_batch_size: int | None = None,
+        num_stages: int = 1,
+        *,
+        replace: bool = True,
+        iterate_weights: ArrayLike | None = None,
+    ) -> None:
+        if not isinstance(optimizer, Recipe):
+            if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+                raise ValueError(
+                    "`optimizer` must be an Optax optimizer, such as optax.sgd(0.1); "
+                    f"got {type(optimizer).__name__}."
+                )
+            optimizer = GivenOptimizer(optimizer.init, optimizer.update)
+        self.recipe: Recipe = optimizer
+        self.sizes = Sizes(
+            whole_number("num_steps", num_steps),
+            whole_number("batch_size", batch_size),
+            whole_number(
+                "init_batch_size", batch_size if init_batch_size is None else init_batch_size
+            ),
+            whole_number("num_stages", num_stages),
+            bool(replace),
+        )
+        if self.sizes.total_steps > MAX_STEPS:
+            raise ValueError(
+                f"`num_steps` × `num_stages` is {self.sizes.total_steps}, above the {MAX_STEPS} "
+                "updates that Optax can count. Use larger batches or a smaller budget."
+            )
+        self.iterate_weights = None if iterate_weights is None else jnp.asarray(iterate_weights)
+        if self.iterate_weights is not None and self.iterate_weights.shape != (num_steps,):
+            raise ValueError(
+                f"`iterate_weights` must have shape ({num_steps},), one weight a step; "
+                f"got {self.iterate_weights.shape}."
+            )
+
+    @property
+    def num_steps(self) -> int:
+        return self.sizes.num_steps
+
+    @property
+    def batch_size(self) -> int:
+        return self.sizes.batch_size
+
+    @property
+    def init_batch_size(self) -> int:
+        return self.sizes.init_batch_size
+
+    @property
+    def num_stages(self) -> int:
+        return self.sizes.num_stages
+
+    @property
+    def replace(self) -> bool:
+        return self.sizes.replace
+
+    @property
+    def optimizer(self) -> optax.GradientTransformationExtraArgs:
+        """The Optax optimizer, for use in a loop of your own."""
+        return self.recipe.build()
+
+    @property
+    def settings(self) -> dict[str, Scalar]:
+        """A named method's `step_size`, `smoothness` and `beta`, as far as it has them."""
+        return self.recipe.settings
+
+    def with_recipe(self, recipe: Recipe) -> "Method":
+        return self.tree_unflatten(self.sizes, (recipe, self.iterate_weights))
+
+    def tree_flatten(self) -> tuple[tuple[Recipe, jax.Array | None], Sizes]:
+        return (self.recipe, self.iterate_weights), self.sizes
+
+    @classmethod
+    def tree_unflatten(cls, sizes: Sizes, children: tuple[Recipe, jax.Array | None]) -> "Method":
+        method = object.__new__(cls)
+        method.sizes = sizes
+        method.recipe, method.iterate_weights = children
+        return method
+
+    def __repr__(self) -> str:
+        fields = self.sizes._asdict() | self.settings
+        return f"Method({', '.join(f'{name}={value}' for name, value in fields.items())})"

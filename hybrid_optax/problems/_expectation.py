@@ -1,0 +1,105 @@
+"""The expected loss over a distribution that can be sampled."""
+
+import dataclasses
+from collections.abc import Collection
+from typing import Protocol, Self
+
+import jax
+import optax
+from jax.typing import ArrayLike
+
+from hybrid_optax._base.capture import capture
+from hybrid_optax._base.checks import whole_number
+from hybrid_optax._base.functions import as_pytree
+from hybrid_optax._base.trees import pytree, static
+from hybrid_optax._base.types import Arrays
+from hybrid_optax.problems._problem import (
+    Batch,
+    Loss,
+    Problem,
+    Request,
+    ValueAndGrad,
+    checked_smoothness,
+)
+
+
+class Sampler(Protocol):
+    def __call__(self, key: jax.Array, size: int, /) -> Arrays: ...
+
+
+@pytree
+class Expectation(Problem):
+    _: dataclasses.KW_ONLY
+    sample: Sampler
+    _eval_size: int = static()
+    _sample_size: int = static()
+
+    @property
+    def evaluation_size(self) -> int:
+        return self._eval_size
+
+    @property
+    def numbers_per_sample(self) -> int:
+        return self._sample_size
+
+    def captured(self, params: optax.Params, requests: Collection[Request]) -> Self:
+        examples = [(key, length) for length, key in self._batch_shapes(requests)]
+        sample = capture(self.sample, examples)
+        batches = [Batch(sample.output_shapes(key, length), key) for key, length in examples]
+        return dataclasses.replace(self, sample=sample, loss=self._captured_loss(params, batches))
+
+    def snapshot(
+        self, params: optax.Params, key: jax.Array, count: int, replace: bool
+    ) -> ValueAndGrad:
+        return self._chunked_mean(
+            params,
+            key,
+            count,
+            lambda start, length: self.sample(jax.random.fold_in(key, start), length),
+        )
+
+    def _draw_samples(self, key: jax.Array, shape: tuple[int, ...], replace: bool) -> Arrays:
+        if len(shape) > 1:
+            keys = jax.random.split(key, shape[0])
+            return jax.vmap(lambda key: self._draw_samples(key, shape[1:], replace))(keys)
+        return self.sample(key, shape[0])
+
+
+def expectation(
+    loss: Loss,
+    sample: Sampler,
+    smoothness: ArrayLike | None = None,
+    *,
+    needs_key: bool = False,
+    eval_size: int = 4096,
+) -> Problem:
+    """The expected loss over a distribution that you can sample.
+
+    Args:
+        loss: `loss(params, batch)`, the mean over a batch.
+        sample: `sample(key, size)`, a batch of independent samples, written in JAX.
+        smoothness: L. Without it, named methods estimate it at the starting params.
+        needs_key: Call `loss(params, batch, key)`. All gradients on one batch share one key.
+        eval_size: Records use one fixed sample of this size, so the recorded ‖∇f‖² cannot be
+            trusted below about σ²/`eval_size`.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, hybrid_optax as hx
+        >>> problem = hx.expectation(
+        ...     lambda x, noise: jnp.mean((x - noise) ** 2),
+        ...     lambda key, size: jax.random.normal(key, (size,)),
+        ... )
+        >>> round(float(problem.evaluate(0.0)[0]))
+        1
+    """
+    sample = as_pytree("sample", sample)
+    one_sample = jax.eval_shape(lambda: sample(jax.random.key(0), 1))
+    return Expectation(
+        loss=as_pytree("loss", loss),
+        sample=sample,
+        _sample_size=max(1, sum(leaf.size for leaf in jax.tree.leaves(one_sample))),
+        smoothness=checked_smoothness(smoothness),
+        size=None,
+        needs_key=needs_key,
+        _eval_size=whole_number("eval_size", eval_size),
+    )

@@ -1,0 +1,118 @@
+"""The mean of a loss over the rows of a data set."""
+
+import dataclasses
+from collections.abc import Collection
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.typing import ArrayLike
+
+from hybrid_optax._base.functions import as_pytree
+from hybrid_optax._base.trees import pytree, static
+from hybrid_optax._base.types import Arrays
+from hybrid_optax.problems._problem import (
+    Batch,
+    Loss,
+    Problem,
+    Request,
+    ValueAndGrad,
+    checked_smoothness,
+)
+from hybrid_optax.problems._sampling import draw_indices, take
+
+
+@pytree
+class FiniteSum(Problem):
+    _: dataclasses.KW_ONLY
+    data: Arrays
+    size: int = static()
+
+    @property
+    def evaluation_size(self) -> int:
+        return self.size
+
+    @property
+    def numbers_per_sample(self) -> int:
+        return max(1, optax.tree.size(self.data) // self.size)
+
+    def captured(self, params: optax.Params, requests: Collection[Request]) -> Self:
+        def rows(length: int) -> Arrays:
+            return jax.tree.map(
+                lambda leaf: jax.ShapeDtypeStruct((length, *leaf.shape[1:]), leaf.dtype), self.data
+            )
+
+        batches = [Batch(rows(length), key) for length, key in self._batch_shapes(requests)]
+        return dataclasses.replace(self, loss=self._captured_loss(params, batches))
+
+    def snapshot(
+        self, params: optax.Params, key: jax.Array, count: int, replace: bool
+    ) -> ValueAndGrad:
+        indices = self._snapshot_indices(key, count, replace)
+        return self._chunked_mean(
+            params,
+            key,
+            len(indices),
+            lambda start, length: jax.lax.dynamic_slice_in_dim(indices, start, length),
+        )
+
+    def draw_singles(self, key: jax.Array, count: int) -> Batch:
+        distinct = self._draw_samples(key, (count,), replace=False)
+        return super().draw_singles(key, count)._replace(samples=distinct[:, None])
+
+    def _draw_samples(self, key: jax.Array, shape: tuple[int, ...], replace: bool) -> jax.Array:
+        return draw_indices(key, self.size, shape, replace)
+
+    def _rows(self, samples: Arrays) -> Arrays:
+        return jax.tree.map(lambda leaf: take(leaf, samples), self.data)
+
+    def _snapshot_indices(self, key: jax.Array, count: int, replace: bool) -> jax.Array:
+        if count == self.size:
+            return jnp.arange(self.size, dtype=jnp.int32)
+        return draw_indices(key, self.size, (count,), replace)
+
+
+def finite_sum(
+    loss: Loss,
+    data: Arrays,
+    smoothness: ArrayLike | None = None,
+    *,
+    needs_key: bool = False,
+) -> Problem:
+    """The mean of a loss over a data set.
+
+    Args:
+        loss: `loss(params, batch)`, the mean over a batch of rows of `data`.
+        data: A pytree of arrays with a common leading axis n.
+        smoothness: L. Without it, named methods estimate it at the starting params.
+        needs_key: Call `loss(params, batch, key)`. All gradients on one batch share one key.
+
+    Examples:
+        >>> import jax.numpy as jnp, hybrid_optax as hx
+        >>> problem = hx.finite_sum(lambda x, batch: jnp.mean((x - batch) ** 2), jnp.arange(4.0))
+        >>> problem.size, float(problem.evaluate(0.0)[0])
+        (4, 3.5)
+    """
+    lengths = {}
+    for path, leaf in jax.tree.leaves_with_path(data):
+        name = f"data{jax.tree_util.keystr(path)}"
+        if not isinstance(leaf, jax.Array | np.ndarray) or leaf.ndim == 0:
+            raise ValueError(
+                f"`{name}` must be an array with a row a sample; got {type(leaf).__name__}. "
+                "Convert it with np.asarray, or for a sparse matrix use hx.problems.linear."
+            )
+        lengths[name] = len(leaf)
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"All arrays in `data` must have the same length; got {lengths}.")
+    size = max(lengths.values(), default=0)
+    if size == 0:
+        raise ValueError("`data` is empty. Pass arrays with at least one row.")
+    return FiniteSum(
+        loss=as_pytree("loss", loss),
+        data=jax.tree.map(jnp.asarray, data),
+        smoothness=checked_smoothness(smoothness),
+        size=size,
+        needs_key=needs_key,
+    )

@@ -1,0 +1,208 @@
+"""What the kernel needs from an objective. docs/architecture.md lists the interface."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Collection
+from typing import NamedTuple, Self, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from hybrid_optax._base.capture import capture, derived
+from hybrid_optax._base.checks import positive, whole_number
+from hybrid_optax._base.trees import copy_like, static, widen
+from hybrid_optax._base.types import Arrays, Scalar
+
+CHUNK_SIZE = 1024
+_EVALUATION_SEED = 1905_05920
+
+Loss: TypeAlias = Callable[..., Scalar]
+"""`loss(params, batch)`, or with `needs_key`, `loss(params, batch, key)`."""
+
+ValueAndGrad: TypeAlias = tuple[jax.Array, optax.Updates]
+
+
+class Batch(NamedTuple):
+    """Samples, and the key that every gradient on them shares.
+
+    As `draw` returns it, a finite sum's batch holds row indices; `fetch` gathers the rows.
+    """
+
+    samples: Arrays
+    key: Arrays
+
+
+class Request(NamedTuple):
+    """A size that a run will ask a problem for, as one batch or as a snapshot."""
+
+    size: int
+    key_dtype: object
+    is_snapshot: bool = False
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Problem(abc.ABC):
+    """An objective f(x) = E[loss(x, sample)], made by `finite_sum`, `expectation` or `problems`.
+
+    Attributes:
+        loss: `loss(params, batch)`, the mean over a batch.
+        smoothness: L, or None when it is not known.
+        size: n, or None for an expectation.
+    """
+
+    loss: Loss
+    smoothness: Scalar | None
+    size: int | None = static()
+    needs_key: bool = static(default=False)
+    batch_sharding: jax.sharding.NamedSharding | None = static(default=None)
+
+    def evaluate(self, params: optax.Params) -> tuple[jax.Array, optax.Updates]:
+        """The loss and gradient over all data, or over an expectation's fixed test sample."""
+        self.check_params(params)
+        return self.snapshot(params, jax.random.key(_EVALUATION_SEED), self.evaluation_size, True)
+
+    @property
+    @abc.abstractmethod
+    def evaluation_size(self) -> int:
+        """The samples that `evaluate` uses."""
+
+    @property
+    @abc.abstractmethod
+    def numbers_per_sample(self) -> int:
+        """How much memory a sample takes."""
+
+    def evaluation_request(self) -> Request:
+        return Request(self.evaluation_size, jax.random.key_dtype(), is_snapshot=True)
+
+    def check_params(self, params: optax.Params) -> None:  # noqa: B027
+        """Raises if the problem can tell that `params` do not fit it."""
+
+    def snapshot_size(self, wanted: int) -> int:
+        """From n up, a snapshot is the exact gradient and costs n."""
+        wanted = whole_number("init_batch_size", wanted)
+        return min(wanted, self.size or wanted)
+
+    @abc.abstractmethod
+    def captured(self, params: optax.Params, requests: Collection[Request]) -> Self:
+        """The problem with its functions as they are now, good for these requests alone."""
+
+    @abc.abstractmethod
+    def snapshot(
+        self, params: optax.Params, key: jax.Array, count: int, replace: bool
+    ) -> ValueAndGrad:
+        """The mean loss and gradient over `count` samples, a chunk at a time."""
+
+    def draw(self, key: jax.Array, shape: tuple[int, ...], replace: bool) -> Batch:
+        """Batches of `shape[-1]` samples, with the leading axes `shape[:-1]`."""
+        loss_keys = jax.random.split(_loss_key(key), shape[:-1]) if self.needs_key else None
+        return Batch(self._draw_samples(key, shape, replace), loss_keys)
+
+    def draw_singles(self, key: jax.Array, count: int) -> Batch:
+        """`count` batches of one sample, distinct where the problem can see to that."""
+        return self.draw(key, (count, 1), replace=True)
+
+    def fetch(self, drawn: Batch) -> Batch:
+        return Batch(self._spread(self._rows(self._spread(drawn.samples))), drawn.key)
+
+    def value_and_grad(self, params: optax.Params, batch: Batch) -> ValueAndGrad:
+        return derived(self.loss, _with_gradient)(params, *self._loss_arguments(batch))
+
+    def grad_diff(self, params: optax.Params, earlier: optax.Params, batch: Batch) -> optax.Updates:
+        ends = (widen(self.value_and_grad(point, batch)[1]) for point in (params, earlier))
+        return optax.tree.sub(*ends)
+
+    @abc.abstractmethod
+    def _draw_samples(self, key: jax.Array, shape: tuple[int, ...], replace: bool) -> Arrays: ...
+
+    def _rows(self, samples: Arrays) -> Arrays:
+        return samples
+
+    def _spread(self, rows: Arrays) -> Arrays:
+        if self.batch_sharding is None:
+            return rows
+        return jax.lax.with_sharding_constraint(rows, self.batch_sharding)
+
+    def _loss_arguments(self, batch: Batch) -> tuple[Arrays, ...]:
+        return batch if self.needs_key else batch[:1]
+
+    def _captured_loss(self, params: optax.Params, batches: Collection[Batch]) -> Loss:
+        examples = [(params, *self._loss_arguments(batch)) for batch in batches]
+        return capture(self.loss, examples, _with_gradient)
+
+    def _batch_shapes(
+        self, requests: Collection[Request]
+    ) -> list[tuple[int, jax.ShapeDtypeStruct]]:
+        """The length and the key of each kind of batch that the requests come to."""
+        return [
+            (length, jax.ShapeDtypeStruct((), request.key_dtype))
+            for request in requests
+            for length in (
+                self._chunk_lengths(request.size) if request.is_snapshot else request[:1]
+            )
+        ]
+
+    def _chunk_lengths(self, count: int) -> list[int]:
+        return [length for length in (min(count, CHUNK_SIZE), count % CHUNK_SIZE) if length]
+
+    def _chunked_mean(
+        self,
+        params: optax.Params,
+        key: jax.Array,
+        count: int,
+        samples: Callable[[jax.Array, int], Arrays],
+    ) -> ValueAndGrad:
+        """`samples(start, length)` gives one chunk. A loss cannot be masked, so the rest that
+        fills no chunk is a shorter batch."""
+
+        def add_chunk(total: ValueAndGrad, start: jax.Array, length: int) -> ValueAndGrad:
+            loss_key = jax.random.fold_in(_loss_key(key), start) if self.needs_key else None
+            chunk = self.value_and_grad(params, self.fetch(Batch(samples(start, length), loss_key)))
+            return copy_like(optax.tree.add_scale(total, length / count, widen(chunk)), total)
+
+        num_chunks, rest = divmod(count, CHUNK_SIZE)
+        total = optax.tree.zeros_like(widen((0.0, params)))
+        if num_chunks:
+            total = jax.lax.fori_loop(
+                0, num_chunks, lambda i, total: add_chunk(total, i * CHUNK_SIZE, CHUNK_SIZE), total
+            )
+        if rest:
+            total = add_chunk(total, jnp.int32(count - rest), rest)
+        return total
+
+
+def _with_gradient(loss: Loss) -> Callable[..., ValueAndGrad]:
+    def checked(params: optax.Params, *batch: Arrays) -> Scalar:
+        value = loss(params, *batch)
+        shapes = jax.tree.map(jnp.shape, value)
+        if shapes != ():
+            raise ValueError(
+                f"`loss` must return one number, the mean over the batch; got shape {shapes}. "
+                "End it with jnp.mean, and pass other outputs as `metrics`."
+            )
+        return value
+
+    def value_and_grad(params: optax.Params, *batch: Arrays) -> ValueAndGrad:
+        value, gradient = jax.value_and_grad(checked)(params, *batch)
+        # For complex params, the direction of descent is the conjugate of JAX's gradient.
+        return value, optax.tree.conj(gradient)
+
+    return value_and_grad
+
+
+def _loss_key(key: jax.Array) -> jax.Array:
+    return jax.random.fold_in(key, 2**31 - 1)  # Far from the indices that splitting uses.
+
+
+def checked_smoothness(smoothness: ArrayLike | None) -> Scalar | None:
+    return None if smoothness is None else positive("smoothness", smoothness)
+
+
+def checked_problem(problem: object) -> Problem:
+    if not isinstance(problem, Problem):
+        raise ValueError(
+            "`problem` must come from hx.finite_sum, hx.expectation or hx.problems; "
+            f"got {type(problem).__name__}."
+        )
+    return problem
