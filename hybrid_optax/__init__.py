@@ -1,5 +1,8 @@
 """Variance-reduced stochastic optimization for JAX and Optax."""
 
+from hybrid_optax import _start_up  # noqa: F401
+
+# isort: split
 from hybrid_optax import _stored_names, datasets, methods, plots, problems, prox, theory  # noqa: F401
 from hybrid_optax._engine.result import Result
 from hybrid_optax._jobs.configs import grid

@@ -10,9 +10,12 @@ from jax.typing import ArrayLike
 from hybrid_optax._base.checks import non_negative
 from hybrid_optax._base.functions import Pure, as_pytree
 from hybrid_optax._base.types import Arrays, Scalar
+from hybrid_optax._transforms.masking import has_masked, split_by_mask
 from hybrid_optax._transforms.proximal import Penalty, penalty, proximal_step
 
 __all__ = ["elastic_net", "l1", "penalty", "projection", "proximal_step"]
+
+_BOXES = (optax.projections.projection_box, optax.projections.projection_hypercube)
 
 
 def _shrink(l1: Scalar, l2: Scalar, params: optax.Params, step_size: Scalar) -> optax.Params:
@@ -44,7 +47,31 @@ def _project(
     params: optax.Params,
     step_size: Scalar,
 ) -> optax.Params:
+    if has_masked(params):
+        args = [_own_part(params, arg) for arg in args]
+        kwargs = {name: _own_part(params, arg) for name, arg in kwargs.items()}
     return project(params, *args, **kwargs)
+
+
+def _own_part(params: optax.Params, argument: Arrays) -> Arrays:
+    """Under a mask, an argument shaped like the whole model is masked as the params are."""
+    try:
+        return split_by_mask(params, argument)[0]
+    except ValueError:
+        return argument
+
+
+def _leaf_by_leaf(
+    project: Callable[..., optax.Params], params: optax.Params, *args: Arrays, **kwargs: Arrays
+) -> optax.Params:
+    """Optax's boxes need a bound for each leaf. This way one number serves a whole branch."""
+    leaves, structure = jax.tree.flatten(params)
+    bounds = [jax.tree.leaves(jax.tree.broadcast(x, params)) for x in (*args, *kwargs.values())]
+
+    def of_leaf(leaf: jax.Array, *own: jax.Array) -> jax.Array:
+        return project(leaf, *own[: len(args)], **dict(zip(kwargs, own[len(args) :], strict=True)))
+
+    return jax.tree.unflatten(structure, map(of_leaf, leaves, *bounds))
 
 
 def _zero(params: optax.Params) -> Scalar:
@@ -56,7 +83,7 @@ def projection(project: Callable[..., optax.Params], *args: Arrays, **kwargs: Ar
 
     Args:
         project: Called as `project(params, *args, **kwargs)`.
-        *args: Numbers or pytrees of arrays.
+        *args: Numbers or pytrees of arrays. A box takes one number for all the params.
         **kwargs: Likewise.
 
     Examples:
@@ -65,4 +92,7 @@ def projection(project: Callable[..., optax.Params], *args: Arrays, **kwargs: Ar
         >>> float(box.prox(3.0, 0.1))
         1.0
     """
-    return Penalty(Pure(_project, (as_pytree("project", project), args, kwargs)), Pure(_zero))
+    function = as_pytree("project", project)
+    if getattr(project, "func", project) in _BOXES:
+        function = jax.tree_util.Partial(_leaf_by_leaf, function)
+    return Penalty(Pure(_project, (function, args, kwargs)), Pure(_zero))

@@ -22,6 +22,7 @@ BELOW = {
     "plots": {"_base", "_engine", "_jobs"},
     "_cli": {"_base", "datasets", "methods", "problems", "__init__"},
     "_stored_names": {"_engine", "_jobs"},
+    "_start_up": {"_cli"},
     "__main__": {"_cli"},
 }
 BELOW["__init__"] = set(BELOW) - {"_cli", "__main__"}

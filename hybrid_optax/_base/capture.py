@@ -17,6 +17,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
+from hybrid_optax._base.arrays import owned
 from hybrid_optax._base.functions import Pure
 from hybrid_optax._base.program_key import ProgramKey, program_key
 from hybrid_optax._base.trees import pytree, static
@@ -87,7 +88,7 @@ def capture(
             because a program alone does not tell one custom derivative rule from another.
     """
     bound = jax.tree.leaves(function)
-    values: dict[int, tuple[int, ArrayLike]] = {}
+    values: dict[int, tuple[int, Arrays]] = {}
     traces = []
     for signature, args in {_signature(args): args for args in examples}.items():
         closed, outputs = _trace(function, args)
@@ -99,7 +100,10 @@ def capture(
             constants = more + constants
         own = [values.setdefault(id(value), (len(values), value))[0] for value in constants + bound]
         traces.append(_Trace(signature, program, tuple(own)))
-    return Captured(tuple(_owned(value) for _, value in values.values()), tuple(traces))
+    kept = (
+        owned(value) if isinstance(value, np.ndarray) else value for _, value in values.values()
+    )
+    return Captured(tuple(kept), tuple(traces))
 
 
 def capture_unless_pure(
@@ -134,11 +138,6 @@ def _shape(kind: jax.core.AbstractValue) -> jax.ShapeDtypeStruct:
 
 def _cast(value: jax.Array, dtype: np.dtype) -> jax.Array:
     return value if jax.typeof(value).dtype == dtype else jnp.asarray(value, dtype)
-
-
-def _owned(value: ArrayLike) -> jax.Array:
-    """A NumPy array can be changed in place after the capture."""
-    return jax.device_put(np.array(value)) if isinstance(value, np.ndarray) else value  # type: ignore[return-value]
 
 
 def _evaluate(program: Program, inputs: Sequence[jax.Array]) -> Arrays:

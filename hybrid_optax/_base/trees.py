@@ -1,11 +1,14 @@
 """Pytree helpers."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax.typing import ArrayLike, DTypeLike
 
 from hybrid_optax._base.types import Arrays, T
@@ -28,6 +31,15 @@ def nodes_of_type(tree: object, kind: type[Node]) -> list[Node]:
     """The outermost nodes of one type."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
     return [node for node in nodes if isinstance(node, kind)]
+
+
+def map_nodes(function: Callable[[Node], object], tree: T, kind: type[Node]) -> T:
+    """`tree` with `function` applied to its outermost nodes of one type."""
+    return jax.tree.map(
+        lambda node: function(node) if isinstance(node, kind) else node,
+        tree,
+        is_leaf=lambda node: isinstance(node, kind),
+    )
 
 
 def outline(tree: Arrays) -> tuple[jax.tree_util.PyTreeDef, tuple[tuple[int, ...], ...]]:
@@ -64,6 +76,25 @@ def real_dtype(tree: Arrays) -> np.dtype:
     """The real dtype, at least float32, that holds any of the leaves."""
     dtypes = [jnp.result_type(leaf) for leaf in jax.tree.leaves(tree)]
     return jnp.finfo(jnp.result_type(jnp.float32, *dtypes)).dtype
+
+
+def split_exponent(tree: T) -> tuple[T, jax.Array]:
+    """(m, e) with tree = m·2^e and m's largest entry near 1. Scaling so loses no digit."""
+    largest = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(tree)]
+    top = jax.lax.stop_gradient(functools.reduce(jnp.maximum, largest, jnp.float32(0)))
+    reach = jnp.finfo(top.dtype).maxexp - 2
+    exponent = jnp.clip(jnp.where(top == 0, -reach, jnp.frexp(top)[1]), -reach, reach)
+    return times_power_of_two(tree, -exponent), exponent
+
+
+def times_power_of_two(tree: T, exponent: jax.Array) -> T:
+    return jax.tree.map(lambda x: x * jnp.ldexp(jnp.ones([], real_dtype(x)), exponent), tree)
+
+
+def norm(tree: Arrays) -> jax.Array:
+    """The Euclidean norm, even where the squares would overflow or vanish."""
+    mantissa, exponent = split_exponent(tree)
+    return times_power_of_two(optax.tree.norm(mantissa), exponent)
 
 
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:

@@ -2,11 +2,13 @@
 
 import argparse
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+from hybrid_optax._base.version import VERSION
 from hybrid_optax._cli import lineup, sweep
+from hybrid_optax._cli.advice import flag
 from hybrid_optax._cli.experiment import BUNDLED, PROBLEMS
 
 
@@ -40,11 +42,13 @@ _POSITIVE = _number(float, "a number above 0", lambda value: 0 < value < math.in
 _NON_NEGATIVE = _number(float, "a number from 0 up", lambda value: 0 <= value < math.inf)
 
 
-def parser() -> argparse.ArgumentParser:
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Exits with status 2 on bad options."""
     top = _Parser(
         prog="hybrid-optax",
         description="Run the methods of arXiv:1905.05920 on binary classification data.",
     )
+    top.add_argument("--version", action="version", version=f"%(prog)s {VERSION}")
     commands = top.add_subparsers(dest="command", required=True, metavar="{compare,sweep}")
     names = ", ".join(lineup.METHODS)
 
@@ -84,9 +88,19 @@ def parser() -> argparse.ArgumentParser:
         help=f"one of: {names} (default: %(default)s)",
     )
     for name, meaning in sweep.SETTINGS.items():
-        group(sweep.flag(name), nargs="+", type=_FINITE, metavar="X", help=f"values of {meaning}")
+        group(flag(name), nargs="+", type=_FINITE, metavar="X", help=f"values of {meaning}")
     group("--chunk-size", type=_COUNT, metavar="N", help="configurations at once, to cap memory")
-    return top
+
+    args, unknown = top.parse_known_args(argv)
+    command = commands.choices[args.command]
+    if unknown:
+        command.error(f"unrecognized arguments: {' '.join(unknown)}")
+    if command is sweeping:
+        try:
+            sweep.swept_values(args)
+        except ValueError as error:
+            command.error(str(error))
+    return args
 
 
 def _add_shared(command: argparse.ArgumentParser) -> Any:

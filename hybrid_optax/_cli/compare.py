@@ -10,6 +10,7 @@ import numpy as np
 import hybrid_optax as hx
 from hybrid_optax._base.checks import import_extra
 from hybrid_optax._cli import lineup
+from hybrid_optax._cli.advice import in_flags
 from hybrid_optax._cli.experiment import Experiment
 from hybrid_optax._cli.output import Output, print_table, summary
 
@@ -28,19 +29,21 @@ def compare(args: argparse.Namespace, experiment: Experiment, output: Output) ->
                 )
                 runs = _run_seeds(name, method, args, experiment)
             except Exception as error:  # Whatever went wrong, the other methods should still run.
-                reports[name] = {"status": "failed", "error": " ".join(str(error).split())}
+                reports[name] = {"status": "failed", "error": in_flags(error)}
                 print(f"hybrid-optax: {name} failed: {reports[name]['error']}", file=sys.stderr)
             else:
-                finite = all(run.succeeded for run in runs)
-                if not finite:
-                    print(f"hybrid-optax: {name} diverged.", file=sys.stderr)
-                reports[name] = {"status": "finished" if finite else "diverged"}
+                finished = all(run.succeeded for run in runs)
+                if not finished:
+                    cure = f"Try other steps with `hybrid-optax sweep --method {name}`."
+                    print(f"hybrid-optax: {name} diverged. {cure}", file=sys.stderr)
+                reports[name] = {"status": "finished" if finished else "diverged"}
                 reports[name] |= lineup.describe(method)
                 for seed, run in enumerate(runs):
                     output.add({"method": name, "seed": seed}, run)
                 results[name] = runs
             output.write()
     finally:
+        output.write()
         if results:
             _report(results, experiment, output)
     return int(any(report["status"] != "finished" for report in reports.values()))
@@ -63,15 +66,14 @@ def _run_seeds(
                 args.records,
                 metrics=experiment.metrics,
             )
-            while not job.done:  # A record at a time, so that Ctrl-C is heard.
-                jax.block_until_ready(job.advance(1).result())
+            while not job.done:
+                job.advance(1)
                 bar.update()
             runs.append(job.result())
     return runs
 
 
 def _report(results: dict[str, list[hx.Result]], experiment: Experiment, output: Output) -> None:
-    output.write()
     size = experiment.facts["rows"]
     print_table(
         [

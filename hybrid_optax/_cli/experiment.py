@@ -33,6 +33,11 @@ class Experiment(NamedTuple):
 
 def prepare(args: argparse.Namespace) -> Experiment:
     X, y, *test = _load(args)
+    if len(np.unique(y)) < 2:
+        raise ValueError(
+            f"{args.data} has one class only, so there is nothing to tell apart. Use a file with "
+            "rows of both classes."
+        )
     make_problem = PROBLEMS[args.problem]
     lam = args.lam
     if lam is None:

@@ -1,29 +1,41 @@
 """Runs a command and turns its errors into one line and an exit status."""
 
 import sys
+import warnings
 from collections.abc import Sequence
 
 import jax
 
 from hybrid_optax._base.checks import import_extra
-from hybrid_optax._cli import arguments, compare, experiment, output, sweep
+from hybrid_optax._cli import arguments, compare, experiment, interrupts, sweep
+from hybrid_optax._cli.advice import in_flags
+from hybrid_optax._cli.output import Output, refuse_overwrite
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    args = arguments.parser().parse_args(argv)
+    output = None
     try:
+        args = arguments.parse(argv)
         for module in ("sklearn", "matplotlib", "tqdm"):  # Before the work, not after it.
             import_extra(module, "cli")
-        output.refuse_overwrite(args)
-        if args.command == "sweep":
-            sweep.swept_values(args)
-        with jax.enable_x64(args.precision == "float64"):
+        refuse_overwrite(args)
+        with jax.enable_x64(args.precision == "float64"), warnings.catch_warnings():
+            # The commands report divergence themselves, with advice in flags.
+            warnings.filterwarnings("ignore", ".*(diverged|not finite at the)", RuntimeWarning)
             prepared = experiment.prepare(args)
+            interrupts.end_start_up()
+            output = Output(args, prepared)
             command = sweep.sweep if args.command == "sweep" else compare.compare
-            return command(args, prepared, output.Output(args, prepared))
+            return command(args, prepared, output)
     except (ValueError, OSError, ImportError, MemoryError, jax.errors.JaxRuntimeError) as error:
-        print("hybrid-optax: error:", *str(error).split(), file=sys.stderr)
+        print("hybrid-optax: error:", in_flags(error), file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        print("hybrid-optax: interrupted; the methods that finished are saved.", file=sys.stderr)
-        return 130
+        saved = "nothing was saved"
+        if output is not None and output.has_records:
+            saved = f"the results so far are in {output.folder}"
+        print(f"hybrid-optax: interrupted; {saved}.", file=sys.stderr)
+        return interrupts.STATUS
+    finally:
+        if output is not None:
+            output.remove_if_unused()

@@ -16,11 +16,12 @@ import jax
 import numpy as np
 
 from hybrid_optax import Result
+from hybrid_optax._base.version import VERSION
 from hybrid_optax._cli.experiment import Experiment
 
 FORMAT_VERSION = 1
 _FILES = ("history.csv", "settings.json", "figure.png", "figure.pdf")
-_PACKAGES = ("hybrid-optax", "jax", "jaxlib", "optax", "numpy", "scipy", "scikit-learn")
+_PACKAGES = ("jax", "jaxlib", "optax", "numpy", "scipy", "scikit-learn")
 
 
 def refuse_overwrite(args: argparse.Namespace) -> None:
@@ -49,8 +50,10 @@ class Output:
     """Rewrites its files whole after each method, so an interrupt loses only the one running."""
 
     def __init__(self, args: argparse.Namespace, experiment: Experiment) -> None:
+        self._made_folder = args.output is None or not args.output.exists()
         self.folder = args.output or _new_folder()
         self.folder.mkdir(parents=True, exist_ok=True)
+        self.has_records = False
         self._size = experiment.facts["rows"]
         self._rows: list[dict[str, object]] = []
         self.settings: dict[str, Any] = {
@@ -60,8 +63,8 @@ class Output:
                 for name, value in vars(args).items()
             },
             "problem": experiment.facts,
-            "versions": {"python": platform.python_version()}
-            | {name: importlib.metadata.version(name) for name in _PACKAGES},
+            "versions": {"python": platform.python_version(), "hybrid-optax": VERSION}
+            | {name: _version(name) for name in _PACKAGES},
             "backend": jax.default_backend(),
             "methods": {},
         }
@@ -91,9 +94,14 @@ class Output:
             writer.writeheader()
             writer.writerows(self._rows)
             self._replace("history.csv", text.getvalue())
+            self.has_records = True
         self._replace("settings.json", json.dumps(_strict(self.settings), indent=2) + "\n")
         for name in _FILES[2:]:
             (self.folder / name).unlink(missing_ok=True)
+
+    def remove_if_unused(self) -> None:
+        if self._made_folder and not any(self.folder.iterdir()):
+            self.folder.rmdir()
 
     def write_figure(self, figure: Any) -> None:
         for name in _FILES[2:]:
@@ -101,8 +109,18 @@ class Output:
 
     def _replace(self, name: str, text: str) -> None:
         unfinished = self.folder / f".{name}.tmp"
-        unfinished.write_text(text, encoding="utf-8")
-        unfinished.replace(self.folder / name)
+        try:
+            unfinished.write_text(text, encoding="utf-8")
+            unfinished.replace(self.folder / name)
+        finally:
+            unfinished.unlink(missing_ok=True)
+
+
+def _version(package: str) -> str | None:
+    try:
+        return importlib.metadata.version(package)
+    except importlib.metadata.PackageNotFoundError:
+        return None
 
 
 def _strict(value: object) -> object:

@@ -2,6 +2,9 @@
 
 import argparse
 import inspect
+import sys
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,6 +12,7 @@ import numpy as np
 import hybrid_optax as hx
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._cli import lineup
+from hybrid_optax._cli.advice import flag, in_flags
 from hybrid_optax._cli.experiment import Experiment
 from hybrid_optax._cli.output import Output, print_table, summary
 
@@ -22,19 +26,17 @@ SETTINGS = {
 }
 
 
-def flag(setting: str) -> str:
-    return "--" + setting.replace("_", "-")
-
-
 def swept_values(args: argparse.Namespace) -> dict[str, list[float]]:
     accepted = inspect.signature(lineup.METHODS[args.method]).parameters
     axes = {name: getattr(args, name) for name in SETTINGS if getattr(args, name)}
     axes = axes or {"c1": np.geomspace(0.01, 100, 9).tolist()}
     if not axes.keys() <= accepted.keys():
         choices = ", ".join(flag(name) for name in SETTINGS if name in accepted)
-        raise ValueError(f"--method {args.method} can sweep only {choices}; give it values.")
+        raise ValueError(f"--method {args.method} can sweep only {choices}; give it values")
     if sum(len(set(values)) > 1 for values in axes.values()) > 2:
-        raise ValueError("At most two settings can vary in one sweep. Give the others one value.")
+        raise ValueError("at most two settings can vary in one sweep; give the others one value")
+    if "c1" in axes and "beta" in axes:
+        raise ValueError("--c1 only serves to choose --beta; give one of the two")
     return axes
 
 
@@ -45,6 +47,13 @@ def sweep(args: argparse.Namespace, experiment: Experiment, output: Output) -> i
         )
 
     configs = hx.grid(**swept_values(args))
+    reports = [_describe(make_method, configs, i) for i in range(len(next(iter(configs.values()))))]
+    errors = list(dict.fromkeys(str(report["error"]) for report in reports if "error" in report))
+    if all("error" in report for report in reports):
+        raise ValueError(errors[0])
+    for error in errors:
+        print(f"hybrid-optax: out of range: {error}", file=sys.stderr)
+    output.settings["methods"] = {args.method: {"configs": reports}}
     job = hx.start_sweep(
         make_method,
         experiment.problem,
@@ -56,33 +65,53 @@ def sweep(args: argparse.Namespace, experiment: Experiment, output: Output) -> i
         metrics=experiment.metrics,
         chunk_size=args.chunk_size,
     )
-    while not job.done:  # A record at a time, so that Ctrl-C is heard.
-        piece = job.advance(1) if args.quiet else job.advance(progress=args.method)
-        jax.block_until_ready(piece.result())
-    results = jax.device_get(job.result())
-
-    table, reports = [], []
-    for position, succeeded in enumerate(results.succeeded.all(axis=1)):
-        config = {name: float(values[position]) for name, values in configs.items()}
-        try:
-            report = lineup.describe(make_method(**config))
-            report["status"] = "finished" if succeeded else "diverged"
-        except ValueError as error:
-            report = {"status": "out of range", "error": str(error)}
-        reports.append({"config": config} | report)
-        runs = [_entry(results, position, seed) for seed in range(args.seeds)]
-        for seed, run in enumerate(runs):
-            output.add({"method": args.method, **config, "seed": seed}, run)
-        cells = {name: f"{value:.8g}" for name, value in config.items()}
-        table.append(cells | summary(runs) | {"status": str(report["status"])})
-    output.settings["methods"] = {args.method: {"configs": reports}}
-    output.write()
-    print_table(table)
+    try:
+        job.advance(progress=not args.quiet and args.method)
+    except KeyboardInterrupt:
+        # A part of a sweep is not worth the whole results that --overwrite would replace.
+        if job.records_done and not (output.folder / "history.csv").exists():
+            _save(job.result(), "interrupted", reports, args, output)
+        raise
+    results = job.result()
+    print_table(_save(results, "finished", reports, args, output))
+    if not results.succeeded.all(axis=1).any():
+        cure = "smaller --learning-rate" if args.method == "storm" else "smaller --step-size"
+        raise ValueError(f"every configuration in range diverged. Try a {cure}.")
     best = results.best("grad_norm").config
     output.write_figure(hx.plots.sweep(results, title=f"{experiment.title}\n{args.method}"))
     print("Lowest gradient norm:", " ".join(f"{flag(k)} {v:.8g}" for k, v in best.items()))
     print(f"Wrote {output.folder}")
     return 0
+
+
+def _describe(
+    make_method: Callable[..., hx.Method], configs: dict[str, np.ndarray], position: int
+) -> dict[str, Any]:
+    config = {name: float(values[position]) for name, values in configs.items()}
+    try:
+        return {"config": config, **lineup.describe(make_method(**config))}
+    except ValueError as error:
+        return {"config": config, "status": "out of range", "error": in_flags(error)}
+
+
+def _save(
+    results: hx.SweepResult,
+    ending: str,
+    reports: list[dict[str, Any]],
+    args: argparse.Namespace,
+    output: Output,
+) -> list[dict[str, str]]:
+    """Writes the files, and returns the rows of the table."""
+    results, table = jax.device_get(results), []
+    for position, report in enumerate(reports):
+        report.setdefault("status", ending if results.succeeded[position].all() else "diverged")
+        runs = [_entry(results, position, seed) for seed in range(args.seeds)]
+        for seed, run in enumerate(runs):
+            output.add({"method": args.method, **report["config"], "seed": seed}, run)
+        cells = {name: f"{value:.8g}" for name, value in report["config"].items()}
+        table.append(cells | summary(runs) | {"status": report["status"]})
+    output.write()
+    return table
 
 
 def _entry(results: hx.SweepResult, position: int, seed: int) -> hx.Result:

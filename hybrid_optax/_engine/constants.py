@@ -7,11 +7,15 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from hybrid_optax._base.trees import copy_like, widen
+from hybrid_optax._base.trees import copy_like, split_exponent, times_power_of_two, widen
 from hybrid_optax._base.types import Arrays
 from hybrid_optax.problems._problem import Batch, Problem
 
 _NUMBERS_PER_CHUNK = 2**20
+_BELOW_ANY_EXPONENT = -(2**12)
+
+# (m, e) for m·2^e. The iteration finds L², whose square would leave float32 from L = 1e10 up.
+_Scaled = tuple[Arrays, jax.Array]
 _Gradient = Callable[[optax.Params], optax.Updates]
 
 
@@ -36,52 +40,67 @@ def estimate(
     count = min(num_samples, problem.size or num_samples)
     singles = problem.draw_singles(sample_key, count)
 
-    def sample_mean(function: Callable[[_Gradient], Arrays]) -> Arrays:
-        def of_sample(drawn: Batch) -> Arrays:
+    def sample_mean(function: Callable[[_Gradient], _Scaled]) -> _Scaled:
+        def of_sample(drawn: Batch) -> _Scaled:
             batch = problem.fetch(drawn)
-            return widen(function(lambda point: problem.value_and_grad(point, batch)[1]))
+            return function(lambda point: problem.value_and_grad(point, batch)[1])
 
         return _mean(of_sample, singles, count, _NUMBERS_PER_CHUNK // optax.tree.size(params))
 
-    def power_step(_: int, carry: tuple[Arrays, jax.Array]) -> tuple[Arrays, jax.Array]:
-        direction, length = carry
+    def power_step(_: int, carry: _Scaled) -> _Scaled:
+        length = optax.tree.norm(carry[0])
+        unit = optax.tree.scale(1 / jnp.where(length == 0, 1, length), carry[0])
 
-        def hessian_twice(grad: _Gradient) -> Arrays:
-            unit = optax.tree.scale(1 / jnp.where(length == 0, 1, length), direction)
-            once = jax.jvp(grad, (params,), (copy_like(unit, params),))[1]
-            return jax.jvp(grad, (params,), (once,))[1]
+        def hessian_twice(grad: _Gradient) -> _Scaled:
+            image, exponent = unit, jnp.int32(0)
+            for _ in range(2):
+                product = jax.jvp(grad, (params,), (copy_like(image, params),))[1]
+                image, more = split_exponent(widen(product))
+                exponent += more
+            return image, exponent
 
-        image = sample_mean(hessian_twice)
-        return image, optax.tree.norm(image)
+        return sample_mean(hessian_twice)
 
-    start = widen(optax.tree.random_like(direction_key, params))
-    _, top = jax.lax.fori_loop(0, num_iterations, power_step, (start, optax.tree.norm(start)))
+    start = (widen(optax.tree.random_like(direction_key, params)), jnp.int32(0))
+    image, exponent = jax.lax.fori_loop(0, num_iterations, power_step, start)
+    root = jnp.sqrt(times_power_of_two(optax.tree.norm(image), exponent % 2))
 
-    mean = sample_mean(lambda grad: grad(params))
-    spread = sample_mean(
-        lambda grad: optax.tree.norm(optax.tree.sub(grad(params), mean), squared=True)
-    )
+    mean = times_power_of_two(*sample_mean(lambda grad: split_exponent(widen(grad(params)))))
+
+    def squared_error(grad: _Gradient) -> _Scaled:
+        error, exponent = split_exponent(optax.tree.sub(grad(params), mean))
+        return optax.tree.norm(error, squared=True), 2 * exponent
+
+    spread = times_power_of_two(*sample_mean(squared_error))
     finite_share = 1 if problem.size is None else 1 - 1 / problem.size
-    variance = spread * count / max(count - 1, 1) * finite_share
-    return Constants(jnp.sqrt(top), variance, jnp.int32(count * (2 + 4 * num_iterations)))
+    return Constants(
+        times_power_of_two(root, exponent // 2),
+        spread * (count / max(count - 1, 1) * finite_share),
+        jnp.int32(count * (2 + 4 * num_iterations)),
+    )
 
 
 def _mean(
-    function: Callable[[Batch], Arrays], items: Batch, count: int, most_at_once: int
-) -> Arrays:
+    function: Callable[[Batch], _Scaled], items: Batch, count: int, most_at_once: int
+) -> _Scaled:
     """The mean of `function` over the leading axis of `items`, in bounded memory."""
     width = max(1, min(count, most_at_once, 64))
     num_chunks = -(-count // width)
     positions = jnp.arange(num_chunks * width).reshape(num_chunks, width)
 
-    def chunk_share(chunk: jax.Array) -> Arrays:
-        values = jax.vmap(function)(jax.tree.map(lambda leaf: leaf[chunk % count], items))
-        return jax.tree.map(
-            lambda leaf: (leaf.T * (chunk < count)).T.sum(axis=0) / count,
-            values,
-        )
+    def of_chunk(chunk: jax.Array) -> _Scaled:
+        return jax.vmap(function)(jax.tree.map(lambda leaf: leaf[chunk % count], items))
 
-    zero = optax.tree.zeros_like(jax.eval_shape(chunk_share, positions[0]))
-    return jax.lax.scan(
-        lambda total, chunk: (optax.tree.add(total, chunk_share(chunk)), None), zero, positions
-    )[0]
+    def add_chunk(total: _Scaled, chunk: jax.Array) -> tuple[_Scaled, None]:
+        values, exponents = of_chunk(chunk)
+        common = jnp.maximum(total[1], exponents.max())
+        values = jax.vmap(times_power_of_two)(values, exponents - common)
+        share = jax.tree.map(lambda leaf: (leaf.T * (chunk < count)).T.sum(axis=0) / count, values)
+        return (
+            optax.tree.add(times_power_of_two(total[0], total[1] - common), share),
+            common,
+        ), None
+
+    shapes = jax.eval_shape(of_chunk, positions[0])[0]
+    zero = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:], leaf.dtype), shapes)
+    return jax.lax.scan(add_chunk, (zero, jnp.int32(_BELOW_ANY_EXPONENT)), positions)[0]

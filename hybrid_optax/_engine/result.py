@@ -42,11 +42,12 @@ class Result:
     """The outcome of `run`, a pytree.
 
     Attributes:
-        params: The last iterate.
+        params: The last iterate; for lookahead, schedule-free and SAM, the point it stands for.
         sampled_params: The theorems' random iterate, drawn over all stages.
         opt_state: The optimizer's last state.
         history: The records.
-        succeeded: False if the params, a recorded loss or a gradient norm went non-finite.
+        succeeded: False if the run blew up: something went non-finite, or the loss ended well
+            above its start, by more than noise explains.
         constants: The estimate of L that the run made, with its cost; None if it needed none.
     """
 

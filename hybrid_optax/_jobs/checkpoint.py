@@ -1,39 +1,118 @@
-"""Stores a job's state with Orbax. docs/checkpoints.md describes the format."""
+"""What a checkpoint holds, and what a job checks in it. docs/checkpoints.md has the format."""
 
-import os
-from pathlib import Path
-from typing import Any, NamedTuple
+import contextlib
+import zlib
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, NotRequired, TypedDict, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.experimental import multihost_utils
 
-from hybrid_optax._base.checks import import_extra
+from hybrid_optax._base.types import FilePath
 from hybrid_optax._engine.setup import State
+from hybrid_optax._jobs.fingerprint import OPTIMIZER, REVISED_OPTIMIZER
+from hybrid_optax._jobs.storage import Store
 
 FORMAT_VERSION = 1
 _TOLERANCE = 1e-4  # Above the rounding that differs between devices and JAX releases.
+_NOTHING, _FAILED = -1, -2
 
 
 class Identity(NamedTuple):
     """What makes a job the same job: values that must be equal, and numbers that must be close."""
 
-    exact: dict[str, Any]
+    exact: dict[str, object]
     close: dict[str, list[float]]
 
 
-def _orbax() -> Any:
-    return import_extra("orbax.checkpoint", "checkpoint")
+class _About(TypedDict):
+    format_version: int
+    arrays: list[list[object]]
+    exact: dict[str, object]
+    close: dict[str, list[float]]
+    records_done: NotRequired[int]
+    checksum: NotRequired[int | None]
 
 
-def _manager(directory: str | os.PathLike[str], create: bool) -> Any:
-    orbax = _orbax()
-    options = orbax.CheckpointManagerOptions(
-        max_to_keep=1, create=create, enable_async_checkpointing=False
+def save(directory: FilePath, state: State, records_done: int, identity: Identity) -> None:
+    store = Store(directory)
+
+    def inspect() -> int:
+        latest = _latest(store, state, identity)
+        if latest > records_done:
+            raise ValueError(
+                f"{store.name} holds this job at record {latest}, later than {records_done}. "
+                "Call `restore` first, or save to another directory."
+            )
+        if latest < records_done:
+            store.require_room(records_done)
+        return latest
+
+    if _in_every_process(inspect, store) == records_done:
+        _read(store, records_done, state)  # It is saved already, if it can be read.
+        return
+    arrays = _arrays(state)
+    about = _About(
+        format_version=FORMAT_VERSION,
+        arrays=_layout(state),
+        exact=identity.exact,
+        close=identity.close,
+        records_done=records_done,
+        checksum=_checksum(arrays),
     )
-    return orbax.CheckpointManager(Path(directory).absolute(), options=options)
+    store.write(records_done, arrays, about)
+    if jax.process_index() == 0:
+        for number in store.numbers():
+            with contextlib.suppress(ValueError):  # What is not surely this job's stays.
+                if number < records_done:
+                    _require_same_job(store, number, state, identity)
+                    store.remove(number)
 
 
-def _layout(state: State) -> list[list[Any]]:
+def restore(directory: FilePath, fresh: State, identity: Identity) -> tuple[int, State] | None:
+    store = Store(directory)
+    latest = _in_every_process(lambda: _latest(store, fresh, identity), store)
+    return None if latest == _NOTHING else (latest, _read(store, latest, fresh))
+
+
+def _in_every_process(find: Callable[[], int], store: Store) -> int:
+    """Processes read and write together, so none may go ahead, or give up, alone."""
+    if jax.process_count() == 1:
+        return find()
+    found = _FAILED
+    try:
+        found = find()
+    finally:
+        everywhere = multihost_utils.process_allgather(np.int32(found)).tolist()
+    if len(set(everywhere)) > 1:
+        words = {_NOTHING: "no checkpoint", _FAILED: "an error"}
+        seen = ", ".join(words.get(own, f"record {own}") for own in everywhere)
+        raise ValueError(
+            f"The processes do not find the same in {store.name}: {seen}. Use a directory on a "
+            "file system that all of them share."
+        )
+    return found
+
+
+def _latest(store: Store, state: State, identity: Identity) -> int:
+    latest = max(store.numbers(), default=_NOTHING)
+    if latest != _NOTHING:
+        _require_same_job(store, latest, state, identity)
+    return latest
+
+
+def _read(store: Store, number: int, like: State) -> State:
+    arrays = store.read_arrays(number, _arrays(like))
+    saved, now = _about(store, number).get("checksum"), _checksum(arrays)
+    if None not in (saved, now) and saved != now:
+        raise store.damaged(number, "its arrays have changed since they were written")
+    leaves, structure = jax.tree.flatten(like)
+    return jax.tree.unflatten(structure, [arrays.get(str(i), x) for i, x in enumerate(leaves)])
+
+
+def _layout(state: State) -> list[list[object]]:
     return [
         [jax.tree_util.keystr(path), list(leaf.shape), str(leaf.dtype)]
         for path, leaf in jax.tree.leaves_with_path(state)
@@ -45,85 +124,57 @@ def _arrays(state: State) -> dict[str, jax.Array]:
     return {str(i): leaf for i, leaf in enumerate(jax.tree.leaves(state)) if leaf.size}
 
 
-def save(
-    directory: str | os.PathLike[str], state: State, records_done: int, identity: Identity
-) -> None:
-    args = _orbax().args
-    with _manager(directory, create=True) as manager:
-        latest = manager.latest_step()
-        if latest is not None:
-            _require_same_job(manager, latest, directory, state, identity)
-            if latest > records_done:
-                raise ValueError(
-                    f"{directory} holds this job at record {latest}, later than {records_done}. "
-                    "Call `restore` first, or save to another directory."
-                )
-        if latest != records_done:
-            about = {"format_version": FORMAT_VERSION, "arrays": _layout(state)}
-            contents = args.Composite(
-                state=args.StandardSave(_arrays(state)),
-                about=args.JsonSave(about | identity._asdict()),
-            )
-            manager.save(records_done, args=contents)
-
-
-def restore(
-    directory: str | os.PathLike[str], fresh: State, identity: Identity
-) -> tuple[int, State] | None:
-    args = _orbax().args
-    if not Path(directory).exists():
+def _checksum(arrays: Mapping[str, jax.Array]) -> int | None:
+    """Orbax does not notice a changed byte in a large array. None if no process sees them all."""
+    if jax.process_count() > 1:
         return None
-    with _manager(directory, create=False) as manager:
-        latest = manager.latest_step()
-        if latest is None:
-            return None
-        _require_same_job(manager, latest, directory, fresh, identity)
-        wanted = args.Composite(state=args.StandardRestore(_arrays(fresh)))
-        arrays = manager.restore(latest, args=wanted)["state"]
-    leaves, structure = jax.tree.flatten(fresh)
-    restored = [arrays.get(str(i), leaf) for i, leaf in enumerate(leaves)]
-    return latest, jax.tree.unflatten(structure, restored)
+    total = 0
+    for name in sorted(arrays):
+        is_key = jnp.issubdtype(arrays[name].dtype, jax.dtypes.prng_key)
+        array = np.ravel(np.asarray(jax.random.key_data(arrays[name]) if is_key else arrays[name]))
+        total = zlib.crc32(array.view(np.uint8).data, total)
+    return total
 
 
-def _require_same_job(
-    manager: Any, step: int, directory: str | os.PathLike[str], state: State, identity: Identity
-) -> None:
-    args = _orbax().args
-    try:
-        about = manager.restore(step, args=args.Composite(about=args.JsonRestore()))["about"]
-    except (KeyError, FileNotFoundError, ValueError) as error:
+def _about(store: Store, number: int) -> _About:
+    about = store.read_about(number)
+    version = about.get("format_version") if isinstance(about, dict) else None
+    if isinstance(version, int) and version > FORMAT_VERSION:
         raise ValueError(
-            f"{directory} holds a checkpoint that is damaged or was not saved by a Job. "
-            "Use another directory."
-        ) from error
-    if about["format_version"] > FORMAT_VERSION:
-        raise ValueError(
-            f"{directory} has format {about['format_version']}, and this release reads up to "
+            f"{store.name} has format {version}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade hybrid-optax."
         )
-    if difference := _first_difference(about, state, identity):
+    if not (isinstance(about, dict) and about.keys() >= _About.__required_keys__):
+        raise store.damaged(number, "its description is incomplete")
+    return cast(_About, about)
+
+
+def _require_same_job(store: Store, number: int, state: State, identity: Identity) -> None:
+    if difference := _first_difference(_about(store, number), state, identity):
         raise ValueError(
-            f"The checkpoint in {directory} is of another job: {difference}. Build the job with "
+            f"The checkpoint in {store.name} is of another job: {difference}. Build the job with "
             "the same arguments as the saved one, or use another directory."
         )
 
 
-def _first_difference(about: dict[str, Any], state: State, identity: Identity) -> str | None:
+def _first_difference(about: _About, state: State, identity: Identity) -> str | None:
     for name, saved in about["exact"].items():
         if saved != identity.exact.get(name):
             return f"`{name}` was {saved} and is now {identity.exact.get(name)}"
     layout = _layout(state)
-    for saved, now in zip(about["arrays"], layout, strict=False):
-        if saved != now:
+    for then, now in zip(about["arrays"], layout, strict=False):
+        if then != now:
             return "it has {} of shape {} and dtype {}, where this job has {} {} {}".format(
-                *saved, *now
+                *then, *now
             )
     if len(about["arrays"]) != len(layout):
         return "its optimizer state or metrics have another structure"
-    for name, saved in about["close"].items():
+    for name, measured in about["close"].items():
+        if name == OPTIMIZER and REVISED_OPTIMIZER in identity.close:
+            continue
         numbers = identity.close.get(name, [])
-        if len(saved) != len(numbers) or not np.allclose(
-            saved, numbers, rtol=_TOLERANCE, atol=0, equal_nan=True
+        if len(measured) != len(numbers) or not np.allclose(
+            measured, numbers, rtol=_TOLERANCE, atol=0, equal_nan=True
         ):
             return f"it differs in {name}"
     return None

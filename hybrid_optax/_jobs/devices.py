@@ -129,5 +129,8 @@ def shard_like_params(tree: T, params: optax.Params, shardings: Shardings) -> T:
     return jax.tree.map(constrained, tree, is_leaf=is_copy)
 
 
-def replicate(tree: T, mesh: Mesh) -> T:
+def replicate(tree: T, mesh: Mesh | None) -> T:
+    """Every process can read what is replicated."""
+    if mesh is None:
+        return tree
     return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))

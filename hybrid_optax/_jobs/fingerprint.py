@@ -14,16 +14,20 @@ from hybrid_optax.methods._closures import Oracle
 from hybrid_optax.methods._traced import TracedOptimizer
 from hybrid_optax.problems._problem import ValueAndGrad
 
+OPTIMIZER = "the optimizer"
+REVISED_OPTIMIZER = "the optimizer's steps"
+
 
 def fingerprint(setup: Setup, params: optax.Params) -> dict[str, jax.Array]:
     pattern = jax.tree.map(_pattern, params)
     loss, gradient = setup.problem.evaluate(optax.tree.add(params, pattern))
+    optimizer = setup.method.optimizer(params)
     return {
         "the initial params": jnp.stack(
             [_norm(params), _norm(optax.tree.add(widen(params), pattern))]
         ),
         "the problem's loss or data": jnp.stack([loss, _norm(gradient)]),
-        "the optimizer": jnp.stack(_path(setup.method.optimizer(params), pattern)),
+        REVISED_OPTIMIZER if optimizer.revised else OPTIMIZER: jnp.stack(_path(optimizer, pattern)),
     }
 
 

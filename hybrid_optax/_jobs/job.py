@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.sharding import Mesh
@@ -14,13 +15,16 @@ from jax.typing import ArrayLike
 from hybrid_optax._base.checks import import_extra, is_traced, whole_number
 from hybrid_optax._base.types import Arrays, FilePath, T
 from hybrid_optax._engine.constants import Constants
+from hybrid_optax._engine.divergence import blew_up, ended_higher
 from hybrid_optax._engine.result import History, Result
 from hybrid_optax._engine.setup import Setup, State
 from hybrid_optax._jobs import checkpoint
+from hybrid_optax._jobs.advice import warn_of_divergence
 from hybrid_optax._jobs.compiling import CompiledCode, compiler_options
 from hybrid_optax._jobs.devices import Placement, replicate
 from hybrid_optax._jobs.fingerprint import fingerprint
 from hybrid_optax._jobs.pacing import Pacer
+from hybrid_optax.methods._wrappers import evaluation_params, iterates_elsewhere
 
 R_co = TypeVar("R_co", bound=Result, covariant=True)
 
@@ -86,6 +90,7 @@ class Job(Generic[R_co]):
         self._code = CompiledCode.of(work)
         self._positions = work.setup.record_positions
         self._pacer: Pacer | None = None
+        self._warned = False
         with placement.tracing():
             state = self._code.jit(type(work).init)(self._work, params)
         self._options = compiler_options(work.setup, state)
@@ -142,12 +147,21 @@ class Job(Generic[R_co]):
                 entry_axes = (slice(None),) * state.succeeded.ndim
                 history = jax.tree.map(lambda leaf: leaf[*entry_axes, taken], history)
             params, opt_state, sampled = state.iterate
-            result = Result(params, sampled, opt_state, history, state.succeeded, self._constants)
+            if iterates_elsewhere(opt_state):
+                params = self._code.jit(_evaluation_params)(self._work, state)
+            succeeded = self._succeeded(state, history)
+            result = Result(params, sampled, opt_state, history, succeeded, self._constants)
             finished = self._work.finish(result)
+        if not (self._warned or is_traced(succeeded) or np.asarray(succeeded).all()):
+            self._warned = True
+            warn_of_divergence(result)
         return self._placement.hand_back(finished)
 
     def save(self, directory: FilePath) -> None:
-        """Saves the job with Orbax. The previous save stays until this one is complete."""
+        """Saves the job at its last record, to a path or a URL that Orbax takes.
+
+        The previous save stays until this one is complete, and nothing else is removed.
+        """
         checkpoint.save(directory, self._progress.recorded, self.records_done, self._identity)
 
     def restore(self, directory: FilePath, *, missing_ok: bool = False) -> Self:
@@ -165,6 +179,25 @@ class Job(Generic[R_co]):
                 f"No checkpoint in {directory}. Pass `missing_ok=True` to start afresh."
             )
         return self
+
+    def _succeeded(self, state: State, history: History) -> jax.Array:
+        """Outside `jit`, the closer look is compiled only for a run that ended higher."""
+        if self.records_done == 0:
+            return state.succeeded
+        as_array = jnp.asarray if is_traced(state) else np.asarray
+        loss, norm = as_array(history.loss), as_array(history.grad_norm)
+        with np.errstate(all="ignore"):
+            higher = ended_higher(*((loss[..., i], norm[..., i]) for i in (0, -1)))
+        suspect = (higher & as_array(state.succeeded)).any()
+
+        def closer_look() -> jax.Array:
+            compiled = self._code.jit(_not_blown_up, static_argnums=(4,))
+            record = np.int32(self.records_done)
+            return compiled(self._work, state, self._params, record, self._placement.mesh)
+
+        if is_traced(suspect):
+            return jax.lax.cond(suspect, closer_look, lambda: state.succeeded)
+        return closer_look() if suspect else state.succeeded
 
     def _position_of(self, record: int) -> int:
         return int(self._positions[record]) if record else self._work.first_position
@@ -215,8 +248,17 @@ class Job(Generic[R_co]):
         return checkpoint.Identity(exact, {k: np.ravel(v).tolist() for k, v in close.items()})
 
 
+def _evaluation_params(work: Work[Result], state: State) -> optax.Params:
+    return work.each(lambda _, *point: evaluation_params(*point), state.iterate[:2])
+
+
+def _not_blown_up(
+    work: Work[Result], state: State, start: optax.Params, record: jax.Array, mesh: Mesh | None
+) -> jax.Array:
+    return replicate(state.succeeded & ~work.each(blew_up, (state,), start, record), mesh)
+
+
 def _fingerprints(
     work: Work[Result], params: optax.Params, mesh: Mesh | None
 ) -> dict[str, jax.Array]:
-    measured = work.each(fingerprint, (), params)
-    return measured if mesh is None else replicate(measured, mesh)
+    return replicate(work.each(fingerprint, (), params), mesh)

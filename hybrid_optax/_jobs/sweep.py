@@ -207,7 +207,6 @@ class _Sweep:
     def _arranged(self, state: State) -> State:
         if self.mesh is None:
             return state
-        # Replicated records can be read by every process.
         arranged = replicate(state, self.mesh)
         if self.num_configs % self.mesh.size or not self.split_results:
             return arranged

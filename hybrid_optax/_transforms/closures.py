@@ -2,15 +2,19 @@
 
 from collections.abc import Mapping
 
+import chex
 import jax
+import jax.numpy as jnp
 import optax
 
-from hybrid_optax._base.trees import outline, widen
+from hybrid_optax._base.trees import widen
+from hybrid_optax._transforms.masking import has_masked
 
 _USAGE = {
     "grad_fn": "grad_fn=lambda p: jax.grad(loss)(p, second_batch)",
     "same_batch_grad_fn": "same_batch_grad_fn=lambda p: jax.grad(loss)(p, batch)",
     "grad_diff_fn": "grad_diff_fn=lambda p, q: jax.tree.map(jnp.subtract, grad(p), grad(q))",
+    "same_batch_diff_fn": "same_batch_diff_fn=lambda p, q: optax.tree.sub(grad(p), grad(q))",
 }
 
 
@@ -23,15 +27,11 @@ def require_params(owner: str, params: optax.Params, closure: str) -> None:
         raise ValueError(f"{owner} needs `params`. Call: {_right_call(closure)}")
 
 
-def _is_masked(node: object) -> bool:
-    return isinstance(node, optax.MaskedNode)
-
-
 def call_closure(
     owner: str, name: str, extra_args: Mapping[str, object], *points: optax.Params
 ) -> optax.Updates:
     """Evaluates the closure `name` and widens its result to at least float32."""
-    if any(map(_is_masked, jax.tree.leaves(points, is_leaf=_is_masked))):
+    if has_masked(points):
         raise ValueError(
             f"{owner} is inside optax.masked or optax.partition, where `{name}` would see only "
             "part of the model. Put the estimator in front: "
@@ -44,12 +44,14 @@ def call_closure(
             f"{owner} needs the function `{name}` and got {found}. Call: {_right_call(name)}"
         )
     gradient = closure(*points)
-    expected, returned = outline(points[0]), outline(gradient)
-    if expected != returned:
+    try:
+        chex.assert_trees_all_equal_shapes(widen(points[0]), widen(gradient))
+    except AssertionError as error:
+        wanted, found = (jax.tree.map(jnp.shape, tree) for tree in (points[0], gradient))
         raise ValueError(
-            f"`{name}` must return a gradient shaped like params, {expected}; it returned "
-            f"{returned}. Call: {_right_call(name)}"
-        )
+            f"`{name}` must return a gradient shaped like params, {wanted}; it returned "
+            f"{found}. Call: {_right_call(name)}"
+        ) from error
     return widen(gradient)
 
 
@@ -62,11 +64,11 @@ def independent_difference(
 ) -> optax.Updates:
     """g(params) − g(earlier) on the second batch."""
     if extra_args.get("grad_diff_fn") is not None:
-        return call_closure(owner, "grad_diff_fn", extra_args, params, earlier)
-    return optax.tree.sub(
-        call_closure(owner, "grad_fn", extra_args, params),
-        call_closure(owner, "grad_fn", extra_args, earlier),
-    )
+        change = call_closure(owner, "grad_diff_fn", extra_args, params, earlier)
+    else:
+        ends = (call_closure(owner, "grad_fn", extra_args, point) for point in (params, earlier))
+        change = optax.tree.sub(*ends)
+    return _finite_or_zero(change, updates)
 
 
 def same_batch_difference(
@@ -77,5 +79,22 @@ def same_batch_difference(
     extra_args: Mapping[str, object],
 ) -> optax.Updates:
     """g(params) − g(earlier) on the batch of `updates`, which is the first of the two."""
-    earlier_gradient = call_closure(owner, "same_batch_grad_fn", extra_args, earlier)
-    return optax.tree.sub(widen(updates), earlier_gradient)
+    if extra_args.get("same_batch_diff_fn") is not None:
+        change = call_closure(owner, "same_batch_diff_fn", extra_args, params, earlier)
+    else:
+        earlier_gradient = call_closure(owner, "same_batch_grad_fn", extra_args, earlier)
+        change = optax.tree.sub(widen(updates), earlier_gradient)
+    return _finite_or_zero(change, updates)
+
+
+def _finite_or_zero(change: optax.Updates, updates: optax.Updates) -> optax.Updates:
+    """Drops a correction that only a closure has made non-finite.
+
+    `optax.apply_if_finite` sees `updates` alone, and v would keep the NaN for ever. What is wrong
+    in `updates` still gets through.
+    """
+    return jax.tree.map(
+        lambda own, given: jnp.where(jnp.isfinite(own) | ~jnp.isfinite(given), own, 0),
+        change,
+        updates,
+    )

@@ -6,12 +6,14 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import optax
+from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from hybrid_optax._base.checks import in_range, positive
 from hybrid_optax._base.functions import as_pytree
-from hybrid_optax._base.trees import copy_like, pytree, real_dtype, widen, zero_beside
+from hybrid_optax._base.trees import copy_like, norm, pytree, real_dtype, widen, zero_beside
 from hybrid_optax._base.types import Scalar
+from hybrid_optax._transforms.masking import split_by_mask
 
 
 class Prox(Protocol):
@@ -80,9 +82,18 @@ def proximal_step(
         Tran-Dinh, Pham, Phan and Nguyen, doi:10.1007/s10107-020-01583-1.
     """
     require_penalty(penalty)
-    gamma = in_range("gamma", gamma, 0, 1, "(]")
     if not callable(learning_rate):
         learning_rate = positive("learning_rate", learning_rate)
+    return proximal_link(penalty, learning_rate, in_range("gamma", gamma, 0, 1, "(]"))
+
+
+def proximal_link(
+    penalty: Penalty,
+    learning_rate: optax.ScalarOrSchedule,
+    gamma: Scalar,
+    max_norm: Scalar | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """With `max_norm`, η shrinks as clipping v to that norm would shrink the step."""
 
     def init(params: optax.Params) -> ProximalState:
         dtypes = (jnp.int32, real_dtype(params), real_dtype(params))
@@ -97,21 +108,53 @@ def proximal_step(
         if params is None:
             raise ValueError("proximal_step needs `params`. Call: tx.update(grads, state, params)")
         step_size = learning_rate(state.count) if callable(learning_rate) else learning_rate
-        params = widen(params)
-
-        def displacement(step: optax.Updates, size: Scalar) -> optax.Params:
-            return optax.tree.sub(penalty.prox(optax.tree.add(params, step), size), params)
-
         new_state = state._replace(count=optax.safe_increment(state.count))
         if (grad := extra_args.get("grad")) is not None and extra_args.get("restart") is True:
-            # A schedule may pass through zero, where the mapping is undefined.
-            size = jnp.where(step_size == 0, 1, step_size)
-            moved = displacement(optax.tree.scale(-size, widen(grad)), size)
             new_state = new_state._replace(
-                penalty=jnp.asarray(penalty.value(params)),
-                mapping_norm=optax.tree.norm(moved) / size,
+                penalty=jnp.asarray(penalty.value(widen(params))),
+                mapping_norm=_mapping_norm(penalty, widen(params), widen(grad), step_size),
             )
-        step = optax.tree.scale(gamma, displacement(updates, step_size))
-        return copy_like(step, updates), copy_like(new_state, state)
+        step = widen(updates)
+        if max_norm is not None:
+            longest = step_size * max_norm
+            share = longest / jnp.maximum(optax.tree.norm(step), longest)
+            step, step_size = optax.tree.scale(share, step), share * step_size
+        moved = optax.tree.add(widen(params), step)
+        target = penalty.prox(moved, step_size)
+        step = optax.tree.scale(gamma, optax.tree.sub(target, widen(params)))
+        step = jax.tree.map(_rounded_inward, copy_like(step, updates), params, moved, target)
+        return step, copy_like(new_state, state)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _rounded_inward(
+    step: jax.Array, x: jax.Array, moved: jax.Array, target: jax.Array
+) -> jax.Array:
+    """x + (target − x) can round to beyond the target, so out of a constraint: 1e-8 from 1 is 0.
+
+    Such a step is changed by its last bit, towards the side that the prox pushed to.
+    """
+    if jnp.iscomplexobj(x):
+        return step
+    own = jnp.finfo(jnp.result_type(x))
+    # A plain cast would not do, since XLA may keep the extra digits of a bfloat16.
+    landed, wanted = (
+        jax.lax.reduce_precision(value, own.nexp, own.nmant)
+        for value in (widen(x) + widen(step), widen(target))
+    )
+    inward = jnp.sign(jnp.where(target == moved, x - target, target - moved))
+    nudge = jnp.where((landed - wanted) * inward < 0, inward * jnp.abs(step), 0)
+    return step + jax.lax.stop_gradient(nudge * jnp.finfo(step.dtype).eps).astype(step.dtype)
+
+
+def _mapping_norm(
+    penalty: Penalty, params: optax.Params, grad: optax.Updates, step_size: Scalar
+) -> jax.Array:
+    """Where a mask hides params from the link, the mapping is the gradient itself."""
+    if jax.tree_util.all_leaves([params]):  # Perhaps under optax.flatten.
+        grad = ravel_pytree(grad)[0].reshape(jnp.shape(params))
+    own, others = split_by_mask(params, grad)
+    size = jnp.where(step_size == 0, 1, step_size)  # The mapping is undefined at a step of zero.
+    target = penalty.prox(optax.tree.add_scale(params, -size, own), size)
+    return jnp.hypot(norm(optax.tree.sub(target, params)) / size, norm(others))

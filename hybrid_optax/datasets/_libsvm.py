@@ -23,7 +23,8 @@ def load_libsvm(
 ) -> tuple["csr_matrix", np.ndarray]:
     """Reads a LIBSVM file as a float64 SciPy CSR matrix and labels ±1.
 
-    Compression, encoding and line ends are detected. Column indices may go up to 100,000,000.
+    Compression, encoding and line ends are detected. Column indices may go up to 100,000,000
+    and a line to 2²⁵ characters. Past 2²⁷ characters, a file may unpack to 200 times its size.
 
     Args:
         path: The file.

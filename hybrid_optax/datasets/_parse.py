@@ -3,6 +3,7 @@
 import io
 import math
 import re
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +14,13 @@ from hybrid_optax.datasets._text import line_blocks
 
 MAX_INDEX = 100_000_000
 
-_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.I | re.A)
+_NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.I | re.A)
 _INDEX = re.compile(r"\+?\d+", re.A)
-_SPACED_COLON = re.compile(r"\s*:\s*")
+_SPACED_COLON = re.compile(r" ?: ?")
+_COMMENT = re.compile(r"#.*")
+_QUERY = re.compile(r"qid:(?<=\S[ \t]qid:)[0-9]+(?!\S)")
+_BLANK_LINES = re.compile(r"\n\s+", re.A)
+_LINE = re.compile(r"\S.*")
 # Byte-order marks of joined files, DOS's end of file, and a word processor's minus.
 _STRAYS = str.maketrans({"\ufeff": " ", "\x1a": " ", "\u2212": "-"})
 
@@ -30,18 +35,20 @@ class Rows(NamedTuple):
 
 
 def read_rows(path: FilePath) -> Rows:
-    blocks, first_line = [], 1
-    for lines in line_blocks(path):
-        blocks.append(_read_regular(lines) or _read_by_line(path, lines, first_line))
-        first_line += len(lines)
+    blocks = []
+    for first_line, text in line_blocks(path):
+        text = _COMMENT.sub("", text) if "#" in text else text
+        if text and not text.isspace():
+            blocks.append(_read_regular(text) or _read_by_line(path, text, first_line))
     if not any(len(block.labels) for block in blocks):
         raise ValueError(f"{path} has no data. Each line should read like `1 3:0.5 7:2`.")
     return Rows(*map(np.concatenate, zip(*blocks, strict=True)))
 
 
-def _read_regular(lines: list[str]) -> Rows | None:
+def _read_regular(text: str) -> Rows | None:
     reader = import_extra("sklearn.datasets", "data").load_svmlight_file
-    text = "".join(lines)
+    text = _QUERY.sub("", text) if "qid" in text else text
+    text = _BLANK_LINES.sub("\n", text)
     # scikit-learn reads 1_0 as 10, and skips whatever follows "qid" unseen.
     if "_" in text or "qid" in text or "\0" in text:
         return None
@@ -54,12 +61,10 @@ def _read_regular(lines: list[str]) -> Rows | None:
     return Rows(labels, np.diff(X.indptr), X.indices.astype(np.int32), X.data)
 
 
-def _read_by_line(path: FilePath, lines: list[str], first_line: int) -> Rows:
+def _read_by_line(path: FilePath, text: str, first_line: int) -> Rows:
     labels, lengths, indices, values = [], [], [], []
-    for number, line in enumerate(lines, first_line):
-        tokens = _SPACED_COLON.sub(":", line.partition("#")[0].translate(_STRAYS)).split()
-        if not tokens:
-            continue
+    for number, line in _numbered_lines(text.translate(_STRAYS), first_line):
+        tokens = _SPACED_COLON.sub(":", " ".join(line.split())).split()
         try:
             labels.append(_label(tokens[0]))
             features = _features(tokens[1:])
@@ -75,6 +80,15 @@ def _read_by_line(path: FilePath, lines: list[str], first_line: int) -> Rows:
         np.array(indices, np.int32),
         np.array(values, float),
     )
+
+
+def _numbered_lines(text: str, number: int) -> Iterator[tuple[int, str]]:
+    """The lines that are not blank."""
+    position = 0
+    for line in _LINE.finditer(text):
+        number += text.count("\n", position, line.start())
+        position = line.end()
+        yield number, line[0]
 
 
 def _shown(token: str) -> str:

@@ -10,10 +10,16 @@ def signed_labels(
     source: str, label_sets: list[np.ndarray], positive_label: float | None
 ) -> list[np.ndarray]:
     """One mapping for all the sets. Of two values the larger is +1."""
-    found = np.unique(np.concatenate(label_sets))
+    labels = np.concatenate(label_sets)
+    found = np.unique(labels)
     shown = ", ".join(f"{label:g}" for label in found[:10]) + ", ..." * (len(found) > 10)
-    cure = "Say which class is positive with `positive_label` (--positive-label)."
+    cure = "Say which class is positive with `positive_label`."
     if positive_label is None:
+        if len(found) > 2 and (np.any(found % 1) or len(found) > max(20, len(labels) / 2)):
+            raise ValueError(
+                f"{source}: the labels ({shown}) look like the targets of a regression, and this "
+                "reads two classes only. Turn them into two, such as above and below the median."
+            )
         if len(found) > 2:
             raise ValueError(f"{source}: {len(found)} labels ({shown}), not two. {cure}")
         if len(found) == 1 and found[0] not in (-1, 0, 1):
@@ -25,7 +31,7 @@ def signed_labels(
         raise ValueError(
             f"{source}: `positive_label` is {positive_label!r}; choose one of the labels {shown}."
         )
-    return [np.where(labels == positive_label, 1.0, -1.0) for labels in label_sets]
+    return [np.where(own == positive_label, 1.0, -1.0) for own in label_sets]
 
 
 def unit_rows(X: Matrix) -> Matrix:

@@ -14,6 +14,10 @@ from typing import Any
 
 from hybrid_optax._base.types import FilePath
 
+MAX_LINE = 2**25
+MAX_PACKING = 200
+ANY_PACKING_UP_TO = 2**27
+
 _BLOCK_CHARACTERS = 2**22
 _DECOMPRESSORS: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,
@@ -36,20 +40,57 @@ _ZERO_BYTES = {
 }
 
 
-def line_blocks(path: FilePath) -> Iterator[list[str]]:
-    """The file's lines, a few megabytes at a time, whatever ended them."""
+def line_blocks(path: FilePath) -> Iterator[tuple[int, str]]:
+    """Whole lines, a few megabytes at a time, each block with the number of its first line."""
     with contextlib.ExitStack() as stack:
         raw = stack.enter_context(open(os.path.expanduser(path), "rb"))
         try:
             stream = stack.enter_context(_decompressed(path, raw))
             # A byte that is not UTF-8 is harmless in a comment and reported anywhere else.
             text = io.TextIOWrapper(stream, _encoding(stream.peek(4)[:4]), errors="replace")
-            while lines := text.readlines(_BLOCK_CHARACTERS):
-                yield lines
+            blocks = _blocks(path, text)
+            packed = stream is not raw and raw.seekable()
+            yield from _within_packing_limit(path, blocks, raw) if packed else blocks
         except (EOFError, OSError, lzma.LZMAError, zlib.error, zipfile.BadZipFile) as error:
             raise ValueError(
                 f"{path} is damaged or cut off ({error}). Download or compress it again."
             ) from error
+
+
+def _blocks(path: FilePath, text: io.TextIOWrapper) -> Iterator[tuple[int, str]]:
+    first_line = 1
+    while block := text.read(_BLOCK_CHARACTERS):
+        unfinished = len(block) - block.rfind("\n") - 1
+        rest = text.readline(MAX_LINE + 1 - unfinished)
+        if unfinished + len(rest.removesuffix("\n")) > MAX_LINE:
+            number = first_line + block.count("\n")
+            raise ValueError(
+                f"{path}, line {number}: it is longer than the limit of {MAX_LINE:,} characters. "
+                "Write one row a line; are the line ends missing?"
+            )
+        block += rest
+        yield first_line, block
+        first_line += block.count("\n")
+
+
+def _within_packing_limit(
+    path: FilePath, blocks: Iterator[tuple[int, str]], raw: io.BufferedReader
+) -> Iterator[tuple[int, str]]:
+    """Holds the first blocks back, so that no time goes into parsing a file that is refused."""
+    held, characters = [], 0
+    for block in blocks:
+        held.append(block)
+        characters += len(block[1])
+        if characters > ANY_PACKING_UP_TO:
+            if characters > MAX_PACKING * raw.tell():
+                raise ValueError(
+                    f"{path} unpacks to over {ANY_PACKING_UP_TO:,} characters and over the limit "
+                    f"of {MAX_PACKING} times its size, which real data does not. If it is what "
+                    "you meant, unpack it first."
+                )
+            yield from held
+            held.clear()
+    yield from held
 
 
 def _decompressed(path: FilePath, raw: io.BufferedReader) -> Any:

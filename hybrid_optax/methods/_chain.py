@@ -10,7 +10,7 @@ from hybrid_optax._base.checks import in_range, positive
 from hybrid_optax._base.trees import pytree
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms.estimators import scale_by_step
-from hybrid_optax._transforms.proximal import Penalty, proximal_step, require_penalty
+from hybrid_optax._transforms.proximal import Penalty, proximal_link, require_penalty
 from hybrid_optax.methods._method import Method, Sizes
 from hybrid_optax.methods._parts import (
     Estimator,
@@ -18,6 +18,8 @@ from hybrid_optax.methods._parts import (
     Hybrid,
     PendingStep,
     Profile,
+    Sarah,
+    Spider,
     Step,
 )
 from hybrid_optax.methods._recipe import Recipe
@@ -41,10 +43,18 @@ class Chain(Recipe):
             )
         size, profile = self.step.size, self.profile
         rate = size if profile is None else lambda count: size * profile(count)
-        links = [self.estimator.build(), scale_by_step(rate)]
-        if self.penalty is not None:
-            links.append(proximal_step(self.penalty, rate, self.gamma))
-        return optax.chain(*links)
+        if self.penalty is None:
+            return optax.chain(self.estimator.build(), scale_by_step(rate))
+        estimator, max_norm = self.estimator.build(), None
+        if isinstance(self.estimator, Spider):
+            # Its clipping changes the step, which the prox must follow, so the link does both.
+            estimator, max_norm = optax.chain(Sarah().build()), self.estimator.max_norm
+        link = proximal_link(self.penalty, rate, self.gamma, max_norm)
+        return optax.chain(estimator, scale_by_step(rate), link)
+
+    @property
+    def revised(self) -> bool:
+        return self.penalty is not None and isinstance(self.estimator, Spider)
 
     @property
     def settings(self) -> dict[str, Scalar]:

@@ -55,7 +55,9 @@ def open_closures(params: optax.Params) -> dict[str, Callable[..., optax.Updates
     def same_batch_grad_fn(point: optax.Params) -> optax.Updates:
         return value_and_grad(point)[1]
 
-    def grad_fn(point: optax.Params, *_: int) -> optax.Updates:  # Optax's SAM adds an argument.
+    def grad_fn(point: optax.Params, *sam_step: int) -> optax.Updates:
+        if sam_step:  # Optax's SAM passes its step, and is defined on the batch of `updates`.
+            return same_batch_grad_fn(point)
         return ask("second_grad", checked(point), point)
 
     def grad_diff_fn(point: optax.Params, earlier: optax.Params) -> optax.Updates:
@@ -77,6 +79,8 @@ def open_closures(params: optax.Params) -> dict[str, Callable[..., optax.Updates
         grad_fn: object = None,
         same_batch_grad_fn: object = None,
         grad_diff_fn: object = None,
+        same_batch_diff_fn: object = None,
+        obj_fn: object = None,
         restart: object = None,
     ) -> jax.Array:
         return value(point)
@@ -86,4 +90,5 @@ def open_closures(params: optax.Params) -> dict[str, Callable[..., optax.Updates
         "same_batch_grad_fn": same_batch_grad_fn,
         "grad_diff_fn": grad_diff_fn,
         "value_fn": value_fn,
+        "obj_fn": value,
     }

@@ -82,7 +82,7 @@ class Method:
                 f"`num_steps` × `num_stages` is {self.sizes.total_steps}, above the {MAX_STEPS} "
                 "updates that Optax can count. Use larger batches or a smaller budget."
             )
-        self.iterate_weights = None if iterate_weights is None else jnp.asarray(iterate_weights)
+        self.iterate_weights = None if iterate_weights is None else jnp.array(iterate_weights)
         if self.iterate_weights is not None and self.iterate_weights.shape != (num_steps,):
             raise ValueError(
                 f"`iterate_weights` must have shape ({num_steps},), one weight a step; "

@@ -39,9 +39,13 @@ class Sarah:
 class Spider:
     epsilon: Scalar
 
+    @property
+    def max_norm(self) -> Scalar:
+        """min(ε/‖v‖, 1/2)·v is half of v clipped to this norm."""
+        return 2 * self.epsilon
+
     def build(self) -> optax.GradientTransformation:
-        # min(ε/‖v‖, 1/2)·v is half of v clipped to the norm 2ε.
-        return optax.chain(scale_by_sarah(), optax.clip_by_global_norm(2 * self.epsilon))
+        return optax.chain(scale_by_sarah(), optax.clip_by_global_norm(self.max_norm))
 
 
 Unbiased: TypeAlias = Literal["sgd", "svrg", "dropped"]

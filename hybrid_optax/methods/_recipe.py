@@ -2,12 +2,15 @@
 
 import abc
 import inspect
+from typing import TypeAlias
 
 import optax
 
 from hybrid_optax._base.functions import holds_users_code
 from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Scalar
+
+Update: TypeAlias = tuple[optax.Updates, optax.OptState]
 
 
 class Recipe(abc.ABC):
@@ -23,6 +26,11 @@ class Recipe(abc.ABC):
     @property
     def needs_capture(self) -> bool:
         return holds_users_code(self)
+
+    @property
+    def revised(self) -> bool:
+        """Whether the first release stepped wrongly with it, and so fingerprinted it otherwise."""
+        return False
 
     @property
     def needs_smoothness(self) -> bool:
@@ -46,7 +54,18 @@ class GivenOptimizer(Recipe):
 
     def build(self) -> optax.GradientTransformationExtraArgs:
         # By signature, since `optax.MultiSteps` takes extra arguments but is no ExtraArgs.
-        parameters = inspect.signature(self.update).parameters.values()
-        if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        parameters = inspect.signature(self.update).parameters
+        if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
             return optax.GradientTransformationExtraArgs(self.init, self.update)
-        return optax.with_extra_args_support(optax.GradientTransformation(self.init, self.update))
+        named = list(parameters)[3:]
+
+        def update(
+            updates: optax.Updates,
+            state: optax.OptState,
+            params: optax.Params | None = None,
+            **extra_args: object,
+        ) -> Update:
+            taken = {name: value for name, value in extra_args.items() if name in named}
+            return self.update(updates, state, params, **taken)
+
+        return optax.GradientTransformationExtraArgs(self.init, update)

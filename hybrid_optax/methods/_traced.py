@@ -1,5 +1,7 @@
 """An optimizer captured as programs, which any oracle can be plugged into."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,15 +10,17 @@ import optax
 from hybrid_optax._base.capture import Captured, capture
 from hybrid_optax._base.functions import Pure
 from hybrid_optax._base.replay import Replay, planned_price
-from hybrid_optax._base.trees import abstract, copy_like, pytree, static
+from hybrid_optax._base.trees import abstract, copy_like, nodes_of_type, pytree, static
 from hybrid_optax._base.types import Arrays, Scalar
+from hybrid_optax._transforms.proximal import ProximalState
 from hybrid_optax.methods._closures import PRICES, Oracle, open_closures
 from hybrid_optax.methods._counters import passed_checks
 from hybrid_optax.methods._method import Method, Sizes
-from hybrid_optax.methods._recipe import Recipe
+from hybrid_optax.methods._recipe import Recipe, Update
+from hybrid_optax.methods._wrappers import adapted, holds_estimator
 from hybrid_optax.problems._problem import ValueAndGrad
 
-_Update = tuple[optax.Updates, optax.OptState]
+_REFUSAL = re.compile(r"unexpected keyword argument '(\w+)'")
 
 
 @pytree
@@ -24,21 +28,21 @@ class TracedOptimizer:
     """Costs are passes over the first batch and the second, beside the gradient passed in."""
 
     _init: Captured[optax.OptState]
-    _update: Captured[_Update]
+    _update: Captured[Update]
+    revised: bool = static()
 
     @classmethod
     def of(cls, recipe: Recipe, params: optax.Params) -> "TracedOptimizer":
         params = abstract(params)
         init = capture(Pure(_init, (recipe,)), [(params,)])
-
-        def traced_with(state: optax.OptState) -> TracedOptimizer:
-            examples = [_example(params, state, restart) for restart in (False, True)]
-            return cls(init, capture(Pure(_update, (recipe,)), examples))
-
+        if (wrapped := adapted(recipe, init.output_shapes(params))) is not recipe:
+            init = capture(Pure(_init, (wrapped,)), [(params,)])
         first = abstract(init.output_shapes(params))
-        optimizer = traced_with(first)
+        optimizer = cls(init, _captured_update(wrapped, params, first), wrapped.revised)
         settled = optimizer.settled(params, first)
-        return optimizer if settled == first else traced_with(settled)
+        if settled == first:
+            return optimizer
+        return cls(init, _captured_update(wrapped, params, settled), wrapped.revised)
 
     def init(self, params: optax.Params) -> optax.OptState:
         """The state, in the dtypes that updates leave it with, as a loop's carry must be."""
@@ -112,9 +116,36 @@ def _init(recipe: Recipe, params: optax.Params) -> optax.OptState:
     return recipe.build().init(params)
 
 
-def _update(
-    recipe: Recipe, first: ValueAndGrad, state: optax.OptState, params: optax.Params, restart: bool
-) -> _Update:
-    value, gradient = first
-    offered = open_closures(params) | {"restart": restart, "value": value, "grad": gradient}
-    return recipe.build().update(gradient, state, params, **offered)
+def _captured_update(
+    recipe: Recipe, params: optax.Params, state: optax.OptState
+) -> Captured[Update]:
+    """A chain hands every keyword to every link, so one that a link refuses is withheld."""
+    examples = [_example(params, state, restart) for restart in (False, True)]
+    withheld: set[str] = set()
+
+    def update(
+        recipe: Recipe,
+        first: ValueAndGrad,
+        state: optax.OptState,
+        params: optax.Params,
+        restart: bool,
+    ) -> Update:
+        offered = open_closures(params) | {"restart": restart, "value": first[0], "grad": first[1]}
+        extra_args = {name: value for name, value in offered.items() if name not in withheld}
+        return recipe.build().update(first[1], state, params, **extra_args)
+
+    while True:
+        try:
+            captured = capture(Pure(update, (recipe,)), examples)
+            break
+        except TypeError as error:
+            refusal = _REFUSAL.search(str(error))
+            if refusal is None or refusal[1] in withheld:
+                raise
+            withheld.add(refusal[1])
+    if "restart" in withheld and (holds_estimator(state) or nodes_of_type(state, ProximalState)):
+        raise ValueError(
+            "A link of this chain, such as optax.contrib.sam, refuses the keyword `restart`, which "
+            "another link needs. Wrap it as optax.GradientTransformation(link.init, link.update)."
+        )
+    return captured

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
+from hybrid_optax._base.arrays import numeric, owned
 from hybrid_optax._base.checks import is_traced
 from hybrid_optax._base.types import Matrix, Scalar
 from hybrid_optax.problems._sparse import SparseRows
@@ -19,7 +20,7 @@ def checked_features(X: Matrix) -> tuple[jax.Array | SparseRows, Scalar]:
     X = _from_jax_sparse(X)
     sparse = hasattr(X, "tocsr")
     if not (sparse or isinstance(X, jax.Array)):
-        X = np.asarray(X)
+        X = numeric("X", np.asarray(X))
     if X.ndim != 2 or 0 in X.shape:
         raise ValueError(
             f"`X` must be a non-empty matrix with a row a sample; got shape {X.shape}."
@@ -44,22 +45,37 @@ def checked_features(X: Matrix) -> tuple[jax.Array | SparseRows, Scalar]:
             f"Row {bad[0]} of `X` is not finite, or too large to square in {dtype}. "
             "Remove or fill NaN and infinite values, and scale the rows."
         )
-    features = SparseRows.from_csr(X, dtype) if sparse else _to_device(X, dtype)
+    features = SparseRows.from_csr(X, dtype) if sparse else owned(X, dtype)
     return features, float(squares.max())
-
-
-def _to_device(X: Matrix, dtype: DTypeLike) -> jax.Array:
-    return jnp.asarray(X, dtype)
 
 
 def _from_jax_sparse(X: Matrix) -> Matrix:
     if not type(X).__module__.startswith("jax.experimental.sparse"):
         return X
+    from jax.experimental import sparse
     from scipy.sparse import coo_array  # SciPy comes with JAX.
 
-    X = (X.to_bcoo() if hasattr(X, "to_bcoo") else X).sum_duplicates()
-    real = np.all(np.asarray(X.indices) < X.shape, axis=1)  # BCOO pads out of range.
-    return coo_array((np.asarray(X.data)[real], np.asarray(X.indices)[real].T), shape=X.shape)
+    if is_traced(X):
+        raise ValueError(
+            "A sparse `X` cannot be traced. Build the problem outside jit, and pass that in."
+        )
+    if X.ndim != 2:
+        return X
+    if isinstance(X, sparse.COO):
+        values, places = X.data, np.stack([X.row, X.col], axis=1)
+    elif isinstance(X, sparse.CSR | sparse.CSC):
+        starts = np.asarray(X.indptr)
+        lines = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        pair = [lines, np.asarray(X.indices)[: len(lines)]]
+        values = X.data[: len(lines)]
+        places = np.stack(pair if isinstance(X, sparse.CSR) else pair[::-1], axis=1)
+    else:
+        X = X.to_bcoo() if isinstance(X, sparse.BCSR) else X
+        X = X.update_layout(n_batch=0, n_dense=0)
+        values, places = X.data, np.asarray(X.indices)
+    real = np.all(places < X.shape, axis=1)  # Padding lies out of range.
+    wide = np.float32 if values.dtype in (jnp.bfloat16, jnp.float16) else None  # Not in SciPy.
+    return coo_array((np.asarray(values, wide)[real], places[real].T), shape=X.shape)
 
 
 def _row_squares(X: Matrix) -> np.ndarray:
@@ -85,4 +101,4 @@ def checked_labels(given: ArrayLike | Sequence[float], size: int, dtype: DTypeLi
             f"`y` must hold +1 and -1 only; y[{bad[0]}] is {y[bad[0]]}. "
             "Convert it with np.where(y == positive_class, 1, -1)."
         )
-    return jnp.asarray(y, dtype)
+    return owned(y, dtype)

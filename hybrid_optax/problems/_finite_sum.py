@@ -10,6 +10,7 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
+from hybrid_optax._base.arrays import numeric, owned
 from hybrid_optax._base.functions import as_pytree
 from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Arrays
@@ -95,8 +96,9 @@ def finite_sum(
         >>> problem.size, float(problem.evaluate(0.0)[0])
         (4, 3.5)
     """
-    lengths = {}
-    for path, leaf in jax.tree.leaves_with_path(data):
+    lengths, arrays = {}, []
+    # A JAX sparse matrix is a pytree, whose arrays would pass for rows.
+    for path, leaf in jax.tree.leaves_with_path(data, lambda node: hasattr(node, "todense")):
         name = f"data{jax.tree_util.keystr(path)}"
         if not isinstance(leaf, jax.Array | np.ndarray) or leaf.ndim == 0:
             raise ValueError(
@@ -104,6 +106,7 @@ def finite_sum(
                 "Convert it with np.asarray, or for a sparse matrix use hx.problems.linear."
             )
         lengths[name] = len(leaf)
+        arrays.append(numeric(name, leaf) if isinstance(leaf, np.ndarray) else leaf)
     if len(set(lengths.values())) > 1:
         raise ValueError(f"All arrays in `data` must have the same length; got {lengths}.")
     size = max(lengths.values(), default=0)
@@ -111,7 +114,7 @@ def finite_sum(
         raise ValueError("`data` is empty. Pass arrays with at least one row.")
     return FiniteSum(
         loss=as_pytree("loss", loss),
-        data=jax.tree.map(jnp.asarray, data),
+        data=jax.tree.unflatten(jax.tree.structure(data), map(owned, arrays)),
         smoothness=checked_smoothness(smoothness),
         size=size,
         needs_key=needs_key,

@@ -16,11 +16,11 @@ from hybrid_optax.problems._linear import LinearProblem, linear
 # The hand-written slopes below cost one exponential or division each, and stay finite where
 # the automatic ones would divide infinity by infinity.
 @jax.custom_jvp
-def _logistic(margin: jax.Array) -> jax.Array:
+def _softplus_of_minus(margin: jax.Array) -> jax.Array:
     return jax.nn.softplus(-margin)
 
 
-_logistic.defjvps(lambda tangent, _, margin: tangent * -jax.nn.sigmoid(-margin))
+_softplus_of_minus.defjvps(lambda tangent, _, margin: tangent * -jax.nn.sigmoid(-margin))
 
 
 @jax.custom_jvp
@@ -30,6 +30,10 @@ def _saturating_square(x: jax.Array) -> jax.Array:
 
 
 _saturating_square.defjvps(lambda tangent, _, x: tangent * (2 * x / (1 + x * x) ** 2))
+
+
+def _logistic(margin: jax.Array) -> jax.Array:
+    return _softplus_of_minus(margin)  # A plain function can be pickled, a custom_jvp cannot.
 
 
 def _nonconvex_regularizer(lam: Scalar, params: jax.Array) -> jax.Array:

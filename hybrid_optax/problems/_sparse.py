@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from hybrid_optax._base.arrays import aligned_zeros
 from hybrid_optax._base.trees import pytree, static
 from hybrid_optax.problems._sampling import take
 
@@ -61,7 +62,7 @@ class SparseRows:
                 f"`X` has {matrix.nnz} non-zeros and {matrix.shape[1]} columns, and both must "
                 "stay well below 2**31. Use fewer rows or columns."
             )
-        values, columns = (_aligned_zeros(num_tiles * tile, kind) for kind in (dtype, np.int32))
+        values, columns = (aligned_zeros((num_tiles * tile,), kind) for kind in (dtype, np.int32))
         # Padding that all fell in one column would make a scatter wait on itself.
         columns.reshape(num_tiles, tile)[:] = np.arange(tile) % matrix.shape[1]
         for first in range(0, len(lengths), _ROWS_PER_COPY):
@@ -155,12 +156,6 @@ class SparseRows:
         )
         own = jnp.arange(count)[:, None] < self.counts[0] - first
         return _Tiles(jnp.zeros(count, jnp.int32), columns, jnp.where(own, values, 0))
-
-
-def _aligned_zeros(length: int, dtype: DTypeLike) -> np.ndarray:
-    """On a CPU, JAX adopts an array that starts at a multiple of 64 bytes without copying it."""
-    spare = np.zeros(length + 64, dtype)
-    return spare[-spare.ctypes.data % 64 // spare.itemsize :][:length]
 
 
 def _scatter_add(total: jax.Array, indices: jax.Array, terms: jax.Array) -> jax.Array:

@@ -1,0 +1,40 @@
+"""Takes in a user's arrays: as numbers, and without sharing their memory."""
+
+import math
+import numbers
+
+import jax
+import numpy as np
+from jax.typing import DTypeLike
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """On a CPU, JAX adopts an array that starts at a multiple of 64 bytes without copying it."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    spare = np.zeros(size + 64, np.uint8)
+    return spare[-spare.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+def owned(array: np.ndarray | jax.Array, dtype: DTypeLike | None = None) -> jax.Array:
+    """One copy, complete on return. JAX's own may be late, or no copy at all."""
+    if isinstance(array, jax.Array):
+        return array if dtype is None else array.astype(dtype)
+    copy = aligned_zeros(array.shape, jax.dtypes.canonicalize_dtype(dtype or array.dtype))
+    copy[...] = array
+    return jax.device_put(copy)
+
+
+def numeric(name: str, array: np.ndarray) -> np.ndarray:
+    """Numbers for the Python objects that a data frame of mixed columns turns into."""
+    if np.ma.is_masked(array):
+        raise ValueError(f"`{name}` has masked entries. Fill them in, or drop their rows.")
+    if array.dtype.kind not in "OSUMmT":
+        return array
+    for place, value in np.ndenumerate(array):
+        if array.dtype.kind != "O" or not isinstance(value, numbers.Number | np.bool_):
+            raise ValueError(
+                f"`{name}` must hold numbers, and has {value!r} at {list(place)}. Fill in missing "
+                "values, and encode text and dates as numbers."
+            )
+    converted = np.array(array.tolist())
+    return converted.astype(float) if converted.dtype.kind == "O" else converted

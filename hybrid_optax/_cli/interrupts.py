@@ -1,0 +1,38 @@
+"""Ctrl-C in the command. It imports nothing heavy, since it must be in place before JAX loads."""
+
+import os
+import signal
+import sys
+import threading
+from pathlib import Path
+
+STATUS = 130
+
+
+def guard_start_up() -> None:
+    """In the command, exits at once on Ctrl-C: an import can swallow the exception or print it."""
+    arguments = sys.argv or [""]
+    as_module = arguments[0] == "-m" and sys.orig_argv[-len(arguments)].endswith("hybrid_optax")
+    is_command = as_module or Path(arguments[0]).name in ("hybrid-optax", "hybrid-optax.exe")
+    if is_command and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, _exit_at_once)
+
+
+def end_start_up() -> None:
+    """From here on there may be results to save, so Ctrl-C raises again."""
+    if signal.getsignal(signal.SIGINT) is _exit_at_once:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        sys.unraisablehook = _repeat_lost_interrupt
+
+
+def _exit_at_once(*_: object) -> None:
+    os.write(2, b"hybrid-optax: interrupted; nothing was saved.\n")
+    os._exit(STATUS)
+
+
+def _repeat_lost_interrupt(unraisable: "sys.UnraisableHookArgs") -> None:
+    """Python drops an exception that is raised in a garbage collector's callback."""
+    if unraisable.exc_type is KeyboardInterrupt:
+        threading.Timer(0.05, signal.raise_signal, [signal.SIGINT]).start()
+    else:
+        sys.__unraisablehook__(unraisable)

@@ -1,0 +1,40 @@
+"""The warning that a run has diverged."""
+
+import inspect
+import os
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from hybrid_optax._engine.result import Result
+
+_PACKAGE = str(Path(__file__).parent.parent)
+
+
+def warn_of_divergence(result: Result) -> None:
+    failed, loss = ~np.asarray(result.succeeded), np.asarray(result.history.loss)
+    if failed.ndim:
+        message = (
+            f"{failed.any(axis=1).sum()} of the sweep's {len(failed)} configurations diverged or "
+            "were out of range; see `succeeded`. Try smaller steps, or pass one of them to hx.run "
+            "to learn its cause."
+        )
+    elif not np.isfinite([loss[0], np.asarray(result.history.grad_norm)[0]]).all():
+        message = (
+            "The loss or its gradient is not finite at the starting params. Look for NaN or "
+            "infinite values in the data, or start elsewhere."
+        )
+    else:
+        cause = "The step is probably too large. Lower it, or raise `smoothness` or `batch_size`."
+        if result.constants is not None:
+            cause = (
+                f"The step came from a smoothness of {float(result.constants.smoothness):.3g}, "
+                "estimated from a sample at the start, which can miss rare rows and steeper "
+                "regions. Pass the method a larger `smoothness`, or a `step_size`."
+            )
+        message = f"The run diverged: the loss went from {loss[0]:.3g} to {loss[-1]:.3g}. {cause}"
+    own_frames, frame = 0, inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE + os.sep):
+        own_frames, frame = own_frames + 1, frame.f_back
+    warnings.warn(message, RuntimeWarning, stacklevel=own_frames + 1)
