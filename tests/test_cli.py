@@ -1,11 +1,17 @@
 import csv
+import importlib.metadata
 import json
+import os
+import re
+import signal
+import subprocess
+import sys
 
 import jax
 import numpy as np
 import pytest
 from sklearn.datasets import dump_svmlight_file
-from support import KEY, ROWS, START, TARGETS, least_squares
+from support import KEY, ROOT, ROWS, START, TARGETS, least_squares
 
 import hybrid_optax as hx
 from hybrid_optax._cli import lineup
@@ -87,23 +93,85 @@ def test_bundled_data_needs_no_argument(folder):
 
 
 @pytest.mark.parametrize(
-    ("arguments", "message"),
+    ("arguments", "status", "message"),
     [
-        (["compare", "absent"], "neither a file nor"),
-        (["compare", NAME, "--test-data", "w8a_test"], "both files or both names"),
-        (["compare", "--epochs", "0"], "--epochs: expected a number above 0"),
-        (["compare", "--methods", "adam"], "invalid choice"),
-        (["sweep", "--method", "sgd"], "can sweep only --smoothness, --step-size"),
-        ([], "required"),
+        (["compare", "absent"], 1, "neither a file nor"),
+        (["compare", NAME, "--test-data", "w8a_test"], 1, "both files or both names"),
+        (["compare", "regression"], 1, "targets of a regression"),
+        (["compare", "three"], 1, "positive with --positive-label."),
+        (["compare", "one"], 1, "one class only"),
+        (["sweep", NAME, "--epochs", "3", "--c1", "1000", "2000"], 1, r"--c1 must lie in \(0, "),
+        (["sweep", NAME, "--epochs", "0.01"], 1, "Raise --epochs, or lower --batch-size."),
+        (["sweep", NAME, "--epochs", "1e12"], 1, "lower --epochs"),
+        (["compare", "--epochs", "0"], 2, "--epochs: expected a number above 0.*compare --help"),
+        (["compare", "--methods", "adam"], 2, "invalid choice"),
+        (["compare", "--c1", "1"], 2, "unrecognized.*compare --help"),
+        (["sweep", "--method", "sgd"], 2, "only --smoothness, --step-size.*sweep --help"),
+        (["sweep", "--c1", "1", "--beta", "0.5"], 2, "give one of the two"),
+        ([], 2, "required"),
     ],
 )
-def test_errors_are_one_line(folder, capsys, arguments, message):
+def test_errors_are_one_line_of_things_to_type(folder, capsys, arguments, status, message):
+    for name, labels in {"regression": (0.5, 1, 2), "three": (1, 2, 3), "one": (1, 1)}.items():
+        (folder / name).write_text("".join(f"{label} 1:1\n" for label in labels))
     try:
-        status = main(arguments)
+        found = main(arguments)
     except SystemExit as exit:
-        status = exit.code
+        found = exit.code
     (line,) = capsys.readouterr().err.splitlines()
-    assert status and message in line and not (folder / "results").exists()
+    assert found == status and re.search(message, line) and not (folder / "results").exists()
+    assert not re.search(r"`\w+`|batch_size|num_steps", line)
+
+
+def test_a_checkout_that_is_not_installed_knows_its_version(folder, monkeypatch, capsys):
+    installed = importlib.metadata.version("hybrid-optax")
+
+    def absent(name):
+        raise importlib.metadata.PackageNotFoundError(name)
+
+    monkeypatch.setattr(importlib.metadata, "version", absent)
+    with pytest.raises(SystemExit):
+        main(["--version"])
+    assert capsys.readouterr().out == f"hybrid-optax {installed}\n"
+    assert compare("sgd") == 0
+    assert read(folder / "results")[1]["versions"]["hybrid-optax"] == installed
+
+
+@pytest.mark.parametrize("records", [0, 2])
+def test_an_interrupted_sweep_says_what_it_saved(folder, monkeypatch, capsys, records):
+    advance = hx.Job.advance
+
+    def interrupted(job, **_):
+        if records:
+            advance(job, records)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(hx.Job, "advance", interrupted)
+    assert main(["sweep", NAME, *QUICK, "--c1", "1", "2", "--smoothness", "1", "2"]) == 130
+    said = capsys.readouterr().err
+    if records:
+        rows, settings = read(folder / "results")
+        assert "so far are in results" in said and len(rows) == 4 * 2 * 3
+        assert settings["methods"]["hybrid_sl"]["configs"][0]["status"] == "interrupted"
+    else:
+        assert "nothing was saved" in said and not (folder / "results").exists()
+
+
+@pytest.mark.slow
+def test_ctrl_c_while_jax_is_imported(folder):
+    (folder / "jax.py").write_text("import time\nprint(flush=True)\ntime.sleep(60)")
+    environment = os.environ | {"PYTHONPATH": f"{folder}{os.pathsep}{ROOT}"}
+    with subprocess.Popen(
+        [sys.executable, "-m", "hybrid_optax", "compare"],
+        env=environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as child:
+        child.stdout.readline()
+        child.send_signal(signal.SIGINT)
+        assert child.communicate()[1] == b"hybrid-optax: interrupted; nothing was saved.\n"
+    assert child.returncode == 130
 
 
 @pytest.mark.parametrize("name", lineup.METHODS)

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from support import KEY, ROWS, SIZE, START, TARGETS, least_squares
+from support import KEY, ROWS, SIZE, START, TARGETS, least_squares, squares
 
 import hybrid_optax as hx
 
@@ -49,3 +49,12 @@ def test_a_flat_start_is_an_error():
     problem = hx.finite_sum(lambda x, a: x**4 + x * a.mean(), np.ones(9))
     with pytest.raises(ValueError, match="pass `smoothness` or `step_size`"):
         hx.run(hx.methods.sgd(problem, epochs=1), problem, 0.0, KEY)
+
+
+@pytest.mark.parametrize("scales", [[1, 1, 1, 1e5], [1e15] * 4, [1e-15] * 4, [1e-9, 1, 1e9, 0]])
+def test_any_scale_of_the_data(scales):
+    rows = ROWS * scales
+    constants = hx.estimate_constants(hx.finite_sum(squares, (rows, TARGETS.copy())), 0 * START)
+    exact = np.sqrt(np.linalg.eigvalsh((rows.T * (rows**2).sum(1)) @ rows / SIZE)[-1])
+    np.testing.assert_allclose(constants.smoothness, exact, rtol=0.02)
+    np.testing.assert_allclose(constants.variance, (rows.T * TARGETS).var(1).sum(), rtol=1e-4)

@@ -3,6 +3,7 @@ import gzip
 import importlib
 import io
 import lzma
+import re
 import sys
 import zipfile
 
@@ -15,7 +16,7 @@ from hypothesis.extra.numpy import arrays
 from sklearn.datasets import dump_svmlight_file
 
 import hybrid_optax as hx
-from hybrid_optax.datasets import _named, _text
+from hybrid_optax.datasets import _named, _parse, _text
 
 CLEAN = "1 1:0.5 3:2\n-1 2:1.5\n-1\n1 1:-1 2:0.25 4:1\n"
 X = [[0.5, 0, 2, 0], [0, 1.5, 0, 0], [0, 0, 0, 0], [-1, 0.25, 0, 1]]
@@ -65,8 +66,9 @@ def test_forms_of_one_file(write, content):
 @given(arrays(float, (6, 5), elements=st.just(0.0) | st.floats(-1e9, 1e9, width=32)), st.booleans())
 def test_both_parsers_read_what_scikit_learn_writes(tmp_path_factory, matrix, by_line):
     path = tmp_path_factory.mktemp("round") / "data"
-    comment = "an_underscore" if by_line else None
-    dump_svmlight_file(matrix, [0, 1] * 3, str(path), zero_based=False, comment=comment)
+    dump_svmlight_file(matrix, [0, 1] * 3, str(path), zero_based=False, comment="a_comment")
+    if by_line:  # scikit-learn does not take a space after a colon.
+        path.write_text(path.read_text().replace(":", ": "))
     np.testing.assert_allclose(hx.datasets.load_libsvm(path, num_features=5)[0].toarray(), matrix)
 
 
@@ -103,11 +105,41 @@ def test_errors_name_the_file_line_and_cause(write, monkeypatch, line, cause):
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "damaged or cut off"),
         ("1 1:1\n2 1:1\n3 1:1\n", r"3 labels \(1, 2, 3\).*positive_label"),
         ("2 1:1\n", "the only label is 2"),
+        ("0.5 1:1\n2 1:1\n3 1:1\n", "targets of a regression"),
+        (" qid:3 1 2:1\n", "label is missing"),
     ],
 )
 def test_unusable_files(write, content, message):
     with pytest.raises(ValueError, match=message):
         hx.datasets.load_libsvm(write(content))
+
+
+@pytest.mark.parametrize(
+    ("filler", "message"),
+    [
+        (b"1", "line 2: it is longer than the limit of 33,554,432"),
+        (b"\n", "limit of 200 times its size"),
+        (b"1\n", "limit of 200 times its size"),
+    ],
+)
+def test_a_small_file_that_unpacks_to_gigabytes_is_refused(write, filler, message):
+    megabytes = gzip.compress(filler * 2**24)
+    with pytest.raises(ValueError, match=message):
+        hx.datasets.load_libsvm(write(gzip.compress(b"1 1:1\n") + megabytes * 128))
+
+
+def test_the_limits_leave_long_lines_and_large_packed_files_alone(write, monkeypatch):
+    monkeypatch.setattr(_text, "_BLOCK_CHARACTERS", 7)
+    monkeypatch.setattr(_text, "ANY_PACKING_UP_TO", 20)
+    monkeypatch.setattr(_text, "MAX_LINE", max(map(len, CLEAN.splitlines())))
+    path = write(gzip.compress(CLEAN.encode() * 3))
+    assert hx.datasets.load_libsvm(path)[0].toarray().tolist() == 3 * X
+
+
+def test_comments_and_queries_stay_on_the_fast_parser(write, monkeypatch):
+    monkeypatch.setattr(_parse, "_read_by_line", None)
+    text = re.sub(r"(?m)^(\S+)(.*)", r"\1 qid:7\2 # doc_1 qid:", CLEAN)
+    assert hx.datasets.load_libsvm(write(text))[0].toarray().tolist() == X
 
 
 def test_positive_label(write):

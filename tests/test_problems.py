@@ -1,13 +1,18 @@
+import pickle
+
 import chex
 import jax
 import jax.numpy as jnp
+import joblib
 import numpy as np
+import optax
 import pytest
 import scipy.sparse
 from jax.experimental import sparse as jax_sparse
-from support import KEY
+from support import KEY, least_squares
 
 import hybrid_optax as hx
+from hybrid_optax._base.arrays import aligned_zeros
 
 rng = np.random.default_rng(0)
 # Empty rows, short rows, and two longer than any one pass holds.
@@ -130,3 +135,70 @@ def test_params_of_the_wrong_length():
     problem = hx.problems.two_layer(SPARSE, LABELS)
     with pytest.raises(ValueError, match=r"jnp.zeros\(700\)"):
         hx.run(hx.methods.sgd(problem, epochs=1), problem, np.zeros(699), KEY)
+
+
+SMALL, SIGNS = DENSE[3:9, :12].astype("f"), LABELS[:6]
+
+
+def assert_is_logistic_on_small(problem):
+    expected = np.logaddexp(0, -SIGNS * SMALL.sum(axis=1)).mean() + 0.1 * 12 / 2
+    assert jax.jit(type(problem).evaluate)(problem, np.ones(12))[0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        *((kind, {"nse": 40}) for kind in ("CSR", "CSC", "COO", "BCSR")),
+        *(("BCOO", layout) for layout in ({"n_batch": 1}, {"n_dense": 1}, {"n_batch": 2})),
+    ],
+)
+def test_every_jax_sparse_format(kind, options):
+    matrix = getattr(jax_sparse, kind).fromdense(jnp.asarray(SMALL), **options)
+    assert_is_logistic_on_small(hx.problems.nonconvex_logistic(matrix, SIGNS))
+    with pytest.raises(ValueError, match="hx.problems.linear"):
+        hx.finite_sum(jnp.vdot, matrix)
+
+
+def test_no_array_of_the_users_is_aliased():
+    X, y = (aligned_zeros(array.shape, "f") for array in (SMALL, SIGNS))  # JAX would adopt these.
+    X[:], y[:] = SMALL, SIGNS
+    own = hx.finite_sum(by_definition("nonconvex_logistic", 0.1), (X, y))
+    built_in = hx.problems.nonconvex_logistic(X, y)
+    method = hx.Method(optax.sgd(0.1), 6, iterate_weights=y)
+    X[:], y[:] = 0, 0
+    for problem in (own, built_in):
+        assert_is_logistic_on_small(problem)
+    np.testing.assert_array_equal(method.iterate_weights, SIGNS)
+
+
+def test_arrays_of_python_objects_are_converted_or_explained():
+    objects = SMALL.astype(object)
+    assert_is_logistic_on_small(hx.problems.nonconvex_logistic(objects, SIGNS))
+    loss = by_definition("nonconvex_logistic", 0.1)
+    assert_is_logistic_on_small(hx.finite_sum(loss, (objects, SIGNS.astype(object))))
+    objects[2, 1] = None
+    with pytest.raises(ValueError, match=r"`data\[0\]` must hold numbers.*None at \[2, 1\]"):
+        hx.finite_sum(loss, (objects, SIGNS))
+
+
+def fit(method, problem):
+    return hx.run(method, problem, np.ones(12), KEY, 1, metrics={"hits": problem.accuracy})
+
+
+def test_problems_methods_and_results_can_be_pickled():
+    problem = hx.problems.nonconvex_logistic(scipy.sparse.csr_array(SMALL), SIGNS)
+    box = hx.prox.projection(optax.projections.projection_box, -1.0, 1.0)
+    method = hx.methods.proximal(hx.methods.hybrid_asl(problem, epochs=5), box)
+    result = fit(method, problem)
+    copies = pickle.loads(pickle.dumps((method, problem, result, least_squares())))
+    assert_is_logistic_on_small(copies[1])
+    chex.assert_trees_all_equal(result, copies[2], fit(*copies[:2]))
+
+
+@pytest.mark.slow
+def test_joblib_carries_lambdas_and_any_optimizer():
+    problem = hx.finite_sum(lambda x, a: jnp.mean((x - a) ** 2), np.arange(5.0))
+    methods = [hx.Method(optax.adam(lambda t: 0.1), 5), hx.methods.storm(problem, epochs=3)]
+    calls = [joblib.delayed(hx.run)(method, problem, 0.0, KEY) for method in methods]
+    here = [function(*args) for function, args, _ in calls]
+    chex.assert_trees_all_close(joblib.Parallel(2)(calls), here, atol=1e-6)

@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from sklearn.linear_model import ElasticNet
-from support import KEY, ROWS, SIZE, START, TARGETS, least_squares, weighted_grad
+from sklearn.linear_model import ElasticNet, Lasso
+from support import KEY, ROWS, SIZE, START, TARGETS, least_squares, squares, weighted_grad
 
 import hybrid_optax as hx
 
@@ -78,3 +78,104 @@ def test_bad_arguments():
         hx.prox.proximal_step(hx.prox.l1(1), 0.1, gamma=0)
     with pytest.raises(ValueError, match="other than storm"):
         hx.methods.proximal(hx.methods.storm(least_squares(), epochs=1), hx.prox.l1(1))
+
+
+LASSO_SIZES = {
+    "hybrid_sl": {"beta": 0.9},
+    "hybrid_asl": {"beta": 0.9},
+    "hybrid_dl": {"beta": 0.9},
+    "sgd": {},
+    "sgd_decay": {"step_size": 3.0, "epochs": 20_000},
+}
+STAGED = ["spider", "hybrid_svrg", "svrg", "svrg_plus", "sarah", "spiderboost"]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [STAGED[0], *(pytest.param(n, marks=pytest.mark.slow) for n in [*STAGED[1:], *LASSO_SIZES])],
+)
+def test_every_method_solves_the_lasso(name):
+    """Methods with a noise floor get exact gradients, so that only a wrong fixed point shows."""
+    sizes = {"batch_size": 4, "init_batch_size": SIZE}
+    if name in LASSO_SIZES:
+        sizes = {"batch_size": SIZE, "replace": False} | LASSO_SIZES[name]
+    problem = least_squares(1.0)
+    method = getattr(hx.methods, name)(problem, **{"epochs": 4000} | sizes)
+    result = hx.run(hx.methods.proximal(method, hx.prox.l1(0.06)), problem, START, KEY, 1)
+    peer = Lasso(0.06, fit_intercept=False, tol=1e-12).fit(ROWS, TARGETS).coef_
+    np.testing.assert_allclose(result.params, peer, atol=5e-3 if name == "sgd_decay" else 1e-5)
+    assert 0 < (peer == 0).sum() == (result.params == 0).sum() < 4
+
+
+@pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
+@pytest.mark.parametrize("gamma", [1.0, 0.3])
+def test_a_box_holds_exactly(dtype, gamma):
+    rng = np.random.default_rng(0)
+    low = jnp.asarray(rng.normal(size=9999) * 10 ** rng.uniform(-9, 1, 9999), dtype)
+    high = low + jnp.asarray(10 ** rng.uniform(-3, 3, 9999), dtype)
+    x = jnp.clip(jnp.asarray(rng.normal(size=9999), dtype), low, high)
+    box = hx.prox.projection(optax.projections.projection_box, low, high)
+    link, push = (
+        hx.prox.proximal_step(box, 1.0, gamma),
+        jnp.asarray(9 * rng.normal(size=9999), dtype),
+    )
+    moved = jax.jit(lambda x: optax.apply_updates(x, link.update(push, link.init(x), x)[0]))(x)
+    assert ((low <= moved) & (moved <= high)).all()
+    x, push, low, high, moved = (np.asarray(a, float) for a in (x, push, low, high, moved))
+    wanted = x + gamma * (np.clip(x + push, low, high) - x)
+    assert (abs(moved - wanted) <= 4 * float(jnp.finfo(dtype).eps) * (abs(x) + abs(wanted))).all()
+
+
+def test_a_run_never_leaves_the_domain():
+    problem = hx.finite_sum(lambda w, a: jnp.mean(a * w + w * jnp.log(w)), np.full(8, 30.0))
+    box = hx.prox.projection(optax.projections.projection_box, 1e-8, 2.0)
+    method = hx.methods.proximal(hx.methods.sgd(problem, num_steps=20, step_size=0.1), box)
+    result = hx.run(method, problem, 1.0, KEY, metrics=lambda w: w)
+    assert result.history.metrics.min() == result.params == np.float32(1e-8) and result.succeeded
+
+
+def link(penalty):
+    return hx.prox.proximal_step(penalty, 1.0)
+
+
+def box(*bounds, **named):
+    return link(hx.prox.projection(optax.projections.projection_box, *bounds, **named))
+
+
+ONLY_A, L1 = {"a": True, "b": False}, link(hx.prox.l1(0.1))
+# What follows a step of 1, then the strength and the upper bound that it means for each weight.
+PYTREE_LINKS = {
+    "scalar bounds": (box(-9.0, upper=0.1), 0, 0.1),
+    "masked": (optax.masked(L1, ONLY_A), [0.1, 0.1, 0, 0], 9),
+    "masked bounds": (
+        optax.masked(box(-9.0, {"a": -0.5, "b": -0.5}), ONLY_A),
+        0,
+        [-0.5, -0.5, 9, 9],
+    ),
+    "partition": (
+        optax.partition({True: L1, False: box(-9.0, 0.1)}, ONLY_A),
+        [0.1, 0.1, 0, 0],
+        [9, 9, 0.1, 0.1],
+    ),
+    "flatten": (optax.flatten(L1), 0.1, 9),
+    "multi-steps": (optax.MultiSteps(L1, 2), 0.1, 9),
+}
+
+
+@pytest.mark.parametrize("name", PYTREE_LINKS)
+def test_penalties_on_pytrees_and_under_wrappers(name):
+    tx, strength, upper = PYTREE_LINKS[name]
+    tx = optax.chain(optax.sgd(1.0), optax.GradientTransformationExtraArgs(tx.init, tx.update))
+    problem = hx.finite_sum(lambda x, b: squares(jnp.r_[x["a"], x["b"]], b), least_squares().data)
+    method = hx.Method(tx, 1, init_batch_size=SIZE, num_stages=400)
+    result = hx.run(method, problem, {"a": START[:2], "b": START[2:]}, KEY, 1)
+
+    path = [START]
+    for _ in range(400):
+        moved = shrink(path[-1] - weighted_grad(path[-1], 1 / SIZE), np.array(strength))
+        path.append(np.minimum(moved, upper))
+    np.testing.assert_allclose(np.r_[result.params["a"], result.params["b"]], path[-1], atol=1e-5)
+    objective = np.mean((ROWS @ START - TARGETS) ** 2) / 2 + np.sum(strength * abs(START))
+    assert result.history.loss[0] == pytest.approx(objective, rel=1e-5)
+    mapping_norms = [np.linalg.norm(START - path[1]), 0]
+    np.testing.assert_allclose(result.history.grad_norm, mapping_norms, atol=1e-4)
