@@ -47,7 +47,14 @@ def _proximal_spider():
     return _start(hx.methods.proximal(spider, hx.prox.l1(0.05)))
 
 
+def _proximal_bfloat16():
+    method = hx.methods.hybrid_svrg(least_squares(), num_steps=7, num_stages=3, batch_size=2)
+    method = hx.methods.proximal(method, hx.prox.l1(0.02))
+    return hx.start_run(method, least_squares(), jax.numpy.asarray(START, "bfloat16"), KEY, 7)
+
+
 MORE_JOBS = {
+    "proximal-bfloat16": _proximal_bfloat16,
     "proximal-spider": _proximal_spider,
     "multi-steps": lambda: _start(hx.Method(optax.MultiSteps(hx.hybrid_sgd(0.1, 0.9), 2), 7, 2, 9)),
 }

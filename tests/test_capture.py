@@ -147,6 +147,23 @@ def test_a_closed_over_tracer_can_be_mapped_and_differentiated():
     np.testing.assert_allclose(jax.jvp(first_step, (3.0,), (1.0,))[1], GRADIENT, atol=1e-5)
 
 
+def test_a_loss_may_read_a_mutable_array():
+    factor = jax.new_ref(jnp.float32(1))
+    problem = with_loss(lambda x, batch: factor[...] * squares(x, batch))
+    for value in (1.0, 3.0):
+        factor[...] = jnp.float32(value)
+        np.testing.assert_allclose(moved(start(problem=problem)), value * GRADIENT, atol=1e-5)
+
+
+def test_capturing_a_sweep_leaks_no_tracer():
+    def make_method(rate):
+        return exact_step(optax.sgd(rate))
+
+    with jax.checking_leaks():
+        job = hx.start_sweep(make_method, PROBLEM, START, KEY, {"rate": [2.0]})
+    np.testing.assert_allclose(moved(job), 2 * GRADIENT, atol=1e-5)
+
+
 def test_no_cache_keeps_a_closed_over_array():
     weights = jnp.arange(4.0) + 0.125
     alive = weakref.ref(weights)

@@ -71,6 +71,9 @@ BY_HAND = {
         ),
         MASK,
     ),
+    # Alone, these two go uphill until they overflow.
+    "scale_by_param_block_norm": lambda: optax.chain(optax.scale_by_param_block_norm(), SGD),
+    "scale_by_param_block_rms": lambda: optax.chain(optax.scale_by_param_block_rms(), SGD),
     "add_noise": lambda: optax.add_noise(0.01, 0.5, key=0),
     "noisy_sgd": lambda: optax.noisy_sgd(0.1, key=0),
 }
@@ -126,6 +129,7 @@ def plain_loop(name, tx):
 @pytest.mark.parametrize("name", sorted((FACTORIES | BY_HAND).keys() - PRIVATE.keys()))
 def test_every_optimizer_and_wrapper_follows_a_plain_loop(name):
     expected, last_loss = plain_loop(name, build(name))
+    assert np.isfinite(last_loss)
     problem = hx.finite_sum(loss, (ROWS.astype("f"), TARGETS.astype("f")))
     job = hx.start_run(hx.Method(build(name), STEPS, SIZE, replace=False), problem, PARAMS, KEY, 1)
     result = job.advance().result()

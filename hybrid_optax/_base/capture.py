@@ -165,8 +165,15 @@ def _trace(function: Callable[..., T], args: Sequence[Arrays]) -> tuple[ClosedJa
     return _make_jaxpr(call, [_shape(jax.typeof(leaf)) for leaf in bound], _arrays(args))
 
 
-def _inputs(closed: ClosedJaxpr) -> list[jax.ShapeDtypeStruct]:
-    return [_shape(variable.aval) for variable in [*closed.jaxpr.constvars, *closed.jaxpr.invars]]
+def _inputs(closed: ClosedJaxpr) -> list[jax.ShapeDtypeStruct | jax.Ref]:
+    """Examples to trace with. A shape cannot stand for a mutable array."""
+    kinds = [variable.aval for variable in [*closed.jaxpr.constvars, *closed.jaxpr.invars]]
+    return [
+        jax.new_ref(jnp.zeros_like(_shape(kind)))
+        if isinstance(kind, jax.ref.AbstractRef)
+        else _shape(kind)
+        for kind in kinds
+    ]
 
 
 def _run(closed: ClosedJaxpr, inputs: Sequence[jax.Array]) -> list[jax.Array]:

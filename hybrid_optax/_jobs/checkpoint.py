@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 
+from hybrid_optax._base.trees import nodes_of_type
 from hybrid_optax._base.types import FilePath
 from hybrid_optax._engine.setup import State
 from hybrid_optax._jobs.fingerprint import OPTIMIZER, REVISED_OPTIMIZER
 from hybrid_optax._jobs.storage import Store
+from hybrid_optax._transforms.proximal import ProximalState
 
 FORMAT_VERSION = 1
 _TOLERANCE = 1e-4  # Above the rounding that differs between devices and JAX releases.
@@ -172,9 +174,18 @@ def _first_difference(about: _About, state: State, identity: Identity) -> str | 
     for name, measured in about["close"].items():
         if name == OPTIMIZER and REVISED_OPTIMIZER in identity.close:
             continue
-        numbers = identity.close.get(name, [])
+        numbers, tolerance = identity.close.get(name, []), _TOLERANCE
+        if name == OPTIMIZER and "records_done" not in about:
+            tolerance = max(tolerance, _proximal_rounding(state))
         if len(measured) != len(numbers) or not np.allclose(
-            measured, numbers, rtol=_TOLERANCE, atol=0, equal_nan=True
+            measured, numbers, rtol=tolerance, atol=0, equal_nan=True
         ):
             return f"it differs in {name}"
     return None
+
+
+def _proximal_rounding(state: State) -> float:
+    """The first release rounded a proximal step otherwise, which shows in 16-bit params."""
+    if not nodes_of_type(state.iterate.opt_state, ProximalState):
+        return 0.0
+    return 4 * max(float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(state.iterate.params))

@@ -70,11 +70,11 @@ def captured_maker(
             "`make_method` must be a function from one configuration to a Method, such as "
             "lambda c1: hx.methods.hybrid_sl(problem, epochs=20, c1=c1)."
         )
-    made = []
+    needs_smoothness = []
 
     def make(config: dict[str, jax.Array], smoothness: Scalar) -> CapturedMethod:
         method = checked_method(make_method(**config), problem)
-        made.append(method)
+        needs_smoothness.append(method.recipe.needs_smoothness)
         return CapturedMethod.of(method, params, smoothness)
 
     config = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), abstract(configs))
@@ -91,4 +91,4 @@ def captured_maker(
             "that sets a shape or picks a branch cannot be swept: loop over it in Python."
         ) from error
     blank = jax.tree.map(lambda _: None, maker.output_shapes(config, smoothness))
-    return maker, blank, made[0].recipe.needs_smoothness
+    return maker, blank, needs_smoothness[0]
