@@ -14,32 +14,35 @@ from workloads import Options
 import hybrid_optax as hx
 
 
+def donated_updates(tx: Any, options: Options) -> Any:
+    """Ten updates of 10 million params. The closure is as cheap as a closure can be."""
+    grads = {str(i): jnp.full(1_000_000 // options.shrink, 0.01) for i in range(10)}
+
+    @jax.jit(donate_argnums=(0, 1))
+    def step(params: Any, state: Any, grads: Any) -> Any:
+        updates, state = tx.update(grads, state, params, grad_fn=lambda p: optax.tree.scale(0.5, p))
+        return optax.apply_updates(params, updates), state
+
+    params = optax.tree.ones_like(grads)
+    carry = [params, tx.init(params)]
+    compiled = step.lower(*carry, grads).compile()
+    held = sum(leaf.nbytes for leaf in jax.tree.leaves(carry[1]))
+    print(
+        f"  state of {held} bytes, temporaries of {compiled.memory_analysis().temp_size_in_bytes}"
+    )
+
+    def ten_steps(seed: int) -> jax.Array:
+        for _ in range(10):
+            carry[:] = compiled(*carry, grads)
+        return jax.block_until_ready(carry)[0]["0"][:1]
+
+    return ten_steps
+
+
 def transformation(options: Options) -> None:
-    """One donated update of 10 million params. The closure is as cheap as a closure can be."""
-    length = 1_000_000 // options.shrink
-    grads = {str(i): jnp.full(length, 0.01) for i in range(10)}
-
-    def contender(tx: Any) -> Any:
-        @jax.jit(donate_argnums=(0, 1))
-        def step(params: Any, state: Any, grads: Any) -> Any:
-            updates, state = tx.update(
-                grads, state, params, grad_fn=lambda p: optax.tree.scale(0.5, p)
-            )
-            return optax.apply_updates(params, updates), state
-
-        params = optax.tree.ones_like(grads)
-        carry = [params, tx.init(params)]
-        print(f"  state of {sum(leaf.nbytes for leaf in jax.tree.leaves(carry[1]))} bytes")
-
-        def ten_steps(seed: int) -> None:
-            for _ in range(10):
-                carry[:] = step(*carry, grads)
-            jax.block_until_ready(carry)
-
-        return ten_steps
-
     optimizers = {"adam": optax.adam(1e-3), "hybrid_sgd": hx.hybrid_sgd(1e-3, 0.99)}
-    timings = race({name: contender(tx) for name, tx in optimizers.items()}, options.rounds)
+    contenders = {name: donated_updates(tx, options) for name, tx in optimizers.items()}
+    timings = race(contenders, options.rounds)
     for name, timing in timings.items():
         print(f"  {name:12} {ratio(timings['adam'], timing)}, {timing.median * 100:.1f} ms a step")
 

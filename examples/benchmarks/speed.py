@@ -11,6 +11,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
+import engine
 import jax
 import rivals
 import scaling
@@ -24,6 +25,8 @@ CASES: dict[str, Callable[[Options], None]] = {
     **{f"sweep-{b}": functools.partial(rivals.dense_sweep, b) for b in (1, 300)},
     **{f"{n}-{b}": functools.partial(rivals.sparse_run, n, b) for n in SPARSE for b in (1, 300)},
     "peers": rivals.peers,
+    "overhead": engine.overhead,
+    "workarounds": engine.workarounds,
     "transformation": scaling.transformation,
     "growth": scaling.growth,
     "devices": scaling.two_devices,

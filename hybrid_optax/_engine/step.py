@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from hybrid_optax._base.checks import is_traced
 from hybrid_optax._base.trees import copy_like
 from hybrid_optax._engine.setup import Iterate, Setup
 from hybrid_optax.methods._closures import Oracle
@@ -104,7 +105,8 @@ class Stepper:
             )
             oracle = self._oracle(first, second)
             params, opt_state, unplanned = take_step(self.optimizer, oracle, *carry[:2], False)
-            return params, opt_state, carry[2] + unplanned
+            # Where the cost is known ahead, adding its zero would still be a kernel a step.
+            return params, opt_state, carry[2] + unplanned if is_traced(unplanned) else carry[2]
 
         def until_pause(walk: _Walk) -> _Walk:
             """The loop pauses at the random iterate, so that no step has to look out for it."""

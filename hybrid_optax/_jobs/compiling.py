@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import TypeAlias
 
 import jax
@@ -13,6 +13,7 @@ from hybrid_optax._base.checks import is_traced
 from hybrid_optax._base.trees import nodes_of_type
 from hybrid_optax._base.types import T
 from hybrid_optax._engine.setup import Setup, State
+from hybrid_optax._jobs.pacing import Pacer
 
 Options: TypeAlias = tuple[tuple[str, str | bool], ...]
 
@@ -26,6 +27,7 @@ class CompiledCode:
 
     def __init__(self) -> None:
         self._jitted: dict[tuple[object, Options], Callable[..., object]] = {}
+        self.pacers: dict[Hashable, Pacer] = {}
 
     @staticmethod
     def of(tree: object) -> "CompiledCode":

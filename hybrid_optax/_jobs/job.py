@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from hybrid_optax._base.checks import import_extra, is_traced, whole_number
+from hybrid_optax._base.trees import outline
 from hybrid_optax._base.types import Arrays, FilePath, T
 from hybrid_optax._engine.constants import Constants
 from hybrid_optax._engine.divergence import blew_up, ended_higher
@@ -89,7 +90,6 @@ class Job(Generic[R_co]):
         self._constants, self._settings = constants, settings
         self._code = CompiledCode.of(work)
         self._positions = work.setup.record_positions
-        self._pacer: Pacer | None = None
         self._warned = False
         with placement.tracing():
             state = self._code.jit(type(work).init)(self._work, params)
@@ -217,13 +217,19 @@ class Job(Generic[R_co]):
         jax.block_until_ready(state.succeeded)
         return state, self._placement.agree_on(time.perf_counter() - start)
 
+    @functools.cached_property
+    def _pacer(self) -> Pacer:
+        """Jobs of one shape share it, so a short one that is repeated runs in one piece."""
+        shape = (outline((self._work, self._params)), self._placement.mesh)
+        if shape not in self._code.pacers:
+            overhead = self._timed_piece(self._progress.position)[1]
+            if overhead > _SURELY_NOT_COMPILING:
+                overhead = self._timed_piece(self._progress.position)[1]
+            self._code.pacers[shape] = Pacer(self._work.setup, overhead)
+        return self._code.pacers[shape]
+
     def _take_piece(self, goal: int) -> None:
         begin = self._progress.position
-        if self._pacer is None:
-            overhead = self._timed_piece(begin)[1]
-            if overhead > _SURELY_NOT_COMPILING:
-                overhead = self._timed_piece(begin)[1]
-            self._pacer = Pacer(self._work.setup, overhead)
         end = self._pacer.next_end(begin, goal)
         state, seconds = self._timed_piece(end)
         record = int(np.searchsorted(self._positions, end))

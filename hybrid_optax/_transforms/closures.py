@@ -68,7 +68,8 @@ def independent_difference(
     else:
         ends = (call_closure(owner, "grad_fn", extra_args, point) for point in (params, earlier))
         change = optax.tree.sub(*ends)
-    return _finite_or_zero(change, updates)
+    # What is wrong in `updates` reaches v through the unbiased part.
+    return _finite_or_zero(change, optax.tree.zeros_like(updates))
 
 
 def same_batch_difference(

@@ -1,7 +1,8 @@
 """Lets a run do without the overflow check in `optax.safe_increment`.
 
 A method makes too few updates for a counter to overflow. Without the check, XLA merges a
-counter with the loop's own, and a single-sample step on JAX 0.10 takes 0.7 of the time.
+counter with the loop's own, and a single-sample step on JAX 0.10 takes 0.8 of the time. On 0.12
+that gains nothing, so the check stays there.
 """
 
 import jax
@@ -13,6 +14,8 @@ _LARGEST = np.iinfo(np.int32).max
 
 def passed_checks(jaxpr: Jaxpr) -> dict[Var, jax.typing.ArrayLike]:
     """True for each `count < largest` of a count that the program also adds 1 to."""
+    if not jax.__version__.startswith("0.10."):
+        return {}
     counters = {equation.invars[0] for equation in jaxpr.eqns if _is(equation, "add", 1)}
     return {
         equation.outvars[0]: np.True_

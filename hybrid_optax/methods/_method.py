@@ -26,13 +26,14 @@ class Sizes(NamedTuple):
 
 @jax.tree_util.register_pytree_node_class
 class Method:
-    """Any Optax optimizer, with the sizes that `run` needs.
+    """An Optax optimizer, with the sizes that `run` needs.
 
     Each stage takes one step from a snapshot gradient, with `restart=True`, and then
     `num_steps − 1` steps from mini-batches.
 
     Args:
-        optimizer: An Optax optimizer. It is offered every closure and may ignore them.
+        optimizer: It is offered every closure and may ignore them. The differentially private
+            ones are refused, since they need a gradient for each sample.
         num_steps: m + 1, the updates in one stage.
         batch_size: b̂, the samples in each mini-batch.
         init_batch_size: b, the samples in a snapshot; by default `batch_size`. From n up, the
