@@ -55,8 +55,9 @@ def test_data_parallel_run_keeps_the_params_sharding(kind, as_context):
 
 
 @pytest.mark.slow
-def test_sweep_under_an_explicit_mesh():
-    mesh = jax.make_mesh((4,), ("a",))
+@pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto])
+def test_sweep_under_a_mesh_that_is_set(kind):
+    mesh = jax.make_mesh((4,), ("a",), (kind,))
     with jax.set_mesh(mesh):
         best = sweep(8, mesh=mesh).best()
     assert_same(best.result, sweep(8).best().result)

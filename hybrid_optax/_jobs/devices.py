@@ -30,6 +30,10 @@ def _automatic(mesh: Mesh) -> Mesh:
     return Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
 
 
+def no_mesh() -> contextlib.AbstractContextManager[object]:
+    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+
+
 class Placement(NamedTuple):
     """Where a job works.
 

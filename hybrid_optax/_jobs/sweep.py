@@ -1,5 +1,6 @@
 """Many configurations and seeds in one compiled program."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Mapping
 
@@ -19,7 +20,7 @@ from hybrid_optax._engine.result import Result
 from hybrid_optax._engine.setup import Metrics, Setup, State
 from hybrid_optax._jobs.configs import Configs, captured_maker, checked_configs
 from hybrid_optax._jobs.constants import usable_constants
-from hybrid_optax._jobs.devices import Placement, replicate
+from hybrid_optax._jobs.devices import Placement, no_mesh, replicate
 from hybrid_optax._jobs.inputs import captured_setup, checked_start
 from hybrid_optax._jobs.job import Job
 from hybrid_optax._jobs.sweep_result import SweepResult
@@ -106,9 +107,11 @@ def start_sweep(
     placement = Placement.find(mesh, (params, problem))
     problem, params = placement.put((problem, params))
     with placement.tracing():
-        maker, blank, needs_smoothness = captured_maker(make_method, configs, problem, params)
+        # A program remembers the mesh that it was traced under, and `shard_map` brings its own.
+        with contextlib.nullcontext() if mesh is None else no_mesh():
+            maker, blank, needs_smoothness = captured_maker(make_method, configs, problem, params)
+            setup = captured_setup(blank, problem, params, key, metrics, num_records)
         constants = usable_constants(problem, params) if needs_smoothness else None
-        setup = captured_setup(blank, problem, params, key, metrics, num_records)
     work = _Sweep(
         setup,
         maker,
