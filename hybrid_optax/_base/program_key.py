@@ -52,7 +52,7 @@ def program_key(jaxpr: Jaxpr) -> ProgramKey:
     parts: list[Hashable] = [tuple(map(define, [*jaxpr.constvars, *jaxpr.invars]))]
     for equation in jaxpr.eqns:
         own_rules = _RULES.get(equation.primitive.name, ())
-        parts += [equation.primitive, tuple(map(read, equation.invars))]
+        parts += [equation.primitive, equation.ctx, tuple(map(read, equation.invars))]
         for name, value in equation.params.items():
             if name in own_rules:
                 rules.append(_ByIdentity(value))

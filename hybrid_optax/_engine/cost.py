@@ -17,8 +17,8 @@ Count: TypeAlias = tuple[jax.Array, jax.Array]
 
 def _batch_sizes(setup: Setup) -> np.ndarray:
     """The first and the second batch, of a step from a snapshot and of a plain step."""
-    batch_size = setup.method.sizes.batch_size
-    return np.array([[setup.snapshot_size, batch_size], [batch_size, batch_size]], np.int64)
+    first, second = setup.method.sizes.batches
+    return np.array([[setup.snapshot_size, second], [first, second]], np.int64)
 
 
 def planned(setup: Setup, optimizer: TracedOptimizer, iterate: Iterate) -> Count:

@@ -50,7 +50,7 @@ class Stepper:
         self.problem, self.sizes = setup.problem, setup.method.sizes
         # A finite sum draws one index a sample, an expectation the sample itself.
         numbers = 1 if self.problem.size else self.problem.numbers_per_sample
-        most_steps = _NUMBERS_PER_BLOCK // (numbers * self.sizes.batch_size)
+        most_steps = _NUMBERS_PER_BLOCK // (numbers * max(self.sizes.batches))
         self.block_length = max(1, min(most_steps, self.sizes.num_steps - 1))
 
     def run(self, iterate: Iterate, begin: jax.Array, end: jax.Array) -> tuple[Iterate, jax.Array]:
@@ -82,7 +82,7 @@ class Stepper:
             value, gradient = problem.snapshot(params, key, self.setup.snapshot_size, sizes.replace)
             return value, copy_like(gradient, params)
 
-        second = problem.draw(second_key, (sizes.batch_size,), sizes.replace)
+        second = problem.draw(second_key, (sizes.second_batch_size,), sizes.replace)
         oracle = self._oracle(second, second)._replace(value_and_grad=snapshot)
         params, opt_state, unplanned = take_step(self.optimizer, oracle, *walk.iterate[:2], True)
         iterate = Iterate(params, opt_state, self._sampled(walk))
@@ -92,9 +92,7 @@ class Stepper:
         self, walk: _Walk, key: jax.Array, block_start: jax.Array, end: jax.Array
     ) -> _Walk:
         """Steps within a block, whose samples are drawn at once outside the step."""
-        shape = (2, self.block_length, self.sizes.batch_size)
-        drawn = self.problem.draw(key, shape, self.sizes.replace)
-        both = [jax.tree.map(lambda leaf, i=i: leaf[i], drawn) for i in range(2)]
+        both = self._draw_block(key)
 
         def one_step(index: jax.Array, carry: _Point) -> _Point:
             first, second = jax.tree.map(
@@ -119,6 +117,17 @@ class Stepper:
             return _Walk(pause, iterate, walk.unplanned.at[1].set(unplanned))
 
         return jax.lax.while_loop(lambda walk: walk.position < end, until_pause, walk)
+
+    def _draw_block(self, key: jax.Array) -> list[Batch]:
+        """The first and the second batches of a block's steps."""
+        sizes, length = self.sizes, self.block_length
+        if sizes.second_batch_size == sizes.batch_size:
+            drawn = self.problem.draw(key, (2, length, sizes.batch_size), sizes.replace)
+            return [jax.tree.map(lambda leaf, i=i: leaf[i], drawn) for i in range(2)]
+        return [
+            self.problem.draw(own_key, (length, size), sizes.replace)
+            for own_key, size in zip(jax.random.split(key), sizes.batches, strict=True)
+        ]
 
     def _oracle(self, first: Batch, second: Batch) -> Oracle:
         problem = self.problem

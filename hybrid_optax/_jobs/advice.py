@@ -7,7 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from hybrid_optax._base.trees import nodes_of_type
 from hybrid_optax._engine.result import Result
+from hybrid_optax._transforms.step_rule import StepState
 
 _PACKAGE = str(Path(__file__).parent.parent)
 
@@ -27,7 +29,12 @@ def warn_of_divergence(result: Result) -> None:
         )
     else:
         cause = "The step is probably too large. Lower it, or raise `smoothness` or `batch_size`."
-        if result.constants is not None:
+        if nodes_of_type(result.opt_state, StepState):
+            cause = (
+                "The step was read from the second batch, which can miss rare, steep samples. "
+                "Raise `second_batch_size`, or lower `safety`."
+            )
+        elif result.constants is not None:
             cause = (
                 f"The step came from a smoothness of {float(result.constants.smoothness):.3g}, "
                 "estimated from a sample at the start, which can miss rare rows and steeper "

@@ -160,7 +160,9 @@ def _require_same_job(store: Store, number: int, state: State, identity: Identit
 
 
 def _first_difference(about: _About, state: State, identity: Identity) -> str | None:
-    for name, saved in about["exact"].items():
+    exact = dict(about["exact"])
+    exact.setdefault("second_batch_size", exact.get("batch_size"))
+    for name, saved in exact.items():
         if saved != identity.exact.get(name):
             return f"`{name}` was {saved} and is now {identity.exact.get(name)}"
     layout = _layout(state)

@@ -74,7 +74,7 @@ def compiler_options(setup: Setup, state: State) -> Options:
     """
     if is_traced(state) or any(d.platform != "cpu" for d in jax.tree.leaves(state)[0].devices()):
         return ()
-    batch_size = setup.method.sizes.batch_size
+    batch_size = max(setup.method.sizes.batches)
     numbers = max(
         optax.tree.size(state.iterate.params), batch_size * setup.problem.numbers_per_sample
     )

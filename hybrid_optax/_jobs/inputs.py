@@ -29,7 +29,7 @@ def captured_setup(
     """Captures the problem and the metrics for all that this method will ask of them."""
     params, sizes = abstract(params), method.sizes
     requests = [
-        Request(sizes.batch_size, key.dtype),
+        *(Request(size, key.dtype) for size in sorted(set(sizes.batches))),
         Request(problem.snapshot_size(sizes.init_batch_size), key.dtype, is_snapshot=True),
         problem.evaluation_request(),
     ]
@@ -58,11 +58,12 @@ def checked_method(method: object, problem: Problem) -> Method:
             f"Expected a Method and got {type(method).__name__}. Take one from hx.methods, or "
             "wrap an optimizer: hx.Method(optimizer, num_steps=..., batch_size=...)."
         )
-    if not method.replace and method.batch_size > (problem.size or 0):
-        raise ValueError(
-            f"`replace=False` needs a finite sum with at least `batch_size`={method.batch_size} "
-            f"samples; the problem's size is {problem.size}."
-        )
+    for name, size in zip(("batch_size", "second_batch_size"), method.sizes.batches, strict=True):
+        if not method.replace and size > (problem.size or 0):
+            raise ValueError(
+                f"`replace=False` needs a finite sum with at least `{name}`={size} samples; the "
+                f"problem's size is {problem.size}."
+            )
     return method
 
 

@@ -6,10 +6,12 @@ import jax
 import optax
 from jax.typing import ArrayLike
 
-from hybrid_optax._base.checks import in_range
+from hybrid_optax._base.checks import in_range, positive
 from hybrid_optax._base.trees import copy_like, widen, zero_beside
 from hybrid_optax._base.types import Scalar
-from hybrid_optax._transforms.recursion import estimator
+from hybrid_optax._transforms.recursion import averaging_weight, estimator
+from hybrid_optax._transforms.step_rule import SAFETY
+from hybrid_optax._transforms.untuned import untuned_hybrid
 
 
 def _fresh_weight(owner: str, beta: optax.ScalarOrSchedule) -> Callable[[jax.Array], Scalar]:
@@ -22,7 +24,9 @@ def _fresh_weight(owner: str, beta: optax.ScalarOrSchedule) -> Callable[[jax.Arr
     return lambda count: weight
 
 
-def scale_by_hybrid(beta: optax.ScalarOrSchedule) -> optax.GradientTransformationExtraArgs:
+def scale_by_hybrid(
+    beta: optax.ScalarOrSchedule | None = None,
+) -> optax.GradientTransformationExtraArgs:
     """Replaces the gradient by the hybrid SARAH-SGD estimate.
 
         v ← β·(v + g(x) − g(x_prev)) + (1 − β)·updates
@@ -33,7 +37,7 @@ def scale_by_hybrid(beta: optax.ScalarOrSchedule) -> optax.GradientTransformatio
 
     Args:
         beta: β in [0, 1], or a schedule of it. 0 is SGD and 1 is SARAH. A traced value
-            outside the range gives NaN.
+            outside the range gives NaN. By default 1 − β = 2/(t + 2) after t updates.
 
     Examples:
         >>> import jax, jax.numpy as jnp, hybrid_optax as hx
@@ -47,7 +51,8 @@ def scale_by_hybrid(beta: optax.ScalarOrSchedule) -> optax.GradientTransformatio
     References:
         Tran-Dinh, Pham, Phan and Nguyen, 2019, arXiv:1905.05920.
     """
-    return estimator("scale_by_hybrid", _fresh_weight("scale_by_hybrid", beta), same_batch=False)
+    weight = averaging_weight if beta is None else _fresh_weight("scale_by_hybrid", beta)
+    return estimator("scale_by_hybrid", weight, same_batch=False)
 
 
 def scale_by_storm(beta: optax.ScalarOrSchedule) -> optax.GradientTransformationExtraArgs:
@@ -121,24 +126,54 @@ def scale_by_svrg() -> optax.GradientTransformationExtraArgs:
 
 
 def hybrid_sgd(
-    learning_rate: optax.ScalarOrSchedule, beta: optax.ScalarOrSchedule
+    learning_rate: optax.ScalarOrSchedule | None = None,
+    beta: optax.ScalarOrSchedule | None = None,
+    *,
+    safety: ArrayLike | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """The paper's Algorithm 1: `scale_by_hybrid`, then x ← x − η·v.
+    """Steps along the hybrid estimate, and needs neither a learning rate nor β.
+
+    With both, it is the paper's Algorithm 1: `scale_by_hybrid`, then x ← x − η·v. Without a
+    learning rate, η is read from s = x − x_prev and the estimate's own d = g(x) − g(x_prev):
+
+        η ≈ safety · mean(|⟨d, s⟩|/‖s‖²) / mean(‖d‖²/‖s‖²)
+
+    That costs no further gradient. `optax.tree.get(state, "step_size")` is the current η. The
+    rule is this library's own and the paper's theorems do not cover it; the manual's page on
+    the untuned hybrid states it in full.
+
+    `update` needs `params` and `grad_fn`, as for `scale_by_hybrid`. A second batch an eighth as
+    large as the first is enough.
 
     Args:
         learning_rate: η, or a schedule of it.
-        beta: β in [0, 1], or a schedule of it.
+        beta: β in [0, 1], or a schedule of it. By default 1 − β = 2/(t + 2); without a learning
+            rate, it is also adapted to the noise of d.
+        safety: Scales the step that is read from the gradients; by default 0.3.
 
     Examples:
-        >>> import hybrid_optax as hx
-        >>> tx = hx.hybrid_sgd(learning_rate=0.5, beta=0.99)
-        >>> updates, state = tx.update(4.0, tx.init(2.0), 2.0, grad_fn=lambda x: 2 * x)
-        >>> float(updates)
-        -2.0
+        >>> import jax, optax, hybrid_optax as hx
+        >>> grad, tx = jax.grad(lambda x: 1e6 * (x - 3) ** 2), hx.hybrid_sgd()
+        >>> def step(carry, _):
+        ...     x, state = carry
+        ...     updates, state = tx.update(grad(x), state, x, grad_fn=grad)
+        ...     return (optax.apply_updates(x, updates), state), None
+        >>> (x, state), _ = jax.lax.scan(step, (1.0, tx.init(1.0)), length=200)
+        >>> round(float(x), 3)
+        3.0
 
     References:
-        Tran-Dinh, Pham, Phan and Nguyen, 2019, arXiv:1905.05920.
+        Tran-Dinh, Pham, Phan and Nguyen, 2019, arXiv:1905.05920. For 1 − β compare ROOT-SGD,
+        arXiv:2008.12690, and for the step AI-SARAH, arXiv:2102.09700.
     """
+    if learning_rate is None:
+        weight = None if beta is None else _fresh_weight("hybrid_sgd", beta)
+        return untuned_hybrid(weight, SAFETY if safety is None else positive("safety", safety))
+    if safety is not None:
+        raise ValueError(
+            "`safety` scales the step that is read from the gradients, and `learning_rate` "
+            "replaces that step. Give one of the two."
+        )
     return optax.chain(scale_by_hybrid(beta), scale_by_step(learning_rate))
 
 

@@ -40,6 +40,11 @@ def init_state(params: optax.Params) -> HybridState:
     )
 
 
+def averaging_weight(count: jax.Array) -> jax.Array:
+    """1 − β = 2/(t + 2), with which the gradient of step t counts in proportion to t + 1."""
+    return 2 / (count.astype(float) + 2)
+
+
 def _blend(recursive: jax.Array, unbiased: jax.Array, fresh_weight: Scalar) -> jax.Array:
     """β·recursive + (1 − β)·unbiased: exact at both ends, and a β near 1 is never formed."""
     weight = jnp.asarray(fresh_weight, jnp.finfo(recursive.dtype).dtype)
@@ -65,12 +70,26 @@ def recurse(
     last restart left them, which turns SARAH into SVRG.
     """
     require_params(owner, params, "same_batch_grad_fn" if same_batch else "grad_fn")
-    unbiased = copy_like(updates, state.v)
-    estimate, remembered = unbiased, (unbiased, params)
-    restart = restarts(state.count, extra_args)
+    restart, change = restarts(state.count, extra_args), None
     if restart is not True:
         difference = same_batch_difference if same_batch else independent_difference
         change = difference(owner, updates, params, state.prev_params, extra_args)
+    return corrected(updates, state, params, restart, change, fresh_weight, keep_snapshot)
+
+
+def corrected(
+    updates: optax.Updates,
+    state: HybridState,
+    params: optax.Params,
+    restart: ArrayLike,
+    change: optax.Updates,
+    fresh_weight: Scalar | None,
+    keep_snapshot: bool = False,
+) -> tuple[optax.Updates, HybridState]:
+    """`recurse`, with g(x) − g(x_prev) given as `change`. A literal restart does not read it."""
+    unbiased = copy_like(updates, state.v)
+    estimate, remembered = unbiased, (unbiased, params)
+    if restart is not True:
         estimate = optax.tree.add(state.v, change)
         if fresh_weight is not None:
             estimate = jax.tree.map(lambda v, u: _blend(v, u, fresh_weight), estimate, unbiased)

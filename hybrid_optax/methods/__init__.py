@@ -1,6 +1,6 @@
 """Named methods: each an Optax chain and its sizes, with steps from its paper.
 
-They share these keyword arguments.
+`auto` needs only a budget. The others share these keyword arguments.
 
 - `epochs`: a budget of `epochs · n` single-sample gradients, never exceeded. Methods with
   stages run as many whole stages as fit.
@@ -8,11 +8,14 @@ They share these keyword arguments.
   stages, both together set the stage length and the budget.
 - `num_stages`: S, in place of `epochs`; by default 1.
 - `batch_size`, `init_batch_size`: b̂ and b.
+- `second_batch_size`, for the hybrids: the samples behind the gradient difference; by default
+  b̂, which the paper's bounds assume.
 - `smoothness`: L; by default the problem's, or else an estimate that `run` makes.
 - `step_size`: η, in place of the method's own rule.
 - `replace`: whether a batch may hold a sample twice.
 """
 
+from hybrid_optax.methods._auto import auto
 from hybrid_optax.methods._baselines import (
     sarah,
     sgd,
@@ -28,6 +31,7 @@ from hybrid_optax.methods._hybrid import hybrid_asl, hybrid_dl, hybrid_sl, hybri
 from hybrid_optax.methods._planner import bound, plan
 
 __all__ = [
+    "auto",
     "bound",
     "hybrid_asl",
     "hybrid_dl",

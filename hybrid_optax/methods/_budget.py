@@ -4,7 +4,7 @@ import math
 
 from hybrid_optax import theory
 from hybrid_optax._base.checks import positive, require_static, whole_number
-from hybrid_optax.methods._method import Sizes
+from hybrid_optax.methods._method import Sizes, second_size
 from hybrid_optax.problems._problem import Problem, checked_problem
 
 
@@ -12,16 +12,25 @@ def data_size(problem: Problem, needed_by: str) -> int:
     size = checked_problem(problem).size
     if size is None:
         raise ValueError(
-            f"{needed_by} needs a finite sum. On an expectation, use hybrid_sl, hybrid_asl, "
-            "hybrid_dl, sgd or storm, with `num_steps`."
+            f"{needed_by} needs a finite sum. On an expectation, use auto, or else hybrid_sl, "
+            "hybrid_asl, hybrid_dl, sgd or storm, with `num_steps`."
         )
     return size
 
 
-def _budget(problem: Problem, epochs: float) -> int:
+def gradients_in(epochs: float, size: int) -> int:
     require_static("epochs", epochs)
     # Rounding first keeps 0.29 epochs of 100 samples at 29.
-    return math.floor(round(float(positive("epochs", epochs)) * data_size(problem, "`epochs`"), 6))
+    return math.floor(round(float(positive("epochs", epochs)) * size, 6))
+
+
+def _budget(problem: Problem, epochs: float) -> int:
+    return gradients_in(epochs, data_size(problem, "`epochs`"))
+
+
+def _step_cost(gradients_per_step: int, batch_size: int, second_batch_size: int) -> int:
+    """Where there is a second batch, two of a step's gradients are taken on it."""
+    return (gradients_per_step - 2) * batch_size + 2 * second_batch_size
 
 
 def _inner_steps(budget: int, epochs: float, snapshot: int, step_cost: int) -> int:
@@ -36,17 +45,28 @@ def _inner_steps(budget: int, epochs: float, snapshot: int, step_cost: int) -> i
 
 def _sizes(problem: Problem, sizes: Sizes) -> Sizes:
     theory.rho(batch_size=sizes.batch_size, size=problem.size, replace=sizes.replace)
+    if not sizes.replace and sizes.second_batch_size > (problem.size or 0):
+        raise ValueError(
+            f"With `replace=False`, `second_batch_size` must lie in [1, {problem.size}]; "
+            f"got {sizes.second_batch_size}."
+        )
     return sizes
 
 
 def large_snapshot(
-    problem: Problem, epochs: float | None, num_steps: int | None, batch_size: int
+    problem: Problem,
+    epochs: float | None,
+    num_steps: int | None,
+    batch_size: int,
+    second_batch_size: int | None,
 ) -> int:
     """All the data, or a quarter of the hybrid's cost if that is less. See docs/choosing.md."""
     batch_size = whole_number("batch_size", batch_size)
     if epochs is not None:
         return max(batch_size, _budget(problem, epochs) // 4)
-    return batch_size * (1 if num_steps is None else whole_number("num_steps", num_steps))
+    steps = 1 if num_steps is None else whole_number("num_steps", num_steps)
+    cost = _step_cost(3, batch_size, second_size(batch_size, second_batch_size))
+    return max(batch_size, steps * cost // 3)
 
 
 def single_loop(
@@ -57,17 +77,19 @@ def single_loop(
     batch_size: int,
     init_batch_size: int | None,
     replace: bool,
+    second_batch_size: int | None = None,
 ) -> Sizes:
     checked_problem(problem)
     if (epochs is None) == (num_steps is None):
         raise ValueError("Give exactly one of `epochs` and `num_steps`, such as epochs=20.")
     batch_size = whole_number("batch_size", batch_size)
     snapshot = problem.snapshot_size(batch_size if init_batch_size is None else init_batch_size)
+    second = second_size(batch_size, second_batch_size)
     if epochs is not None:
-        cost = gradients_per_step * batch_size
+        cost = _step_cost(gradients_per_step, batch_size, second)
         num_steps = 1 + _inner_steps(_budget(problem, epochs), epochs, snapshot, cost)
     steps = whole_number("num_steps", num_steps)
-    return _sizes(problem, Sizes(steps, batch_size, snapshot, 1, replace))
+    return _sizes(problem, Sizes(steps, batch_size, snapshot, 1, replace, second))
 
 
 def double_loop(
@@ -81,6 +103,7 @@ def double_loop(
     replace: bool,
     *,
     default_inner_steps: int,
+    second_batch_size: int | None = None,
 ) -> Sizes:
     """A default stage is shortened if not even one fits the budget."""
     checked_problem(problem)
@@ -89,11 +112,11 @@ def double_loop(
     if epochs is None and num_steps is None and num_stages is None:
         raise ValueError("Give `epochs`, `num_steps` or `num_stages`, such as epochs=20.")
     snapshot = problem.snapshot_size(init_batch_size)
-    inner = max(1, default_inner_steps)
+    inner, second = max(1, default_inner_steps), second_size(batch_size, second_batch_size)
     if num_steps is not None:
         inner = whole_number("num_steps", num_steps) - 1
     if epochs is not None:
-        budget, cost = _budget(problem, epochs), gradients_per_step * batch_size
+        budget, cost = _budget(problem, epochs), _step_cost(gradients_per_step, batch_size, second)
         affordable = _inner_steps(budget, epochs, snapshot, cost)
         if num_steps is not None and inner > affordable:
             raise ValueError(
@@ -103,4 +126,4 @@ def double_loop(
         inner = min(inner, affordable)
         num_stages = budget // (snapshot + inner * cost)
     stages = whole_number("num_stages", 1 if num_stages is None else num_stages)
-    return _sizes(problem, Sizes(inner + 1, batch_size, snapshot, stages, replace))
+    return _sizes(problem, Sizes(inner + 1, batch_size, snapshot, stages, replace, second))

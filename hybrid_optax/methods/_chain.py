@@ -89,14 +89,14 @@ def known_smoothness(problem: Problem, smoothness: ArrayLike | None) -> ArrayLik
 
 
 def assemble(recipe: Recipe, sizes: Sizes, iterate_weights: jax.Array | None = None) -> Method:
-    return Method(recipe, *sizes[:4], replace=sizes.replace, iterate_weights=iterate_weights)
+    return Method(recipe, **sizes._asdict(), iterate_weights=iterate_weights)
 
 
 def proximal(method: Method, penalty: Penalty, gamma: ArrayLike = 1.0) -> Method:
     """A named method with `hx.prox.proximal_step` at its end, at the method's own step.
 
     Args:
-        method: Any named method but `storm`, whose step is not known ahead.
+        method: Any named method but `auto` and `storm`, whose steps are not known ahead.
         penalty: ψ, from `hx.prox`.
         gamma: γ in (0, 1], the share of the proximal step that is taken.
 
@@ -112,8 +112,8 @@ def proximal(method: Method, penalty: Penalty, gamma: ArrayLike = 1.0) -> Method
     require_penalty(penalty)
     if not (isinstance(method, Method) and isinstance(method.recipe, Chain)):
         raise ValueError(
-            "`method` must be a named method other than storm. For a chain of your own, end it "
-            "with hx.prox.proximal_step(penalty, learning_rate)."
+            "`method` must be a named method other than auto and storm. For a chain of your own, "
+            "end it with hx.prox.proximal_step(penalty, learning_rate)."
         )
     if method.recipe.penalty is not None:
         raise ValueError("`method` already has a penalty. Join the two with hx.prox.penalty.")

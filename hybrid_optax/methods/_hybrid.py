@@ -8,7 +8,7 @@ from hybrid_optax import theory
 from hybrid_optax._base.checks import in_range, whole_number
 from hybrid_optax.methods._budget import data_size, double_loop, large_snapshot, single_loop
 from hybrid_optax.methods._chain import Chain, assemble, choose_step, known_smoothness
-from hybrid_optax.methods._method import Method, Sizes
+from hybrid_optax.methods._method import Method, Sizes, second_size
 from hybrid_optax.methods._parts import Hybrid, Increasing, Unbiased
 from hybrid_optax.problems._problem import Problem, checked_problem
 from hybrid_optax.theory import _rules
@@ -25,8 +25,14 @@ def from_theory(
     *,
     increasing: bool = False,
 ) -> Method:
-    """The method with β from c₁, or as given, and the step that the theory derives from β."""
-    rho = theory.rho(batch_size=sizes.batch_size, size=size, replace=sizes.replace)
+    """The method with β from c₁, or as given, and the step that the theory derives from β.
+
+    β weighs the noise of the first batch, and the step is limited by that of the second.
+    """
+    rho, second_rho = (
+        theory.rho(batch_size=batch_size, size=size, replace=sizes.replace)
+        for batch_size in (sizes.batch_size, sizes.second_batch_size)
+    )
     if beta is not None:
         if c1 is not None:
             raise ValueError("Give `c1` or `beta`, not both: c1 only serves to choose beta.")
@@ -38,11 +44,11 @@ def from_theory(
         weight = _rules.fresh_weight(sizes.num_steps, sizes.init_batch_size, c1, rho)
     estimator = Hybrid(weight, rho, unbiased)
     if increasing:
-        table = _rules.scaled_increasing_steps(weight, sizes.num_steps, rho)
+        table = _rules.scaled_increasing_steps(weight, sizes.num_steps, second_rho)
         last_step = choose_step(1 + 0 * weight, smoothness, step_size)
         return assemble(Chain(estimator, last_step, Increasing(table)), sizes, table)
-    step = choose_step(_rules.scaled_step(weight, sizes.num_steps, rho), smoothness, step_size)
-    return assemble(Chain(estimator, step), sizes)
+    scaled = _rules.scaled_step(weight, sizes.num_steps, second_rho)
+    return assemble(Chain(estimator, choose_step(scaled, smoothness, step_size)), sizes)
 
 
 def _single_loop(
@@ -52,6 +58,7 @@ def _single_loop(
     batch_size: int,
     init_batch_size: int | None,
     replace: bool,
+    second_batch_size: int | None,
     c1: ArrayLike | None,
     beta: ArrayLike | None,
     smoothness: ArrayLike | None,
@@ -59,8 +66,10 @@ def _single_loop(
     increasing: bool,
 ) -> Method:
     if init_batch_size is None:
-        init_batch_size = large_snapshot(problem, epochs, num_steps, batch_size)
-    sizes = single_loop(problem, 3, epochs, num_steps, batch_size, init_batch_size, replace)
+        init_batch_size = large_snapshot(problem, epochs, num_steps, batch_size, second_batch_size)
+    sizes = single_loop(
+        problem, 3, epochs, num_steps, batch_size, init_batch_size, replace, second_batch_size
+    )
     steps = (c1, beta, known_smoothness(problem, smoothness), step_size)
     return from_theory("sgd", sizes, problem.size, *steps, increasing=increasing)
 
@@ -77,6 +86,7 @@ def hybrid_sl(
     smoothness: ArrayLike | None = None,
     step_size: ArrayLike | None = None,
     replace: bool = True,
+    second_batch_size: int | None = None,
 ) -> Method:
     """The single loop with the theory's constant step (Hybrid-SGD-SL). 3 gradients a step.
 
@@ -93,7 +103,7 @@ def hybrid_sl(
         >>> method.init_batch_size, method.num_steps, round(method.settings["beta"], 4)
         (100, 101, 0.99)
     """
-    budget = (epochs, num_steps, batch_size, init_batch_size, replace)
+    budget = (epochs, num_steps, batch_size, init_batch_size, replace, second_batch_size)
     return _single_loop(problem, *budget, c1, beta, smoothness, step_size, increasing=False)
 
 
@@ -109,13 +119,14 @@ def hybrid_asl(
     smoothness: ArrayLike | None = None,
     step_size: ArrayLike | None = None,
     replace: bool = True,
+    second_batch_size: int | None = None,
 ) -> Method:
     """The single loop with steps that increase to 1/L (Hybrid-SGD-ASL).
 
     It takes the arguments of `hybrid_sl`; `step_size` is the last and largest step. It keeps
     one number a step, and draws `sampled_params` in proportion to the steps.
     """
-    budget = (epochs, num_steps, batch_size, init_batch_size, replace)
+    budget = (epochs, num_steps, batch_size, init_batch_size, replace, second_batch_size)
     return _single_loop(problem, *budget, c1, beta, smoothness, step_size, increasing=True)
 
 
@@ -133,6 +144,7 @@ def hybrid_dl(
     step_size: ArrayLike | None = None,
     replace: bool = True,
     drop_sgd_term: bool = False,
+    second_batch_size: int | None = None,
 ) -> Method:
     """The double loop (Hybrid-SGD-DL): `hybrid_sl` restarted from a new snapshot each stage.
 
@@ -143,10 +155,14 @@ def hybrid_dl(
             place of 3. The paper suggests this from about β = 0.999 up.
     """
     batch_size = whole_number("batch_size", batch_size)
+    if drop_sgd_term and second_size(batch_size, second_batch_size) != batch_size:
+        raise ValueError(
+            "With `drop_sgd_term` a step has one batch. Leave out `second_batch_size`."
+        )
     if init_batch_size is None and epochs is None and num_steps is None:
         init_batch_size = data_size(problem, "A default stage length")
     elif init_batch_size is None:
-        init_batch_size = large_snapshot(problem, epochs, num_steps, batch_size)
+        init_batch_size = large_snapshot(problem, epochs, num_steps, batch_size, second_batch_size)
     snapshot = checked_problem(problem).snapshot_size(init_batch_size)
     sizes = double_loop(
         problem,
@@ -158,6 +174,7 @@ def hybrid_dl(
         snapshot,
         replace,
         default_inner_steps=snapshot // batch_size,
+        second_batch_size=second_batch_size,
     )
     unbiased: Unbiased = "dropped" if drop_sgd_term else "sgd"
     smoothness = known_smoothness(problem, smoothness)
@@ -177,6 +194,7 @@ def hybrid_svrg(
     smoothness: ArrayLike | None = None,
     step_size: ArrayLike | None = None,
     replace: bool = True,
+    second_batch_size: int | None = None,
 ) -> Method:
     """The double loop with the SVRG estimate as u, which has no noise floor. 4 gradients a step.
 
@@ -197,6 +215,7 @@ def hybrid_svrg(
         size if init_batch_size is None else init_batch_size,
         replace,
         default_inner_steps=size // (4 * batch_size),
+        second_batch_size=second_batch_size,
     )
     smoothness = known_smoothness(problem, smoothness)
     return from_theory("svrg", sizes, size, c1, beta, smoothness, step_size)

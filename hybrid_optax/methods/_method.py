@@ -18,10 +18,21 @@ class Sizes(NamedTuple):
     init_batch_size: int
     num_stages: int
     replace: bool
+    second_batch_size: int
+
+    @property
+    def batches(self) -> tuple[int, int]:
+        return self.batch_size, self.second_batch_size
 
     @property
     def total_steps(self) -> int:
         return self.num_steps * self.num_stages
+
+
+def second_size(batch_size: int, second_batch_size: int | None) -> int:
+    if second_batch_size is None:
+        return whole_number("batch_size", batch_size)
+    return whole_number("second_batch_size", second_batch_size)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -42,6 +53,8 @@ class Method:
         replace: Whether one batch may hold a sample twice. Batches are always independent.
         iterate_weights: `num_steps` weights for drawing `sampled_params` within a stage; by
             default equal.
+        second_batch_size: The samples in the second batch, behind `grad_fn`; by default
+            `batch_size`. A step of the hybrid costs `batch_size + 2 * second_batch_size`.
 
     Examples:
         >>> import optax, hybrid_optax as hx
@@ -60,6 +73,7 @@ class Method:
         *,
         replace: bool = True,
         iterate_weights: ArrayLike | None = None,
+        second_batch_size: int | None = None,
     ) -> None:
         if not isinstance(optimizer, Recipe):
             if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
@@ -77,6 +91,7 @@ class Method:
             ),
             whole_number("num_stages", num_stages),
             bool(replace),
+            second_size(batch_size, second_batch_size),
         )
         if self.sizes.total_steps > MAX_STEPS:
             raise ValueError(
@@ -97,6 +112,10 @@ class Method:
     @property
     def batch_size(self) -> int:
         return self.sizes.batch_size
+
+    @property
+    def second_batch_size(self) -> int:
+        return self.sizes.second_batch_size
 
     @property
     def init_batch_size(self) -> int:

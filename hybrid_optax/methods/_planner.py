@@ -48,6 +48,11 @@ def bound(method: Method, *, sigma: ArrayLike, initial_gap: ArrayLike) -> Scalar
             "The theorems cover hybrid_sl, hybrid_asl and hybrid_dl, without `step_size`, "
             "`drop_sgd_term` or a penalty. Pass one of those as `method`."
         )
+    if method.second_batch_size != method.batch_size:
+        raise ValueError(
+            "The theorems assume two batches of equal size. Build `method` without "
+            "`second_batch_size`."
+        )
     if isinstance(chain.step, PendingStep):
         raise ValueError("The bound needs L. Build `method` with `smoothness`.")
     sigma, gap = non_negative("sigma", sigma), non_negative("initial_gap", initial_gap)
@@ -157,7 +162,7 @@ def plan(
         num_steps = _fewest_steps(lambda steps: sum(terms(steps)) <= target * margin, epsilon)
         num_stages = 1
     init_batch_size = snapshot(num_steps)
-    sizes = Sizes(num_steps, batch_size, init_batch_size, num_stages, replace)
+    sizes = Sizes(num_steps, batch_size, init_batch_size, num_stages, replace, batch_size)
     method = from_theory(
         "sgd", sizes, size, c1, None, smoothness, increasing=variant == "hybrid_asl"
     )

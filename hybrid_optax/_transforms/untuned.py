@@ -1,0 +1,137 @@
+"""The hybrid with its step, and by default its β, read from the gradients.
+
+docs/untuned.md states the rule, and what goes wrong without each part.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from hybrid_optax._base.trees import copy_like, real_dtype, select, widen, zero_beside
+from hybrid_optax._base.types import Scalar
+from hybrid_optax._transforms import step_rule
+from hybrid_optax._transforms.closures import independent_difference, require_params
+from hybrid_optax._transforms.recursion import (
+    HybridState,
+    averaging_weight,
+    corrected,
+    init_state,
+    restarts,
+)
+from hybrid_optax._transforms.step_rule import StepState, length_of, ratio
+
+_MEDIUM_MEMORY = 0.03
+_FORGETTING = 0.3
+_FLOOR_SHARE = 2 / 3
+_MOST_MOMENTUM = 0.9
+
+
+class Lengths(NamedTuple):
+    """Running norms: of the fresh gradient u, of the correction d, and of the last update."""
+
+    lasting_rms: jax.Array
+    recent_mean: jax.Array
+    recent_rms: jax.Array
+    change_rms: jax.Array
+    last_update: jax.Array
+
+
+State: TypeAlias = tuple[HybridState, StepState, Lengths]
+
+
+def untuned_hybrid(
+    fresh_weight: Callable[[jax.Array], Scalar] | None, safety: Scalar
+) -> optax.GradientTransformationExtraArgs:
+    """A given `fresh_weight`, 1 − β from the count, keeps the estimate exactly the paper's."""
+
+    def init(params: optax.Params) -> State:
+        lengths = Lengths(*(zero_beside(params, real_dtype(params)) for _ in Lengths._fields))
+        return init_state(params), step_rule.init_step(params), lengths
+
+    def update(
+        updates: optax.Updates, state: State, params: optax.Params | None = None, **extra: object
+    ) -> tuple[optax.Updates, State]:
+        require_params("hybrid_sgd", params, "grad_fn")
+        hybrid, before, lengths = state
+        count, restart = hybrid.count, restarts(hybrid.count, extra)
+        move = change = optax.tree.zeros_like(hybrid.v)
+        if restart is not True:
+            change = independent_difference(
+                "hybrid_sgd", updates, params, hybrid.prev_params, extra
+            )
+            move = select(restart, move, optax.tree.sub(widen(params), widen(hybrid.prev_params)))
+
+        secant = step_rule.secant_of(move, change)
+        trusted = 1.0 if fresh_weight else step_rule.trusted_share(before, secant, safety)
+        step = step_rule.observe(before, secant, trusted, count)
+        lengths = _observe(lengths, widen(updates), secant.change * trusted**0.5, count)
+
+        needed = _needed_weight(lengths)
+        weight = fresh_weight(count) if fresh_weight else _own_weight(step, needed, count)
+        change = optax.tree.scale(trusted, change)
+        v, hybrid = corrected(updates, hybrid, params, restart, change, weight)
+
+        size = length_of(widen(params))
+        stable = _stable_step(step, lengths, safety)
+        # A given β may remember the errors of long steps for longer than is safe.
+        floor = _floor(step, lengths, size, count, safety) * jnp.minimum(
+            1, ratio(weight, needed, 1)
+        )
+        step = step_rule.grow(step, secant, jnp.maximum(stable, floor), length_of(v), size)
+
+        momentum = jnp.minimum(
+            1 - jnp.minimum(1, ratio(stable, step.step_size, 1)) ** 4, _MOST_MOMENTUM
+        )
+        # The last move is not repeated at a length that the step, or this link, did not give it.
+        coasting = jnp.minimum(1, ratio(step.step_size, before.step_size, 0)) * jnp.minimum(
+            1, ratio(lengths.last_update, secant.move, 0)
+        )
+        descent = optax.tree.scale(-step.step_size * (1 - momentum), v)
+        output = optax.tree.add_scale(descent, momentum * coasting, move)
+        lengths = copy_like(lengths._replace(last_update=length_of(output)), state[2])
+        return copy_like(output, updates), (hybrid, step, lengths)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _observe(
+    lengths: Lengths, gradient: optax.Updates, change: jax.Array, count: jax.Array
+) -> Lengths:
+    length, long = length_of(gradient), step_rule.long_memory(count)
+    medium = jnp.maximum(long, _MEDIUM_MEMORY)
+    return lengths._replace(
+        lasting_rms=step_rule.running_rms(lengths.lasting_rms, length, long),
+        recent_mean=step_rule.running_mean(lengths.recent_mean, length, medium),
+        recent_rms=step_rule.running_rms(lengths.recent_rms, length, medium),
+        change_rms=step_rule.running_rms(lengths.change_rms, change, step_rule.SHORT_MEMORY),
+    )
+
+
+def _needed_weight(lengths: Lengths) -> jax.Array:
+    """The 1 − β that balances the noise of the corrections against that of fresh gradients."""
+    return jnp.minimum(1, _FORGETTING * ratio(lengths.change_rms, lengths.lasting_rms, 0))
+
+
+def _own_weight(step: StepState, needed: jax.Array, count: jax.Array) -> jax.Array:
+    """Shortened corrections make v lag, so it then averages for longer, unless most are cut."""
+    kept = ratio(step.lasting.trusted, step.lasting.curvature, 1)
+    return jnp.maximum(needed, jnp.maximum(kept, 1 - 2 * kept) * averaging_weight(count))
+
+
+def _stable_step(step: StepState, lengths: Lengths, safety: Scalar) -> jax.Array:
+    """Uneven gradient norms tell of rare, heavy samples that the second batch has not yet met."""
+    evenness = ratio(lengths.recent_mean, lengths.recent_rms, 1) ** 2
+    newton = step_rule.newton_step(step)
+    wary = jnp.where(jnp.isinf(newton), 1, evenness**2) * newton
+    return jnp.minimum(step_rule.stable_step(step, safety), safety * wary)
+
+
+def _floor(
+    step: StepState, lengths: Lengths, size: jax.Array, count: jax.Array, safety: Scalar
+) -> jax.Array:
+    """At a kink, ‖d‖ does not shrink with the move, and the stable step would fall to zero."""
+    by_distance = ratio(size / jnp.sqrt(count.astype(float) + 1), lengths.lasting_rms, 0)
+    return jnp.minimum(_FLOOR_SHARE * safety * step_rule.newton_step(step), by_distance)
