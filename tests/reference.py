@@ -69,6 +69,68 @@ class Mars:
         return -self.rate * (m / (np.sqrt(v) + 1e-8) + self.decay * x)
 
 
+class Untuned:
+    """The rule of docs/untuned.md, with plain squares where the library keeps roots."""
+
+    def __init__(self, beta=None, safety=0.3):
+        self.beta, self.safety = beta, safety
+        self.t, self.eta, self.found, self.asked, self.previous = 0, 0.0, False, 0.0, None
+        self.secants = np.zeros((2, 3))  # Recent and lasting means of f·a, f²·q and a.
+        self.u_square = self.u_mean = self.u_recent_square = self.d_square = 0.0
+
+    def __call__(self, x, first, second, restart):
+        norm, t, u, old = np.linalg.norm, self.t, first(x), self.eta
+        fresh = restart or t == 0
+        s, d = (0 * x, 0 * x) if fresh else (x - self.previous, second(x) - second(self.previous))
+        change, f = norm(d[s != 0]), 1.0
+        if self.found and self.beta is None and change > 0:
+            f = min(1, 7 / 6 * self.safety * norm(s) / (old * change))
+        long = max(3 / (t + 3), 2**-16)
+        if s.any():
+            a = abs(np.vdot(d, s).real) / norm(s) ** 2
+            shares = np.array([[0.1], [long]]) if self.found else 1
+            self.secants += shares * ([f * a, (f * change / norm(s)) ** 2, a] - self.secants)
+        self.u_square += long * (norm(u) ** 2 - self.u_square)
+        self.u_mean += max(long, 0.03) * (norm(u) - self.u_mean)
+        self.u_recent_square += max(long, 0.03) * (norm(u) ** 2 - self.u_recent_square)
+        self.d_square += 0.1 * (f * change**2 - self.d_square)
+
+        trusted, square, curvature = self.secants.T
+        kept = trusted[1] / curvature[1] if curvature[1] else 1
+        smooth, needed = min(1, 5 * kept), min(1, 0.3 * np.sqrt(self.d_square / self.u_square))
+        w = np.clip(max(kept, 4 * (1 - smooth)) * 2 / (t + 2), needed, 1)
+        w = w if self.beta is None else 1 - self.beta
+        self.v = u if fresh else (1 - w) * (self.v + f * d) + w * u
+
+        stable, floor = np.inf, 0
+        if curvature.any():
+            evenness = self.u_mean**2 / self.u_recent_square
+            stable = self.safety * min(*trusted / square, evenness**2 / curvature.max())
+            floor = min(
+                2 / 3 * self.safety / curvature.max(), norm(x) / np.sqrt((t + 1) * self.u_square)
+            )
+            floor *= smooth**2 * min(1, w / needed)
+        wanted = old * (1.1 if self.found else 3)
+        if old == 0:
+            wanted = (1e-6 * norm(x) or 1e-12) / norm(self.v)
+        elif wanted * norm(self.v) > (1e7 * norm(s) or 0.1 * norm(x) or 1e-3):
+            wanted = old
+        self.eta = min(wanted, max(stable, floor))
+        self.found |= self.eta < wanted or change > 0.02 * norm(self.v)
+
+        mu = min(0.9, 1 - min(1, stable / self.eta) ** 4)
+        update = -self.eta * (1 - mu) * self.v
+        if s.any():
+            update = update + mu * min(1, self.eta / old) * min(1, self.asked / norm(s)) * s
+        self.previous, self.t, self.asked = x, t + 1, norm(update)
+        self.parts = {"trusted": f, "momentum": mu, "smooth": smooth, "raised": w == needed}
+        return update
+
+
+def averaging(t):
+    return 1 - 2 / (t + 2)
+
+
 def plain(x, first, second, restart):
     return first(x)
 

@@ -54,9 +54,10 @@ _spied = {}
 def batches_drawn(method, size=SIZE, key=KEY):
     """Each row's share in ζ and ξ at every step, as the driver draws them for these sizes."""
     sizes = (method.num_steps, method.batch_size, method.init_batch_size, method.num_stages)
-    label = (*sizes, method.replace)
+    options = {"replace": method.replace, "second_batch_size": method.second_batch_size}
+    label = (*sizes, *options.values())
     if label not in _spied:
-        _spied[label] = hx.Method(spy(sizes[0] * sizes[3]), *sizes, replace=method.replace)
+        _spied[label] = hx.Method(spy(sizes[0] * sizes[3]), *sizes, **options)
     problem = hx.finite_sum(_row_shares, np.eye(size))
     return np.asarray(hx.run(_spied[label], problem, np.zeros(size), key, 1).opt_state[1])
 

@@ -45,6 +45,25 @@ RECIPES = {
     "hybrid_dl": (DOUBLE, 3, lambda: reference.Recursive(BETA_4), lambda t, v: STEP_4),
     "hybrid_dl dropped": (DOUBLE | {"drop_sgd_term": True}, 2, sarah, lambda t, v: STEP_4),
     "hybrid_svrg": (DOUBLE, 4, lambda: reference.HybridSvrg(BETA_4), lambda t, v: STEP_4),
+    "hybrid_sl unequal": (
+        SINGLE | {"second_batch_size": 2},
+        7 / 3,
+        lambda: reference.Recursive(BETA_12),
+        lambda t, v: reference.constant_step(L, 12, BETA_12, 1 / 2),
+    ),
+    "hybrid_asl unequal": (
+        SINGLE | {"second_batch_size": 2},
+        7 / 3,
+        lambda: reference.Recursive(BETA_12),
+        lambda t, v: reference.increasing_steps(L, 12, BETA_12, 1 / 2)[t],
+    ),
+    "hybrid_svrg unequal": (
+        DOUBLE | {"second_batch_size": 6},
+        6,
+        lambda: reference.HybridSvrg(BETA_4),
+        lambda t, v: reference.constant_step(L, 4, BETA_4, 1 / 6),
+    ),
+    "auto": ({"num_steps": 60, "batch_size": 3}, 5 / 3, reference.Untuned, lambda t, v: -1),
     "sgd": (PLAIN, 1, lambda: reference.plain, lambda t, v: 0.1 / L),
     "sgd_decay": (PLAIN, 1, lambda: reference.plain, lambda t, v: 0.1 / L / (1 + 3 * t // SIZE)),
     "svrg": (DOUBLE, 2, reference.Svrg, lambda t, v: 1 / (3 * L)),
@@ -74,7 +93,7 @@ def test_recipe_follows_numpy_on_the_same_samples(x64, label):
         grads = [functools.partial(weighted_grad, weights=weights) for weights in shares]
         v = rule(path[-1], *grads, restart)
         path.append(path[-1] - step_size(t, v) * v)
-        spent.append(spent[-1] + (method.init_batch_size if restart else 3 * cost))
+        spent.append(spent[-1] + (method.init_batch_size if restart else round(3 * cost)))
     np.testing.assert_allclose(result.history.metrics, path, atol=1e-12)
     np.testing.assert_array_equal(result.history.grad_evals, spent)
     assert np.abs(np.array(path[:-1]) - result.sampled_params).max(axis=1).min() < 1e-12
@@ -105,7 +124,7 @@ def test_defaults(name, options, sizes, step):
 
 
 @given(
-    st.sampled_from([name for name in NAMES if name != "hybrid_asl"]),
+    st.sampled_from([name for name in NAMES if name not in ("hybrid_asl", "auto")]),
     st.sampled_from([40, 270, 1001]),
     st.floats(2, 30),
     st.integers(1, 8),
@@ -114,6 +133,31 @@ def test_budget_is_never_exceeded(name, size, epochs, batch_size):
     method = getattr(hx.methods, name)(problem_of(size), epochs=epochs, batch_size=batch_size)
     stage = method.init_batch_size + (method.num_steps - 1) * RECIPES[name][1] * batch_size
     assert epochs * size / 2 - 1 < stage * method.num_stages <= epochs * size + 1e-6
+
+
+@given(st.sampled_from(["hybrid_sl", "hybrid_dl", "hybrid_svrg"]), st.integers(1, 30))
+def test_budget_pays_for_both_batches(name, second):
+    options = {"epochs": 9, "batch_size": 8, "second_batch_size": second}
+    method = getattr(hx.methods, name)(problem_of(270), **options)
+    step = (16 if name == "hybrid_svrg" else 8) + 2 * second
+    stage = method.init_batch_size + (method.num_steps - 1) * step
+    assert 0 <= 9 * 270 - stage * method.num_stages < (step if name == "hybrid_sl" else stage)
+
+
+@pytest.mark.parametrize(
+    ("budget", "sizes"),
+    [
+        ({"grad_evals": 500_000}, (3125, 128, 16)),
+        ({"grad_evals": 5000}, (500, 8, 1)),
+        ({"epochs": 10}, (1024, 32, 4)),
+        ({"num_steps": 7}, (7, 128, 16)),
+        ({"grad_evals": 100, "batch_size": 20}, (4, 20, 3)),
+    ],
+)
+def test_auto_sizes_on_an_expectation(budget, sizes):
+    problem = hx.expectation(lambda x, a: x * a.mean(), lambda key, size: np.ones(size))
+    method = hx.methods.auto(problem, **budget)
+    assert (method.num_steps, method.batch_size, method.second_batch_size) == sizes
 
 
 def test_without_replacement_uses_the_finite_sum_rho():
@@ -133,6 +177,12 @@ def test_without_replacement_uses_the_finite_sum_rho():
         ("hybrid_sl", {"epochs": 5, "batch_size": 2.5}, "`batch_size` must be a whole number"),
         ("hybrid_dl", {"epochs": 2, "num_steps": 999}, "lower `num_steps`"),
         ("sgd", {"epochs": 9, "batch_size": 101, "replace": False}, r"lie in \[1, 100\]"),
+        ("auto", {}, "exactly one of `epochs`, `num_steps` and `grad_evals`"),
+        ("auto", {"grad_evals": 17}, "two steps need 18. Raise `grad_evals`"),
+        ("auto", {"epochs": 5, "safety": 0}, "`safety` must lie in"),
+        ("hybrid_sl", {"epochs": 5, "second_batch_size": 0}, "`second_batch_size` must be a whole"),
+        ("hybrid_sl", {"epochs": 9, "second_batch_size": 101, "replace": False}, "`second_batch"),
+        ("hybrid_dl", {"epochs": 5, "second_batch_size": 2, "drop_sgd_term": True}, "one batch"),
         ("svrg", {"epochs": 5, "num_stages": 2}, "not both"),
     ],
 )

@@ -21,6 +21,7 @@ class Case(NamedTuple):
     arguments: dict
     rule: Any
     closure: str | None = "same_batch_grad_fn"
+    unit: float = 1.0
 
     def build(self):
         return self.factory(**self.arguments)
@@ -34,6 +35,7 @@ def svrg_into_hybrid(beta):
     return optax.chain(hx.scale_by_svrg(), hx.scale_by_hybrid(beta))
 
 
+SMALL_FIRST_STEPS = 1e-6
 CASES = {
     "hybrid": Case(
         hx.scale_by_hybrid, {"beta": 0.75}, lambda: reference.Recursive(0.75), "grad_fn"
@@ -46,6 +48,23 @@ CASES = {
         {"learning_rate": 0.5, "beta": 0.75},
         lambda: reference.scaled(reference.Recursive(0.75), -0.5),
         "grad_fn",
+    ),
+    "hybrid_default": Case(
+        hx.scale_by_hybrid, {}, lambda: reference.Recursive(reference.averaging), "grad_fn"
+    ),
+    "only_learning_rate": Case(
+        hx.hybrid_sgd,
+        {"learning_rate": 0.5},
+        lambda: reference.scaled(reference.Recursive(reference.averaging), -0.5),
+        "grad_fn",
+    ),
+    "untuned": Case(hx.hybrid_sgd, {}, reference.Untuned, "grad_fn", SMALL_FIRST_STEPS),
+    "only_beta": Case(
+        hx.hybrid_sgd,
+        {"beta": 0.75, "safety": 0.25},
+        lambda: reference.Untuned(0.75, 0.25),
+        "grad_fn",
+        SMALL_FIRST_STEPS,
     ),
     "scale_by_storm": Case(
         hx.scale_by_storm, {"beta": schedule}, lambda: reference.Recursive(schedule, True)
@@ -108,9 +127,9 @@ def expected(rule, x):
     return seen
 
 
-def assert_follows(seen, rule, x=X0, tolerance=2e-5):
+def assert_follows(seen, rule, x=X0, tolerance=2e-5, unit=1.0):
     flat = [np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(u)]) for u in seen]
-    np.testing.assert_allclose(flat, expected(rule, x), rtol=tolerance, atol=tolerance)
+    np.testing.assert_allclose(flat, expected(rule, x), rtol=tolerance, atol=tolerance * unit)
 
 
 class JittedAndNotTest(chex.TestCase):
@@ -119,14 +138,16 @@ class JittedAndNotTest(chex.TestCase):
     def test_follows_numpy_in_float64(self, name):
         with jax.enable_x64(True):
             seen = outputs(CASES[name].build(), jnp.asarray(X0), self.variant)
-        assert_follows(seen, CASES[name].rule(), tolerance=1e-12)
+        assert_follows(seen, CASES[name].rule(), tolerance=1e-12, unit=CASES[name].unit)
 
     @chex.variants(with_jit=True, without_jit=True)
     @parameterized.parameters(*CASES)
     def test_none_scalar_and_complex_leaves(self, name):
         params = {"a": 0.5, "b": None, "c": (jnp.array([1 - 2j, 0.25j]),)}
         seen = outputs(CASES[name].build(), params, self.variant)
-        assert_follows(seen, CASES[name].rule(), np.array([0.5, 1 - 2j, 0.25j]))
+        assert_follows(
+            seen, CASES[name].rule(), np.array([0.5, 1 - 2j, 0.25j]), unit=CASES[name].unit
+        )
         assert seen[-1]["b"] is None and seen[-1]["a"].dtype == jnp.float32
 
     @chex.variants(with_jit=True, without_jit=True)
@@ -135,7 +156,8 @@ class JittedAndNotTest(chex.TestCase):
         case = CASES[name]
         injected = optax.inject_hyperparams(case.factory)(**case.arguments)
         tx = optax.apply_if_finite(optax.chain(injected, optax.scale(2.0)), 3)
-        assert_follows(outputs(tx, jnp.asarray(X0), self.variant), reference.scaled(case.rule(), 2))
+        seen = outputs(tx, jnp.asarray(X0), self.variant)
+        assert_follows(seen, reference.scaled(case.rule(), 2), unit=case.unit)
 
     @chex.variants(with_jit=True, without_jit=True)
     @parameterized.parameters(*CASES)
@@ -149,6 +171,14 @@ class JittedAndNotTest(chex.TestCase):
             np.testing.assert_array_equal(held, 0)
             params, seen = params - updates / 4, [*seen, updates]
         np.testing.assert_allclose(seen, expected(CASES[name].rule(), X0)[:2], rtol=2e-5)
+
+
+@every_case
+def test_vmap_over_starting_points(case):
+    starts = np.stack([X0, 2 - X0])
+    seen = jax.vmap(lambda x: jnp.stack(outputs(case.build(), x)))(jnp.asarray(starts))
+    for own, start in zip(seen, starts, strict=True):
+        assert_follows(own, case.rule(), start, unit=case.unit)
 
 
 @every_case

@@ -27,6 +27,8 @@ _MEDIUM_MEMORY = 0.03
 _FORGETTING = 0.3
 _FLOOR_SHARE = 2 / 3
 _MOST_MOMENTUM = 0.9
+_LEAST_SMOOTH_SHARE = 0.2
+_FASTEST_PACE = 4
 
 
 class Lengths(NamedTuple):
@@ -77,24 +79,28 @@ def untuned_hybrid(
         size = length_of(widen(params))
         stable = _stable_step(step, lengths, safety)
         # A given β may remember the errors of long steps for longer than is safe.
-        floor = _floor(step, lengths, size, count, safety) * jnp.minimum(
-            1, ratio(weight, needed, 1)
-        )
+        floor = _floor(step, lengths, size, count, safety) * _at_most_one(weight, needed)
         step = step_rule.grow(step, secant, jnp.maximum(stable, floor), length_of(v), size)
 
-        momentum = jnp.minimum(
-            1 - jnp.minimum(1, ratio(stable, step.step_size, 1)) ** 4, _MOST_MOMENTUM
-        )
-        # The last move is not repeated at a length that the step, or this link, did not give it.
-        coasting = jnp.minimum(1, ratio(step.step_size, before.step_size, 0)) * jnp.minimum(
-            1, ratio(lengths.last_update, secant.move, 0)
-        )
+        momentum = _momentum(step, stable)
         descent = optax.tree.scale(-step.step_size * (1 - momentum), v)
-        output = optax.tree.add_scale(descent, momentum * coasting, move)
+        # The last move is repeated at no length that this link did not ask for, or now would not.
+        coasting = momentum * _at_most_one(lengths.last_update, secant.move)
+        coasting *= _at_most_one(step.step_size, before.step_size)
+        output = optax.tree.add_scale(descent, coasting, move)
         lengths = copy_like(lengths._replace(last_update=length_of(output)), state[2])
         return copy_like(output, updates), (hybrid, step, lengths)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _at_most_one(above: Scalar, below: Scalar) -> jax.Array:
+    return jnp.minimum(1, ratio(above, below, 1))
+
+
+def _momentum(step: StepState, stable: jax.Array) -> jax.Array:
+    """Spreads a step above the stable one over several moves, each with a correction of its own."""
+    return jnp.minimum(1 - _at_most_one(stable, step.step_size) ** 4, _MOST_MOMENTUM)
 
 
 def _observe(
@@ -115,10 +121,20 @@ def _needed_weight(lengths: Lengths) -> jax.Array:
     return jnp.minimum(1, _FORGETTING * ratio(lengths.change_rms, lengths.lasting_rms, 0))
 
 
+def _kept(step: StepState) -> jax.Array:
+    """The share of the curvature that the shortened corrections still carry."""
+    return ratio(step.lasting.trusted, step.lasting.curvature, 1)
+
+
+def _smooth(step: StepState) -> jax.Array:
+    """1, unless nearly all curvature comes in jumps, as it does for a hinge or absolute loss."""
+    return jnp.minimum(1, _kept(step) / _LEAST_SMOOTH_SHARE)
+
+
 def _own_weight(step: StepState, needed: jax.Array, count: jax.Array) -> jax.Array:
-    """Shortened corrections make v lag, so it then averages for longer, unless most are cut."""
-    kept = ratio(step.lasting.trusted, step.lasting.curvature, 1)
-    return jnp.maximum(needed, jnp.maximum(kept, 1 - 2 * kept) * averaging_weight(count))
+    """v averages for longer if some corrections are shortened, and less long if nearly all are."""
+    pace = jnp.maximum(_kept(step), _FASTEST_PACE * (1 - _smooth(step)))
+    return jnp.clip(pace * averaging_weight(count), needed, 1)
 
 
 def _stable_step(step: StepState, lengths: Lengths, safety: Scalar) -> jax.Array:
@@ -132,6 +148,7 @@ def _stable_step(step: StepState, lengths: Lengths, safety: Scalar) -> jax.Array
 def _floor(
     step: StepState, lengths: Lengths, size: jax.Array, count: jax.Array, safety: Scalar
 ) -> jax.Array:
-    """At a kink, ‖d‖ does not shrink with the move, and the stable step would fall to zero."""
+    """With ReLUs, ‖d‖ shrinks more slowly than the move, and the stable step falls to zero."""
     by_distance = ratio(size / jnp.sqrt(count.astype(float) + 1), lengths.lasting_rms, 0)
-    return jnp.minimum(_FLOOR_SHARE * safety * step_rule.newton_step(step), by_distance)
+    by_curvature = _FLOOR_SHARE * safety * step_rule.newton_step(step)
+    return jnp.minimum(by_curvature, by_distance) * _smooth(step) ** 2
