@@ -15,9 +15,15 @@ from support import KEY, ROOT, ROWS, START, TARGETS, least_squares, squares
 import hybrid_optax as hx
 
 
-def make_method(c1=1.0, num_steps=20):
+def make_method(c1=1.0, num_steps=20, **options):
     return hx.methods.hybrid_dl(
-        least_squares(), num_steps=num_steps, num_stages=3, batch_size=2, init_batch_size=9, c1=c1
+        least_squares(),
+        num_steps=num_steps,
+        num_stages=3,
+        batch_size=2,
+        init_batch_size=9,
+        c1=c1,
+        **options,
     )
 
 
@@ -68,6 +74,24 @@ def test_format_1_opens_for_wrapped_and_proximal_optimizers(tmp_path, name):
     assert job.records_done == 3
     loss = job.advance().result().history.loss
     assert loss[-1] < loss[3] < loss[0]
+
+
+def test_format_1_without_a_second_batch_size_means_equal_batches(tmp_path):
+    shutil.copytree(ROOT / "tests/fixtures/checkpoint-1/run", tmp_path / "run")
+    with pytest.raises(ValueError, match="`second_batch_size` was 2 and is now 1"):
+        start_run(make_method(second_batch_size=1)).restore(tmp_path / "run")
+
+
+@pytest.mark.slow
+def test_auto_resumes_exactly(tmp_path):
+    def job(**options):
+        return start_run(hx.methods.auto(least_squares(), epochs=50, **options))
+
+    job().advance(3).save(tmp_path)
+    resumed = job().restore(tmp_path)
+    chex.assert_trees_all_equal(resumed.advance().result(), job().advance().result())
+    with pytest.raises(ValueError, match="differs in safety"):
+        job(safety=0.2).restore(tmp_path)
 
 
 def test_released_pickles_load_whole():

@@ -79,6 +79,12 @@ def test_each_entry_of_a_sweep_pays_for_its_own_turns():
     np.testing.assert_array_equal(results.history.grad_evals[:, 0], stages[:, None] * [0, 1, 2])
 
 
+def test_unplanned_passes_are_charged_at_their_own_batch_size():
+    method = hx.Method(using(lambda g, f, x: in_while(g, x) + f(x)), 5, 8, 9, second_batch_size=2)
+    result = hx.run(method, least_squares(), START, KEY, 1)
+    assert result.history.grad_evals[-1] == 2 * 9 + 4 * 2 * 8 + 5 * 3 * 2
+
+
 def test_a_line_search_pays_what_the_loss_counts():
     rows = []
 

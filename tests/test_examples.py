@@ -110,6 +110,8 @@ SCRIPTS = {
     "studies/noise_floor.py train.txt --problems two_layer --seeds 1": "| two_layer | 0.0001 |",
     "studies/choosing.py train.txt --budgets --batch-sizes 2": "| Adam, tuned",
     "studies/network.py --epochs 1 --optimizers mars": "| mars | 2 |",
+    "studies/streams.py . --problems counts --budget 2000 --seeds 1": "Geometric mean",
+    "studies/transformer.py --gradients 160 --rates 0.01": "equal time",
     "studies/complexity.py --epsilons 0.6 0.5 --seeds 4": "SGD: fitted slope",
     **{
         f"benchmarks/speed.py --shrink 100 --rounds 1 --cases {case}": expected

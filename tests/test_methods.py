@@ -1,5 +1,6 @@
 import functools
 
+import jax
 import numpy as np
 import pytest
 import reference
@@ -97,6 +98,14 @@ def test_recipe_follows_numpy_on_the_same_samples(x64, label):
     np.testing.assert_allclose(result.history.metrics, path, atol=1e-12)
     np.testing.assert_array_equal(result.history.grad_evals, spent)
     assert np.abs(np.array(path[:-1]) - result.sampled_params).max(axis=1).min() < 1e-12
+
+
+def test_different_recipes_never_share_a_structure():
+    """JAX finds compiled code by it, and does not always tell structures apart by their hashes."""
+    names = ("svrg", "sarah", "hybrid_dl", "hybrid_svrg", "spider")
+    methods = [getattr(hx.methods, name)(least_squares(L), **DOUBLE) for name in names]
+    structures = [jax.tree.structure(method) for method in methods]
+    assert [structures.count(structure) for structure in structures] == [1] * len(names)
 
 
 def problem_of(size):

@@ -66,7 +66,8 @@ def test_strength_can_be_swept():
         method = hx.methods.hybrid_svrg(least_squares(), epochs=40)
         return hx.methods.proximal(method, hx.prox.l1(strength))
 
-    results = hx.sweep(make, least_squares(), START, KEY, hx.grid(strength=[0, 9, -1]), 1, 1)
+    with pytest.warns(RuntimeWarning, match="out of range"):
+        results = hx.sweep(make, least_squares(), START, KEY, hx.grid(strength=[0, 9, -1]), 1, 1)
     assert (results.params[:2, 0] == 0).sum(1).tolist() == [0, 4]
     assert results.succeeded[:, 0].tolist() == [True, True, False]
 

@@ -10,6 +10,7 @@ from support import KEY, START, entry, least_squares
 import hybrid_optax as hx
 
 CONFIGS = {"c1": np.array([0.5, 2.0, 1e6, 1.0, 1.0]), "smoothness": np.array([3, 4, 3, 1e-5, 5])}
+pytestmark = pytest.mark.filterwarnings("ignore:.*configurations diverged")  # CONFIGS has some.
 
 
 def make_method(c1, smoothness):

@@ -170,6 +170,9 @@ def test_bound_is_the_inequality():
     assert hx.methods.bound(method, sigma=3, initial_gap=5) == pytest.approx(expected)
     with pytest.raises(ValueError, match="The theorems cover"):
         hx.methods.bound(hx.methods.sgd(NOISY_BOWL, num_steps=5), sigma=1, initial_gap=1)
+    unequal = hx.methods.hybrid_sl(NOISY_BOWL, num_steps=5, second_batch_size=2)
+    with pytest.raises(ValueError, match="two batches of equal size"):
+        hx.methods.bound(unequal, sigma=1, initial_gap=1)
 
 
 def test_plan_sizes():

@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar, dataclass_transform
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax.typing import ArrayLike, DTypeLike
 from hybrid_optax._base.types import Arrays, T
 
 Node = TypeVar("Node")
+_Fixed: TypeAlias = tuple[Hashable, ...]
 
 
 def static(**options: Any) -> Any:
@@ -23,8 +24,29 @@ def static(**options: Any) -> Any:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def pytree(cls: type[T]) -> type[T]:
-    """Makes a class a frozen dataclass that JAX can look into."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+    """Makes a class a frozen dataclass that JAX can look into.
+
+    Not by `register_dataclass`: the structures of two such classes compare equal if their fields
+    do, so that `jit` now and then runs the code that it compiled for the other.
+    """
+    fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False)(cls))  # type: ignore[arg-type]
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    arrays = [field.name for field in fields if field.name not in fixed]
+    keys = [jax.tree_util.GetAttrKey(name) for name in arrays]
+
+    def flatten(node: T) -> tuple[Iterable[object], _Fixed]:
+        values = vars(node)
+        return [values[name] for name in arrays], tuple(values[name] for name in fixed)
+
+    def flatten_with_keys(node: T) -> tuple[Iterable[tuple[Hashable, object]], _Fixed]:
+        children, structure = flatten(node)
+        return list(zip(keys, children, strict=True)), structure
+
+    def unflatten(structure: _Fixed, children: Iterable[object]) -> T:
+        return cls(**dict(zip(fixed + arrays, (*structure, *children), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    return cls
 
 
 def nodes_of_type(tree: object, kind: type[Node]) -> list[Node]:

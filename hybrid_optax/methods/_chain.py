@@ -112,7 +112,7 @@ def proximal(method: Method, penalty: Penalty, gamma: ArrayLike = 1.0) -> Method
     require_penalty(penalty)
     if not (isinstance(method, Method) and isinstance(method.recipe, Chain)):
         raise ValueError(
-            "`method` must be a named method other than auto and storm. For a chain of your own, "
+            "`method` must be a named method other than storm and auto. For a chain of your own, "
             "end it with hx.prox.proximal_step(penalty, learning_rate)."
         )
     if method.recipe.penalty is not None:
