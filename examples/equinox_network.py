@@ -58,7 +58,7 @@ def create_state(tx: optax.GradientTransformation) -> Any:
 
 
 def main() -> list[float]:
-    tx = hx.hybrid_sgd(0.05, beta=0.9)
+    tx = hx.hybrid_sgd()
     state, losses = create_state(tx), []
     for step in range(200):
         *state, value = train_step(tx, *state, draw_batch(2 * step), draw_batch(2 * step + 1))

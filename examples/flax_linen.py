@@ -57,7 +57,7 @@ def create_state(tx: optax.GradientTransformation) -> TrainState:
 
 
 def main() -> list[float]:
-    state, losses = create_state(hx.hybrid_sgd(0.05, beta=0.9)), []
+    state, losses = create_state(hx.hybrid_sgd()), []
     for step in range(200):
         state, value = train_step(state, draw_batch(2 * step), draw_batch(2 * step + 1))
         losses.append(float(value))

@@ -47,7 +47,7 @@ def draw_batch(seed: int) -> Any:
 
 def main() -> list[float]:
     model = Network(nnx.Rngs(0))
-    optimizer = nnx.Optimizer(model, hx.hybrid_sgd(0.05, beta=0.9), wrt=nnx.Param)
+    optimizer = nnx.Optimizer(model, hx.hybrid_sgd(), wrt=nnx.Param)
     batches = ((draw_batch(2 * step), draw_batch(2 * step + 1)) for step in range(200))
     return [float(train_step(model, optimizer, *pair)) for pair in batches]
 

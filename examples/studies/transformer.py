@@ -1,0 +1,110 @@
+"""The untuned hybrid against tuned AdamW, on a character-level transformer in Flax.
+
+The text is the language reference that Python ships as `pydoc_data.topics`. Every tenth topic is
+held out. Run nothing else meanwhile, since one comparison is at equal time.
+"""
+
+import argparse
+import time
+from pydoc_data.topics import topics
+from typing import NamedTuple
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import hybrid_optax as hx
+
+CONTEXT, WIDTH, LAYERS, HEADS, LETTERS = 64, 64, 2, 4, 128
+BATCH_SIZE, SECOND_BATCH_SIZE = 32, 4
+
+
+class Transformer(nn.Module):
+    @nn.compact
+    def __call__(self, letters: jax.Array) -> jax.Array:
+        x = nn.Embed(LETTERS, WIDTH)(letters) + nn.Embed(CONTEXT, WIDTH)(jnp.arange(CONTEXT))
+        for _ in range(LAYERS):
+            attention = nn.MultiHeadDotProductAttention(HEADS)
+            x += attention(nn.LayerNorm()(x), mask=nn.make_causal_mask(letters))
+            x += nn.Dense(WIDTH)(nn.gelu(nn.Dense(4 * WIDTH)(nn.LayerNorm()(x))))
+        return nn.Dense(LETTERS)(nn.LayerNorm()(x))
+
+
+def loss(params: optax.Params, windows: jax.Array) -> jax.Array:
+    logits = Transformer().apply(params, windows[:, :-1])
+    return optax.softmax_cross_entropy_with_integer_labels(logits, windows[:, 1:]).mean()
+
+
+def draw(held_out: bool, shape: tuple[int, ...]) -> np.ndarray:
+    chosen = [
+        text for i, text in enumerate(sorted(set(topics.values()))) if (i % 10 == 0) == held_out
+    ]
+    letters = np.frombuffer("\n".join(chosen).encode("ascii", "replace"), np.uint8)
+    starts = np.random.default_rng(0).integers(len(letters) - CONTEXT, size=(*shape, 1))
+    return letters[starts + np.arange(CONTEXT + 1)]
+
+
+class Outcome(NamedTuple):
+    gradients: int
+    seconds: float
+    training: float
+    held_out: float
+
+
+def train(tx: optax.GradientTransformation, steps: int, second: int = 0) -> Outcome:
+    @jax.jit
+    def step(params: optax.Params, state: optax.OptState, batch: jax.Array) -> optax.OptState:
+        first, rest = batch[:BATCH_SIZE], batch[BATCH_SIZE:]
+        grads = jax.grad(loss)(params, first)
+        updates, state = tx.update(grads, state, params, grad_fn=lambda p: jax.grad(loss)(p, rest))
+        return optax.apply_updates(params, updates), state
+
+    batches = draw(False, (steps, BATCH_SIZE + second))
+    params = jax.jit(Transformer().init)(jax.random.key(0), batches[0, :, :-1])
+    state = tx.init(params)
+    jax.block_until_ready(step(params, state, batches[0]))
+    start = time.perf_counter()
+    for batch in batches:
+        params, state = jax.block_until_ready(step(params, state, batch))
+    seconds = time.perf_counter() - start
+    losses = (float(jax.jit(loss)(params, draw(held_out, (512,)))) for held_out in (False, True))
+    return Outcome(steps * (BATCH_SIZE + 2 * second), seconds, *losses)
+
+
+def adamw(rate: float, steps: int) -> optax.GradientTransformation:
+    """With the warm-up, linear decay and clipping that are usual for a transformer."""
+    warm = steps // 20
+    phases = [optax.linear_schedule(0, rate, warm), optax.linear_schedule(rate, 0, steps - warm)]
+    schedule = optax.join_schedules(phases, [warm])
+    return optax.chain(optax.clip_by_global_norm(1.0), optax.adamw(schedule, weight_decay=0.01))
+
+
+def report(name: str, outcome: Outcome) -> Outcome:
+    print("| {} | {} | {:.0f} | {:.3f} | {:.3f} |".format(name, *outcome), flush=True)
+    return outcome
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--gradients", type=int, default=48_000, help="each on one window")
+    parser.add_argument("--rates", nargs="+", type=float, default=[0.003, 0.01, 0.03, 0.1])
+    args = parser.parse_args()
+    steps = args.gradients // BATCH_SIZE
+    hybrid_steps = args.gradients // (BATCH_SIZE + 2 * SECOND_BATCH_SIZE)
+
+    print(
+        "| Optimizer | Gradients | Seconds | Training loss | Held-out loss |\n" + "|---" * 5 + "|"
+    )
+    hybrid = report("hybrid_sgd()", train(hx.hybrid_sgd(), hybrid_steps, SECOND_BATCH_SIZE))
+    rivals = {
+        rate: report(f"AdamW, {rate}", train(adamw(rate, steps), steps)) for rate in args.rates
+    }
+    best = min(rivals, key=lambda rate: np.nan_to_num(rivals[rate].training, nan=np.inf))
+    steps = round(steps * hybrid.seconds / rivals[best].seconds)
+    report(f"AdamW, {best}, equal time", train(adamw(best, steps), steps))
+
+
+if __name__ == "__main__":
+    main()
