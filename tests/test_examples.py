@@ -119,6 +119,7 @@ SCRIPTS = {
             "sweep-1": "sweep of 64, built-in",
             "real-sim-subset-300": "SciPy loop",
             "transformation": "hybrid_sgd",
+            "untuned": "Adam's time",
             "overhead": "ms a call",
             "full-rcv1": "one epoch",
         }.items()

@@ -25,6 +25,7 @@ CASES: dict[str, Callable[[Options], None]] = {
     **{f"sweep-{b}": functools.partial(rivals.dense_sweep, b) for b in (1, 300)},
     **{f"{n}-{b}": functools.partial(rivals.sparse_run, n, b) for n in SPARSE for b in (1, 300)},
     "peers": rivals.peers,
+    "untuned": rivals.untuned,
     "overhead": engine.overhead,
     "workarounds": engine.workarounds,
     "transformation": scaling.transformation,

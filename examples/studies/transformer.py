@@ -102,6 +102,8 @@ def main() -> None:
         rate: report(f"AdamW, {rate}", train(adamw(rate, steps), steps)) for rate in args.rates
     }
     best = min(rivals, key=lambda rate: np.nan_to_num(rivals[rate].training, nan=np.inf))
+    chained = optax.chain(hx.scale_by_hybrid(), adamw(best, hybrid_steps))
+    report(f"scale_by_hybrid() into AdamW, {best}", train(chained, hybrid_steps, SECOND_BATCH_SIZE))
     steps = round(steps * hybrid.seconds / rivals[best].seconds)
     report(f"AdamW, {best}, equal time", train(adamw(best, steps), steps))
 
