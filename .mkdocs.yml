@@ -24,6 +24,7 @@ plugins:
 nav:
   - index.md
   - choosing.md
+  - untuned.md
   - chains.md
   - runs.md
   - problems.md

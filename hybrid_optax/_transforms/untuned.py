@@ -1,6 +1,6 @@
 """The hybrid with its step, and by default its β, read from the gradients.
 
-docs/untuned.md states the rule, and what goes wrong without each part.
+docs/untuned.md states the rule, and the reason for each part.
 """
 
 from collections.abc import Callable
