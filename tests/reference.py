@@ -75,6 +75,7 @@ class Untuned:
     def __init__(self, beta=None, safety=0.3):
         self.beta, self.safety = beta, safety
         self.t, self.eta, self.found, self.asked, self.previous = 0, 0.0, False, 0.0, None
+        self.age = -1
         self.secants = np.zeros((2, 3))  # Recent and lasting means of f·a, f²·q and a.
         self.u_square = self.u_mean = self.u_recent_square = self.d_square = 0.0
 
@@ -85,20 +86,22 @@ class Untuned:
         change, f = norm(d[s != 0]), 1.0
         if self.found and self.beta is None and change > 0:
             f = min(1, 7 / 6 * self.safety * norm(s) / (old * change))
-        long = max(3 / (t + 3), 2**-16)
+        stale = self.u_square > 25 * self.u_recent_square
+        self.age = (self.age + 1) * (0.97 if stale else 1)
+        long, aged = (max(3 / (steps + 3), 2**-16) for steps in (t, self.age))
         if s.any():
             a = abs(np.vdot(d, s).real) / norm(s) ** 2
             shares = np.array([[0.1], [long]]) if self.found else 1
             self.secants += shares * ([f * a, (f * change / norm(s)) ** 2, a] - self.secants)
-        self.u_square += long * (norm(u) ** 2 - self.u_square)
-        self.u_mean += max(long, 0.03) * (norm(u) - self.u_mean)
-        self.u_recent_square += max(long, 0.03) * (norm(u) ** 2 - self.u_recent_square)
+        self.u_square += aged * (norm(u) ** 2 - self.u_square)
+        self.u_mean += max(aged, 0.03) * (norm(u) - self.u_mean)
+        self.u_recent_square += max(aged, 0.03) * (norm(u) ** 2 - self.u_recent_square)
         self.d_square += 0.1 * (f * change**2 - self.d_square)
 
         trusted, square, curvature = self.secants.T
         kept = trusted[1] / curvature[1] if curvature[1] else 1
         smooth, needed = min(1, 5 * kept), min(1, 0.3 * np.sqrt(self.d_square / self.u_square))
-        w = np.clip(max(kept, 4 * (1 - smooth)) * 2 / (t + 2), needed, 1)
+        w = np.clip(max(kept, 4 * (1 - smooth)) * 2 / (self.age + 2), needed, 1)
         w = w if self.beta is None else 1 - self.beta
         self.v = u if fresh else (1 - w) * (self.v + f * d) + w * u
 
@@ -123,7 +126,13 @@ class Untuned:
         if s.any():
             update = update + mu * min(1, self.eta / old) * min(1, self.asked / norm(s)) * s
         self.previous, self.t, self.asked = x, t + 1, norm(update)
-        self.parts = {"trusted": f, "momentum": mu, "smooth": smooth, "raised": w == needed}
+        self.parts = {
+            "trusted": f,
+            "momentum": mu,
+            "smooth": smooth,
+            "raised": w == needed,
+            "stale": stale,
+        }
         return update
 
 

@@ -42,10 +42,11 @@ def path(tx, x, grad=None, draws=DRAWS, state=None):
     ("slope", "beta", "parts"),
     [
         (lambda r: r, None, {"trusted", "momentum", "raised"}),
+        (lambda r: r**9, None, {"stale"}),
         (lambda r: r, 0.99, {"momentum"}),
         (lambda r: r / (r * r + 1e-8) ** 0.5, None, {"trusted", "momentum", "smooth"}),
     ],
-    ids=["squared", "given beta", "nearly absolute"],
+    ids=["squared", "steep start", "given beta", "nearly absolute"],
 )
 def test_every_part_of_the_rule_follows_numpy(x64, slope, beta, parts):
     """Both see the same params, so that rounding cannot send them down different paths."""
@@ -60,13 +61,13 @@ def test_every_part_of_the_rule_follows_numpy(x64, slope, beta, parts):
     def update(x, state, first, second):
         return tx.update(grad(x, *first), state, x, grad_fn=lambda p: grad(p, *second))
 
-    for rows in DRAWS[:300]:
+    for rows in DRAWS[:600]:
         batches = [(X[part], Y[part]) for part in (rows[:32], rows[32:])]
         wanted = rule(x, *(functools.partial(grad, a=a, y=y) for a, y in batches), False)
         updates, state = update(x, state, *batches)
         np.testing.assert_allclose(updates, wanted, rtol=1e-5, atol=1e-12)
         np.testing.assert_allclose(optax.tree.get(state, "step_size"), rule.eta, rtol=1e-5)
-        idle = {"trusted": 1, "momentum": 0, "smooth": 1, "raised": False}
+        idle = {"trusted": 1, "momentum": 0, "smooth": 1, "raised": False, "stale": False}
         used |= {name for name, value in rule.parts.items() if value != idle[name]}
         x = x + wanted
     assert used >= parts
@@ -92,6 +93,10 @@ def test_float32_path_is_free_of_units(powers):
 @pytest.mark.parametrize("params_unit", [1e-9, 1.0, 1e9])
 def test_a_start_at_zero_finds_any_scale(params_unit):
     np.testing.assert_allclose(in_units(1.0, params_unit, 0 * START)[0], BEST, atol=0.02)
+
+
+def test_the_noise_of_a_far_start_is_forgotten():
+    np.testing.assert_allclose(in_units(1.0, 1.0, START + 1e4)[0], BEST, atol=0.03)
 
 
 def test_zero_gradients_leave_it_ready():

@@ -91,6 +91,8 @@ def synthetic(kind: str) -> Case:
         return model(X, rng.poisson(np.exp(z / 2 + 3)).astype(float), "poisson", 1 / n)
     if kind == "flat-start":
         return model(X, z + 10 + 0.3 * rng.normal(size=n), "log_cosh", 0.0)
+    if kind == "far-start":
+        return model(X, z + 100 + 0.1 * rng.normal(size=n), "squared", 0.0)
     if kind == "heavy-row":
         X[7] *= 30
     if kind == "heavy-column":
@@ -98,7 +100,16 @@ def synthetic(kind: str) -> Case:
     return model(X, z + rng.normal(size=n), "absolute" if kind == "kinks" else "squared", 0.0)
 
 
-SYNTHETIC = "counts", "flat-start", "heavy-row", "rare-class", "kinks", "tall-raw", "heavy-column"
+SYNTHETIC = (
+    "counts",
+    "flat-start",
+    "heavy-row",
+    "rare-class",
+    "kinks",
+    "far-start",
+    "tall-raw",
+    "heavy-column",
+)
 CASES: dict[str, Callable[[Path], Case]] = {
     "w8a-strong": lambda folder: ridge(folder / "w8a", lambda n: 1e-4),
     "w8a": lambda folder: ridge(folder / "w8a", lambda n: 1 / n),
@@ -129,6 +140,7 @@ LEAST = {
     "heavy-row": 0.5068968095261991,
     "rare-class": 0.49188466363399985,
     "kinks": 0.7891257425278496,
+    "far-start": 0.004936068688884575,
     "tall-raw": 0.5026597016198288,
     "heavy-column": 0.4936068688884574,
 }

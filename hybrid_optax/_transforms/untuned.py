@@ -29,16 +29,21 @@ _FLOOR_SHARE = 2 / 3
 _MOST_MOMENTUM = 0.9
 _LEAST_SMOOTH_SHARE = 0.2
 _FASTEST_PACE = 4
+_STALE_RATIO = 5
 
 
 class Lengths(NamedTuple):
-    """Running norms: of the fresh gradient u, of the correction d, and of the last update."""
+    """Running norms: of the fresh gradient u, of the correction d, and of the last update.
+
+    `written_off` counts the early steps that are treated as if they had not been.
+    """
 
     lasting_rms: jax.Array
     recent_mean: jax.Array
     recent_rms: jax.Array
     change_rms: jax.Array
     last_update: jax.Array
+    written_off: jax.Array
 
 
 State: TypeAlias = tuple[HybridState, StepState, Lengths]
@@ -69,10 +74,11 @@ def untuned_hybrid(
         secant = step_rule.secant_of(move, change)
         trusted = 1.0 if fresh_weight else step_rule.trusted_share(before, secant, safety)
         step = step_rule.observe(before, secant, trusted, count)
-        lengths = _observe(lengths, widen(updates), secant.change * trusted**0.5, count)
+        age = _age(lengths, count)
+        lengths = _observe(lengths, widen(updates), secant.change * trusted**0.5, age)
 
         needed = _needed_weight(lengths)
-        weight = fresh_weight(count) if fresh_weight else _own_weight(step, needed, count)
+        weight = fresh_weight(count) if fresh_weight else _own_weight(step, needed, age)
         change = optax.tree.scale(trusted, change)
         v, hybrid = corrected(updates, hybrid, params, restart, change, weight)
 
@@ -88,8 +94,8 @@ def untuned_hybrid(
         coasting = momentum * _at_most_one(lengths.last_update, secant.move)
         coasting *= _at_most_one(step.step_size, before.step_size)
         output = optax.tree.add_scale(descent, coasting, move)
-        lengths = copy_like(lengths._replace(last_update=length_of(output)), state[2])
-        return copy_like(output, updates), (hybrid, step, lengths)
+        lengths = lengths._replace(last_update=length_of(output), written_off=count - age)
+        return copy_like(output, updates), (hybrid, step, copy_like(lengths, state[2]))
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -103,10 +109,16 @@ def _momentum(step: StepState, stable: jax.Array) -> jax.Array:
     return jnp.minimum(1 - _at_most_one(stable, step.step_size) ** 4, _MOST_MOMENTUM)
 
 
+def _age(lengths: Lengths, count: jax.Array) -> jax.Array:
+    """The steps that v averages over. Fewer, while the noise of far larger gradients is in it."""
+    stale = lengths.lasting_rms > _STALE_RATIO * lengths.recent_rms
+    return (count - lengths.written_off) * jnp.where(stale, 1 - _MEDIUM_MEMORY, 1)
+
+
 def _observe(
-    lengths: Lengths, gradient: optax.Updates, change: jax.Array, count: jax.Array
+    lengths: Lengths, gradient: optax.Updates, change: jax.Array, age: jax.Array
 ) -> Lengths:
-    length, long = length_of(gradient), step_rule.long_memory(count)
+    length, long = length_of(gradient), step_rule.long_memory(age)
     medium = jnp.maximum(long, _MEDIUM_MEMORY)
     return lengths._replace(
         lasting_rms=step_rule.running_rms(lengths.lasting_rms, length, long),
@@ -131,10 +143,10 @@ def _smooth(step: StepState) -> jax.Array:
     return jnp.minimum(1, _kept(step) / _LEAST_SMOOTH_SHARE)
 
 
-def _own_weight(step: StepState, needed: jax.Array, count: jax.Array) -> jax.Array:
+def _own_weight(step: StepState, needed: jax.Array, age: jax.Array) -> jax.Array:
     """v averages for longer if some corrections are shortened, and less long if nearly all are."""
     pace = jnp.maximum(_kept(step), _FASTEST_PACE * (1 - _smooth(step)))
-    return jnp.clip(pace * averaging_weight(count), needed, 1)
+    return jnp.clip(pace * averaging_weight(age), needed, 1)
 
 
 def _stable_step(step: StepState, lengths: Lengths, safety: Scalar) -> jax.Array:
