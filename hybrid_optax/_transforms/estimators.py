@@ -38,7 +38,7 @@ def scale_by_hybrid(
     Args:
         beta: β in [0, 1], or a schedule of it. 0 is SGD and 1 is SARAH. A traced value
             outside the range gives NaN. By default 1 − β = 2/(t + 2) after t updates,
-            which suits convex problems; a network needs a constant, such as 0.9.
+            which suits convex problems; for a network, tune a constant.
 
     Examples:
         >>> import jax, jax.numpy as jnp, hybrid_optax as hx
