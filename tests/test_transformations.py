@@ -85,7 +85,14 @@ CASES = {
         None,
     ),
 }
-every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+VARIATIONS = ("hybrid_schedule", "hybrid_default", "only_learning_rate", "only_beta")
+every_case = pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(case, id=name, marks=[pytest.mark.slow] * (name in VARIATIONS))
+        for name, case in CASES.items()
+    ],
+)
 with_closure = pytest.mark.parametrize("case", [c for c in CASES.values() if c.closure])
 RESTARTS = [False, False, False, True, False, False]
 X0 = np.array([0.5, -1.0, 0.25])
@@ -150,6 +157,9 @@ class JittedAndNotTest(chex.TestCase):
         )
         assert seen[-1]["b"] is None and seen[-1]["a"].dtype == jnp.float32
 
+
+@pytest.mark.slow
+class WrappedTest(chex.TestCase):
     @chex.variants(with_jit=True, without_jit=True)
     @parameterized.parameters(*CASES)
     def test_inside_chain_inject_hyperparams_and_apply_if_finite(self, name):
