@@ -14,13 +14,6 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
-def pytest_configure(config):
-    """JAX 0.10's older code generator takes half the time. The slow tests keep the default."""
-    if config.option.markexpr == "not slow" and jax.__version__.startswith("0.10."):
-        flags = os.environ.get("XLA_FLAGS", "")
-        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false".strip()
-
-
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):

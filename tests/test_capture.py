@@ -125,6 +125,7 @@ def test_new_lambdas_of_the_same_code_compile_nothing(compilations):
     assert result.history.metrics["sum"][0] == pytest.approx(START.sum() + 4)
 
 
+@pytest.mark.slow
 def test_jitted_losses_differ_by_their_arrays_and_their_rules():
     for factor in (2.0, 3.0):
         weights = jnp.full(4, factor)
@@ -137,6 +138,7 @@ def test_jitted_losses_differ_by_their_arrays_and_their_rules():
             np.testing.assert_allclose(moved(job), expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_closed_over_tracer_can_be_mapped_and_differentiated():
     def first_step(factor):
         problem = with_loss(lambda x, batch: factor * squares(x, batch))

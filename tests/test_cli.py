@@ -180,6 +180,7 @@ def test_every_name_builds_within_its_budget(name):
     assert method.num_steps > 1 and method.init_batch_size * method.num_stages < 20 * 24
 
 
+@pytest.mark.slow
 def test_plots_show_the_medians_and_keep_names_as_text(folder):
     def make(step):
         return hx.methods.sgd(least_squares(), epochs=2, step_size=step)

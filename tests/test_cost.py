@@ -85,6 +85,7 @@ def test_unplanned_passes_are_charged_at_their_own_batch_size():
     assert result.history.grad_evals[-1] == 2 * 9 + 4 * 2 * 8 + 5 * 3 * 2
 
 
+@pytest.mark.slow
 def test_a_line_search_pays_what_the_loss_counts():
     rows = []
 

@@ -30,6 +30,7 @@ def assert_same(result, expected):
     chex.assert_trees_all_close(jax.device_get(result), jax.device_get(expected), atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "chunk_size"), [(8, None), (9, 2)])
 def test_sweep_over_a_mesh(count, chunk_size):
     results = sweep(count, mesh=jax.make_mesh((2, 2), ("a", "b")), chunk_size=chunk_size)

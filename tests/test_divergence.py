@@ -51,6 +51,7 @@ def sgd(problem, step):
     return hx.methods.sgd(problem, num_steps=60, step_size=step)
 
 
+@pytest.mark.slow
 def test_a_sweep_and_a_jitted_run_tell_a_finite_blow_up_from_noise():
     problem, steps = least_squares(), np.array([0.01, 0.6, 4.0])
     with pytest.warns(RuntimeWarning, match="1 of the sweep's 3"):
@@ -79,6 +80,7 @@ def infeasible_start():
     return hx.methods.proximal(method, box, gamma=0.5), least_squares(), BEST
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [noise_about_zero, exact_fit, infeasible_start])
 def test_an_ordinary_rise_is_no_divergence(case):
     with warnings.catch_warnings(action="error", category=RuntimeWarning):

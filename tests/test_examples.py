@@ -74,6 +74,7 @@ def frozen_equinox(module, tx, batches):
         yield jax.tree.leaves(state[2]), jax.tree.leaves(state[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "steps"),
     [("flax_nnx", frozen_nnx), ("flax_linen", frozen_linen), ("equinox_network", frozen_equinox)],

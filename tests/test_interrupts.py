@@ -13,6 +13,7 @@ import hybrid_optax as hx
 from hybrid_optax._jobs import pacing
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", JOBS)
 def test_an_interrupted_job_can_be_read_saved_and_continued(name, monkeypatch, tmp_path):
     unbroken = JOBS[name]().advance().result()

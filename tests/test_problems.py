@@ -84,6 +84,7 @@ def test_a_batch_of_only_the_longest_rows_is_exact(x64):
     chex.assert_trees_all_close(both(rows[jnp.asarray(chosen)]), expected, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_sweep_on_sparse_rows_with_a_loss_of_ones_own():
     def final(X):
         problem = hx.problems.linear(X, LABELS, lambda m: (1 - m) ** 2, lambda x: x @ x)
@@ -93,6 +94,7 @@ def test_sweep_on_sparse_rows_with_a_loss_of_ones_own():
     np.testing.assert_allclose(final(SPARSE), final(DENSE), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_sparse_memory_follows_the_non_zeros():
     X = scipy.sparse.vstack([np.ones((1, 50_000)), scipy.sparse.eye_array(50_000)])
     problem = hx.problems.two_layer(X, np.ones(50_001))

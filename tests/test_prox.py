@@ -61,6 +61,7 @@ def test_constraints_at_the_end_of_any_chain(penalty):
     assert result.params == 0.5 and result.history.grad_norm[-1] == 0
 
 
+@pytest.mark.slow
 def test_strength_can_be_swept():
     def make(strength):
         method = hx.methods.hybrid_svrg(least_squares(), epochs=40)

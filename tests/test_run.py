@@ -69,6 +69,7 @@ def test_compiler_options_leave_the_iterates(monkeypatch):
     chex.assert_trees_all_close(hx.run(method, problem, START, KEY), tuned, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_program_and_memory_do_not_grow_with_steps_or_rows():
     def compiled(steps, rows):
         problem = hx.finite_sum(squares, (np.zeros((rows, 64)), np.zeros(rows)), 1.0)
@@ -122,6 +123,7 @@ def test_drawing_without_replacement_holds_nothing_of_size_n():
     assert "[123456789" not in str(program)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [None, [1.0, 2.0, 5.0]])
 def test_random_iterate_has_the_theorems_distribution(weights):
     counter = hx.finite_sum(lambda x, a: -x * a.mean(), np.ones(2))

@@ -56,6 +56,7 @@ def test_new_values_reuse_the_compilation(compilations):
     np.testing.assert_allclose(second.params[0], first.params[4], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_changed_closure_is_noticed_and_an_equal_one_is_reused(compilations):
     def final(factor):
         def make(step):
@@ -70,6 +71,7 @@ def test_a_changed_closure_is_noticed_and_an_equal_one_is_reused(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_chunks_and_vectorized_seeds_give_the_same(monkeypatch):
     keep = np.array([0, 1, 4])
     whole = entry(sweep(), keep)
@@ -94,6 +96,7 @@ def test_chunks_cap_memory_and_smoothness_shares_the_step_table():
     assert memory({"smoothness": values}) < tables / 10
 
 
+@pytest.mark.slow
 def test_estimated_smoothness_is_shared_with_run():
     problem = dataclasses.replace(least_squares(), smoothness=None)
 

@@ -183,6 +183,7 @@ class WrappedTest(chex.TestCase):
         np.testing.assert_allclose(seen, expected(CASES[name].rule(), X0)[:2], rtol=2e-5)
 
 
+@pytest.mark.slow
 @every_case
 def test_vmap_over_starting_points(case):
     starts = np.stack([X0, 2 - X0])

@@ -120,6 +120,7 @@ LINKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LINKS)
 def test_links_that_change_the_step(name):
     x, _, steps = path(after(LINKS[name]), jnp.asarray(START))
@@ -142,6 +143,7 @@ def test_a_clipped_step_on_a_slope_without_end_stays_finite():
     np.testing.assert_allclose(x, -745, atol=5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [START, 0 * START, [0, 0, 5, 5]])
 def test_bfloat16_params(start):
     x, state, _ = path(hx.hybrid_sgd(), jnp.asarray(start, jnp.bfloat16))
@@ -149,6 +151,7 @@ def test_bfloat16_params(start):
     np.testing.assert_allclose(x.astype(float), BEST, atol=0.1)
 
 
+@pytest.mark.slow
 def test_float32_late_in_a_long_run():
     """Moves fall to the last bit of the params, where a gradient difference is mostly rounding."""
     problem = hx.expectation(
@@ -168,6 +171,7 @@ def test_the_last_count_keeps_a_finite_step():
     assert 0 < steps.min() <= steps.max() < 1
 
 
+@pytest.mark.slow
 def test_safety_can_be_swept_and_is_checked():
     problem = least_squares()
 
