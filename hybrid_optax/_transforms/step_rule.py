@@ -71,6 +71,10 @@ def ratio(above: Scalar, below: Scalar, otherwise: Scalar) -> jax.Array:
     return jnp.where(below > 0, above / jnp.where(below > 0, below, 1), otherwise)
 
 
+def at_most_one(above: Scalar, below: Scalar) -> jax.Array:
+    return jnp.minimum(1, ratio(above, below, 1))
+
+
 def long_memory(count: jax.Array) -> jax.Array:
     """The newest value's share in a mean over about the last third of the run."""
     return jnp.maximum(3 / (count.astype(float) + 3), _LONGEST_MEMORY)
@@ -102,7 +106,7 @@ def length_of(tree: optax.Updates) -> jax.Array:
 def trusted_share(state: StepState, secant: Secant, safety: Scalar) -> jax.Array:
     """The share of d that the current step can bear. It is below 1 for a rare, steep batch."""
     bearable = ratio(_TRUSTED_REACH * safety * secant.move, state.step_size, jnp.inf)
-    return jnp.where(state.found, jnp.minimum(1, ratio(bearable, secant.change, 1)), 1)
+    return jnp.where(state.found, at_most_one(bearable, secant.change), 1)
 
 
 def observe(state: StepState, secant: Secant, trusted: Scalar, count: jax.Array) -> StepState:

@@ -21,7 +21,7 @@ from hybrid_optax._transforms.recursion import (
     init_state,
     restarts,
 )
-from hybrid_optax._transforms.step_rule import StepState, length_of, ratio
+from hybrid_optax._transforms.step_rule import StepState, at_most_one, length_of, ratio
 
 _MEDIUM_MEMORY = 0.03
 _FORGETTING = 0.3
@@ -85,14 +85,14 @@ def untuned_hybrid(
         size = length_of(widen(params))
         stable = _stable_step(step, lengths, safety)
         # A given β may remember the errors of long steps for longer than is safe.
-        floor = _floor(step, lengths, size, count, safety) * _at_most_one(weight, needed)
+        floor = _floor(step, lengths, size, count, safety) * at_most_one(weight, needed)
         step = step_rule.grow(step, secant, jnp.maximum(stable, floor), length_of(v), size)
 
         momentum = _momentum(step, stable)
         descent = optax.tree.scale(-step.step_size * (1 - momentum), v)
         # The last move is repeated at no length that this link did not ask for, or now would not.
-        coasting = momentum * _at_most_one(lengths.last_update, secant.move)
-        coasting *= _at_most_one(step.step_size, before.step_size)
+        coasting = momentum * at_most_one(lengths.last_update, secant.move)
+        coasting *= at_most_one(step.step_size, before.step_size)
         output = optax.tree.add_scale(descent, coasting, move)
         lengths = lengths._replace(last_update=length_of(output), written_off=count - age)
         return copy_like(output, updates), (hybrid, step, copy_like(lengths, state[2]))
@@ -100,13 +100,9 @@ def untuned_hybrid(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _at_most_one(above: Scalar, below: Scalar) -> jax.Array:
-    return jnp.minimum(1, ratio(above, below, 1))
-
-
 def _momentum(step: StepState, stable: jax.Array) -> jax.Array:
     """Spreads a step above the stable one over several moves, each with a correction of its own."""
-    return jnp.minimum(1 - _at_most_one(stable, step.step_size) ** 4, _MOST_MOMENTUM)
+    return jnp.minimum(1 - at_most_one(stable, step.step_size) ** 4, _MOST_MOMENTUM)
 
 
 def _age(lengths: Lengths, count: jax.Array) -> jax.Array:

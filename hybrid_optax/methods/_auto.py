@@ -8,7 +8,7 @@ from hybrid_optax._base.trees import pytree
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms.estimators import hybrid_sgd
 from hybrid_optax._transforms.step_rule import SAFETY
-from hybrid_optax.methods._budget import gradients_in
+from hybrid_optax.methods._budget import cost_of_step, gradients_in
 from hybrid_optax.methods._chain import assemble
 from hybrid_optax.methods._method import Method, Sizes
 from hybrid_optax.methods._recipe import Recipe
@@ -73,15 +73,15 @@ def auto(
     second = -(-first // _BATCH_RATIO)
     if second_batch_size is not None:
         second = whole_number("second_batch_size", second_batch_size)
-    snapshot = problem.snapshot_size(first)
+    snapshot, cost = problem.snapshot_size(first), cost_of_step(3, first, second)
     if budget is not None:
-        if budget < snapshot + first + 2 * second:
+        if budget < snapshot + cost:
             name = "grad_evals" if epochs is None else "epochs"
             raise ValueError(
                 f"The budget is {budget} gradient evaluations, and two steps need "
-                f"{snapshot + first + 2 * second}. Raise `{name}`, or lower the batch sizes."
+                f"{snapshot + cost}. Raise `{name}`, or lower the batch sizes."
             )
-        num_steps = 1 + (budget - snapshot) // (first + 2 * second)
+        num_steps = 1 + (budget - snapshot) // cost
     sizes = Sizes(whole_number("num_steps", num_steps), first, snapshot, 1, True, second)
     return assemble(_Untuned(positive("safety", safety)), sizes)
 

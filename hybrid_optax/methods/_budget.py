@@ -28,7 +28,7 @@ def _budget(problem: Problem, epochs: float) -> int:
     return gradients_in(epochs, data_size(problem, "`epochs`"))
 
 
-def _step_cost(gradients_per_step: int, batch_size: int, second_batch_size: int) -> int:
+def cost_of_step(gradients_per_step: int, batch_size: int, second_batch_size: int) -> int:
     """Where there is a second batch, two of a step's gradients are taken on it."""
     return (gradients_per_step - 2) * batch_size + 2 * second_batch_size
 
@@ -65,7 +65,7 @@ def large_snapshot(
     if epochs is not None:
         return max(batch_size, _budget(problem, epochs) // 4)
     steps = 1 if num_steps is None else whole_number("num_steps", num_steps)
-    cost = _step_cost(3, batch_size, second_size(batch_size, second_batch_size))
+    cost = cost_of_step(3, batch_size, second_size(batch_size, second_batch_size))
     return max(batch_size, steps * cost // 3)
 
 
@@ -86,7 +86,7 @@ def single_loop(
     snapshot = problem.snapshot_size(batch_size if init_batch_size is None else init_batch_size)
     second = second_size(batch_size, second_batch_size)
     if epochs is not None:
-        cost = _step_cost(gradients_per_step, batch_size, second)
+        cost = cost_of_step(gradients_per_step, batch_size, second)
         num_steps = 1 + _inner_steps(_budget(problem, epochs), epochs, snapshot, cost)
     steps = whole_number("num_steps", num_steps)
     return _sizes(problem, Sizes(steps, batch_size, snapshot, 1, replace, second))
@@ -116,7 +116,10 @@ def double_loop(
     if num_steps is not None:
         inner = whole_number("num_steps", num_steps) - 1
     if epochs is not None:
-        budget, cost = _budget(problem, epochs), _step_cost(gradients_per_step, batch_size, second)
+        budget, cost = (
+            _budget(problem, epochs),
+            cost_of_step(gradients_per_step, batch_size, second),
+        )
         affordable = _inner_steps(budget, epochs, snapshot, cost)
         if num_steps is not None and inner > affordable:
             raise ValueError(
