@@ -3,11 +3,12 @@
 from hybrid_optax import _start_up  # noqa: F401
 
 # isort: split
-from hybrid_optax import _stored_names, datasets, methods, plots, problems, prox, theory  # noqa: F401
-from hybrid_optax._engine.result import Result
+from hybrid_optax import _stored_names, datasets, methods, plots, problems, prox, stages, theory  # noqa: F401
+from hybrid_optax._engine.result import MinimizeResult, Result
 from hybrid_optax._jobs.configs import grid
 from hybrid_optax._jobs.constants import estimate_constants
 from hybrid_optax._jobs.job import Job
+from hybrid_optax._jobs.minimize import minimize
 from hybrid_optax._jobs.run import run, start_run
 from hybrid_optax._jobs.sweep import start_sweep, sweep
 from hybrid_optax._jobs.sweep_result import SweepResult
@@ -30,6 +31,7 @@ __all__ = [
     "HybridState",
     "Job",
     "Method",
+    "MinimizeResult",
     "Problem",
     "Result",
     "SweepResult",
@@ -41,6 +43,7 @@ __all__ = [
     "hybrid_sgd",
     "mars",
     "methods",
+    "minimize",
     "plots",
     "problems",
     "prox",
@@ -49,6 +52,7 @@ __all__ = [
     "scale_by_sarah",
     "scale_by_storm",
     "scale_by_svrg",
+    "stages",
     "start_run",
     "start_sweep",
     "storm",

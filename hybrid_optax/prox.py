@@ -16,13 +16,18 @@ from hybrid_optax._transforms.proximal import Penalty, penalty, proximal_step
 __all__ = ["elastic_net", "l1", "penalty", "projection", "proximal_step"]
 
 _BOXES = (optax.projections.projection_box, optax.projections.projection_hypercube)
+_SEPARABLE = (
+    *_BOXES,
+    optax.projections.projection_non_negative,
+    optax.projections.projection_linf_ball,
+)
 
 
 def _shrink(l1: Scalar, l2: Scalar, params: optax.Params, step_size: Scalar) -> optax.Params:
-    def shrink(x: jax.Array) -> jax.Array:
-        return jnp.sign(x) * jnp.maximum(jnp.abs(x) - step_size * l1, 0) / (1 + step_size * l2)
+    def shrink(x: jax.Array, size: Scalar) -> jax.Array:
+        return jnp.sign(x) * jnp.maximum(jnp.abs(x) - size * l1, 0) / (1 + size * l2)
 
-    return jax.tree.map(shrink, params)
+    return jax.tree.map(shrink, params, jax.tree.broadcast(step_size, params))
 
 
 def _elastic_value(l1: Scalar, l2: Scalar, params: optax.Params) -> Scalar:
@@ -32,7 +37,7 @@ def _elastic_value(l1: Scalar, l2: Scalar, params: optax.Params) -> Scalar:
 def elastic_net(l1: ArrayLike, l2: ArrayLike) -> Penalty:
     """ψ(x) = l1·‖x‖₁ + l2/2·‖x‖², over every leaf. Both strengths can be swept."""
     strengths = non_negative("l1", l1), non_negative("l2", l2)
-    return Penalty(Pure(_shrink, strengths), Pure(_elastic_value, strengths))
+    return Penalty(Pure(_shrink, strengths), Pure(_elastic_value, strengths), separable=True)
 
 
 def l1(strength: ArrayLike) -> Penalty:
@@ -92,7 +97,7 @@ def projection(project: Callable[..., optax.Params], *args: Arrays, **kwargs: Ar
         >>> float(box.prox(3.0, 0.1))
         1.0
     """
-    function = as_pytree("project", project)
-    if getattr(project, "func", project) in _BOXES:
+    function, bare = as_pytree("project", project), getattr(project, "func", project)
+    if bare in _BOXES:
         function = jax.tree_util.Partial(_leaf_by_leaf, function)
-    return Penalty(Pure(_project, (function, args, kwargs)), Pure(_zero))
+    return Penalty(Pure(_project, (function, args, kwargs)), Pure(_zero), bare in _SEPARABLE)

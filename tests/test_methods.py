@@ -64,7 +64,8 @@ RECIPES = {
         lambda: reference.HybridSvrg(BETA_4),
         lambda t, v: reference.constant_step(L, 4, BETA_4, 1 / 6),
     ),
-    "auto": ({"num_steps": 60, "batch_size": 3}, 5 / 3, reference.Untuned, lambda t, v: -1),
+    # Too few steps for four stages, so it takes no snapshot.
+    "auto": ({"num_steps": 50, "batch_size": 3}, 5 / 3, reference.Untuned, lambda t, v: -1),
     "sgd": (PLAIN, 1, lambda: reference.plain, lambda t, v: 0.1 / L),
     "sgd_decay": (PLAIN, 1, lambda: reference.plain, lambda t, v: 0.1 / L / (1 + 3 * t // SIZE)),
     "svrg": (DOUBLE, 2, reference.Svrg, lambda t, v: 1 / (3 * L)),

@@ -8,7 +8,7 @@ import numpy as np
 import optax
 import pytest
 import reference
-from support import KEY, START, least_squares
+from support import KEY, START, least_squares, squares
 
 import hybrid_optax as hx
 from hybrid_optax._transforms import step_rule
@@ -173,7 +173,10 @@ def test_the_last_count_keeps_a_finite_step():
 
 @pytest.mark.slow
 def test_safety_can_be_swept_and_is_checked():
-    problem = least_squares()
+    rows = least_squares().data
+    problem = hx.expectation(
+        squares, lambda key, size: jax.tree.map(lambda x: jax.random.choice(key, x, (size,)), rows)
+    )
 
     def make(safety):
         return hx.methods.auto(problem, num_steps=200, safety=safety)

@@ -161,13 +161,15 @@ def peers(options: Options) -> None:
 
 
 def untuned(options: Options) -> None:
-    """The time of `auto` over Adam's for the same gradients. They end at different losses."""
+    """The time of `hybrid_sgd()` over Adam's for the same gradients. They end at different losses."""
     budget = 500_000 // options.shrink
-    adam = hx.Method(optax.adam(0.01), budget // 128, 128)
+    methods = {
+        "adam": hx.Method(optax.adam(0.01), budget // 128, 128),
+        "hybrid": hx.Method(hx.hybrid_sgd(), budget // 160, 128, second_batch_size=16),
+    }
     for name in ("w8a", "real-sim-subset"):
         X, y, label = workloads.load(name, options)
         problem = hx.problems.nonconvex_logistic(X, y)
-        methods = {"adam": adam, "auto": hx.methods.auto(problem, grad_evals=budget)}
         contenders = {key: ours(method, problem, X.shape[1]) for key, method in methods.items()}
         timings = race(contenders, options.rounds)
-        print(f"  {label}: auto takes {ratio(timings['auto'], timings['adam'])} Adam's time")
+        print(f"  {label}: it takes {ratio(timings['hybrid'], timings['adam'])} Adam's time")

@@ -119,6 +119,16 @@ def norm(tree: Arrays) -> jax.Array:
     return times_power_of_two(optax.tree.norm(mantissa), exponent)
 
 
+def add_compensated(total: jax.Array, term: ArrayLike) -> jax.Array:
+    """Adds to a sum held as its value and its rounding error, so that errors do not pile up."""
+    value, error = total
+    term = jnp.asarray(term, value.dtype)
+    larger, smaller = select(abs(value) >= abs(term), (value, term), (term, value))
+    summed = value + term
+    lost = (larger - summed) + smaller
+    return jnp.stack([summed, error + jnp.where(jnp.isfinite(lost), lost, 0)])
+
+
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 

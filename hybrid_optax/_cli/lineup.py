@@ -18,6 +18,7 @@ def _double_loop(snapshot: Callable[[int], float]) -> Callable[..., Method]:
 
 
 METHODS: dict[str, Callable[..., Method]] = {
+    "auto": methods.auto,
     "hybrid_sl": methods.hybrid_sl,
     "hybrid_asl": methods.hybrid_asl,
     "hybrid_dl": methods.hybrid_dl,
@@ -65,7 +66,7 @@ def build(
 ) -> Method:
     """Without a `batch_size`, a method whose step is tied to a batch size of its own keeps it."""
     size = problem.size or 1
-    if batch_size is None and name not in ("spiderboost", "hybrid_svrg"):
+    if batch_size is None and name not in ("auto", "spiderboost", "hybrid_svrg"):
         batch_size = min(preset_batch_size, max(1, size // 10))
         if name == "svrg" and batch_size > 1:
             batch_size = round(size ** (2 / 3))

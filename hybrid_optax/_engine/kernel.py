@@ -11,7 +11,7 @@ import optax
 from hybrid_optax._base.checks import MAX_STEPS
 from hybrid_optax._base.trees import all_finite, copy_like
 from hybrid_optax._base.types import Arrays
-from hybrid_optax._engine import cost
+from hybrid_optax._engine import cost, until_stopped
 from hybrid_optax._engine.records import measure
 from hybrid_optax._engine.setup import Iterate, Setup, State
 from hybrid_optax._engine.step import Stepper
@@ -44,6 +44,8 @@ def take_first_record(setup: Setup, state: State) -> State:
 
 def advance(setup: Setup, state: State, begin: jax.Array, end: jax.Array) -> State:
     """Takes a state from position `begin` to `end`, with the records in (begin, end]."""
+    if setup.stops:
+        return until_stopped.advance(setup, state, begin, end)
     optimizer = setup.method.optimizer(state.iterate.params)
     stepper = Stepper(setup, optimizer, state.pick)
 

@@ -18,13 +18,17 @@ Metrics: TypeAlias = Metric | Mapping[str, Metric]
 
 @pytree
 class Setup:
-    """All that stays fixed during a run. Under `vmap`, any leaf may carry the mapped axis."""
+    """All that stays fixed during a run. Under `vmap`, any leaf may carry the mapped axis.
+
+    With `stops`, the optimizer says when to end, and there is a record after each snapshot.
+    """
 
     method: CapturedMethod
     problem: Problem
     key: jax.Array
     metrics: Metrics
     num_records: int = static()
+    stops: bool = static(default=False)
 
     @property
     def snapshot_size(self) -> int:
@@ -34,6 +38,8 @@ class Setup:
     def record_positions(self) -> np.ndarray:
         """The updates made before each record: 0, then evenly spaced up to the last."""
         numbers = np.arange(self.num_records + 1, dtype=np.int64)
+        if self.stops:
+            return numbers * self.method.sizes.num_steps + 1
         return numbers * self.method.sizes.total_steps // self.num_records
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike
 
 from hybrid_optax._base.checks import is_traced
 from hybrid_optax._base.trees import copy_like
@@ -26,10 +27,13 @@ def take_step(
     params: optax.Params,
     opt_state: optax.OptState,
     restart: bool,
+    ends_stage: ArrayLike = False,
 ) -> _Point:
     """The next params and state, and the passes over each batch that were not planned for."""
     first = oracle.value_and_grad(params)
-    updates, next_state, cost = optimizer.update(first, opt_state, params, oracle, restart)
+    updates, next_state, cost = optimizer.update(
+        first, opt_state, params, oracle, restart, ends_stage
+    )
     unplanned = cost - optimizer.planned_cost(params, opt_state, restart)
     return optax.apply_updates(params, updates), next_state, unplanned
 
@@ -93,6 +97,7 @@ class Stepper:
     ) -> _Walk:
         """Steps within a block, whose samples are drawn at once outside the step."""
         both = self._draw_block(key)
+        last = self.sizes.num_steps - 1 - block_start % self.sizes.num_steps
 
         def one_step(index: jax.Array, carry: _Point) -> _Point:
             first, second = jax.tree.map(
@@ -102,14 +107,16 @@ class Stepper:
                 both,
             )
             oracle = self._oracle(first, second)
-            params, opt_state, unplanned = take_step(self.optimizer, oracle, *carry[:2], False)
+            params, opt_state, unplanned = take_step(
+                self.optimizer, oracle, *carry[:2], False, index == last
+            )
             # Where the cost is known ahead, adding its zero would still be a kernel a step.
             return params, opt_state, carry[2] + unplanned if is_traced(unplanned) else carry[2]
 
         def until_pause(walk: _Walk) -> _Walk:
             """The loop pauses at the random iterate, so that no step has to look out for it."""
             ahead = walk.position < self.pick
-            pause = _earliest(jnp.where(ahead, jnp.minimum(self.pick, end), end))
+            pause = earliest(jnp.where(ahead, jnp.minimum(self.pick, end), end))
             span = (walk.position - block_start, pause - block_start)
             start = (*walk.iterate[:2], walk.unplanned[1])
             params, opt_state, unplanned = jax.lax.fori_loop(*span, one_step, start)
@@ -144,7 +151,7 @@ class Stepper:
 
 
 @jax.custom_batching.custom_vmap
-def _earliest(position: jax.Array) -> jax.Array:
+def earliest(position: jax.Array) -> jax.Array:
     """The identity, but under `vmap` the least of the batch.
 
     All entries then stop together, so the loop's position and the samples stay unbatched.
@@ -152,8 +159,8 @@ def _earliest(position: jax.Array) -> jax.Array:
     return position
 
 
-@_earliest.def_vmap
+@earliest.def_vmap
 def _earliest_of_batch(
     size: int, batched: list[bool], position: jax.Array
 ) -> tuple[jax.Array, bool]:
-    return _earliest(position.min()), False
+    return earliest(position.min()), False

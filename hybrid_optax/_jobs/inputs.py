@@ -9,7 +9,6 @@ import optax
 from jax.typing import ArrayLike
 
 from hybrid_optax._base.capture import capture
-from hybrid_optax._base.checks import whole_number
 from hybrid_optax._base.functions import as_pytree
 from hybrid_optax._base.trees import abstract
 from hybrid_optax._engine.setup import Metrics, Setup
@@ -24,9 +23,12 @@ def captured_setup(
     params: optax.Params,
     key: jax.Array,
     metrics: Metrics | None,
-    num_records: int,
+    num_records: int | None,
 ) -> Setup:
-    """Captures the problem and the metrics for all that this method will ask of them."""
+    """Captures the problem and the metrics for all that this method will ask of them.
+
+    `num_records` is None for a method that stops by itself.
+    """
     params, sizes = abstract(params), method.sizes
     requests = [
         *(Request(size, key.dtype) for size in sorted(set(sizes.batches))),
@@ -40,8 +42,10 @@ def captured_setup(
         }
     else:
         metrics = capture(as_pytree("metrics", metrics), [(params,)])
-    num_records = min(whole_number("num_records", num_records), sizes.total_steps)
-    return Setup(method, problem.captured(params, requests), key, metrics, num_records)
+    problem = problem.captured(params, requests)
+    if num_records is None:
+        return Setup(method, problem, key, metrics, sizes.num_stages - 1, stops=True)
+    return Setup(method, problem, key, metrics, min(num_records, sizes.total_steps))
 
 
 def checked_start(

@@ -125,11 +125,11 @@ class Job(Generic[R_co]):
                 total=total,
                 unit="record",
             ) as bar:
-                while self._progress.position < goal:
+                while self._progress.position < goal and not self._has_stopped():
                     self._take_piece(goal)
                     bar.update(self.records_done - bar.n)
         else:
-            while self._progress.position < goal:
+            while self._progress.position < goal and not self._has_stopped():
                 self._take_piece(goal)
         return self
 
@@ -179,6 +179,10 @@ class Job(Generic[R_co]):
                 f"No checkpoint in {directory}. Pass `missing_ok=True` to start afresh."
             )
         return self
+
+    def _has_stopped(self) -> bool:
+        """Whether the optimizer has ended the run before its last record."""
+        return False
 
     def _succeeded(self, state: State, history: History) -> jax.Array:
         """Outside `jit`, the closer look is compiled only for a run that ended higher."""
@@ -237,7 +241,8 @@ class Job(Generic[R_co]):
             self._continue_from(record, state)
         else:
             self._progress = self._progress._replace(position=end, state=state)
-        self._pacer.observe(begin, end, seconds)
+        if not self._has_stopped():  # A piece that was cut short would seem fast.
+            self._pacer.observe(begin, end, seconds)
 
     @functools.cached_property
     def _identity(self) -> checkpoint.Identity:

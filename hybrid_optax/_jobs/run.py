@@ -7,9 +7,11 @@ import jax
 import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from hybrid_optax._base.checks import whole_number
 from hybrid_optax._base.trees import pytree, static
-from hybrid_optax._base.types import Arrays, T
+from hybrid_optax._base.types import Arrays, Scalar, T
 from hybrid_optax._engine import kernel
+from hybrid_optax._engine.constants import Constants
 from hybrid_optax._engine.result import Result
 from hybrid_optax._engine.setup import Metrics, Setup, State
 from hybrid_optax._jobs.constants import usable_constants
@@ -71,7 +73,20 @@ def start_run(
 ) -> Job[Result]:
     """Sets up `run`, with the same arguments, as a `Job` that has not yet taken a step."""
     problem, params, key = checked_start(problem, params, key)
-    method = checked_method(method, problem)
+    method, num_records = checked_method(method, problem), whole_number("num_records", num_records)
+    return Job(*job_parts(method, problem, params, key, num_records, metrics, mesh))
+
+
+def job_parts(
+    method: Method,
+    problem: Problem,
+    params: optax.Params,
+    key: jax.Array,
+    num_records: int | None,
+    metrics: Metrics | None,
+    mesh: Mesh | None,
+) -> tuple["_Run", optax.Params, Placement, Constants | None, dict[str, Scalar]]:
+    """The arguments of a `Job`, from checked inputs."""
     placement = Placement.find(mesh, (params, problem))
     problem, params = placement.put((problem, params))
     if mesh is not None and placement.mesh is not None:
@@ -81,7 +96,7 @@ def start_run(
         constants = usable_constants(problem, params) if method.recipe.needs_smoothness else None
         captured = CapturedMethod.of(method, params, constants and constants.smoothness)
         setup = captured_setup(captured, problem, params, key, metrics, num_records)
-    return Job(_Run(setup, shardings_of(params)), params, placement, constants, method.settings)
+    return _Run(setup, shardings_of(params)), params, placement, constants, method.settings
 
 
 @pytree

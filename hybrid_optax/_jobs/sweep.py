@@ -103,7 +103,7 @@ def start_sweep(
 ) -> Job[SweepResult]:
     """Sets up `sweep`, with the same arguments, as a `Job` that has not yet taken a step."""
     problem, params, key = checked_start(problem, params, key)
-    configs = checked_configs(configs)
+    configs, num_records = checked_configs(configs), whole_number("num_records", num_records)
     placement = Placement.find(mesh, (params, problem))
     problem, params = placement.put((problem, params))
     with placement.tracing():

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from hybrid_optax._base.checks import in_range, positive
 from hybrid_optax._base.functions import as_pytree
-from hybrid_optax._base.trees import copy_like, norm, pytree, real_dtype, widen, zero_beside
+from hybrid_optax._base.trees import copy_like, norm, pytree, real_dtype, static, widen, zero_beside
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms.masking import split_by_mask
 
@@ -22,10 +22,14 @@ class Prox(Protocol):
 
 @pytree
 class Penalty:
-    """A convex term ψ of the objective that is reached through its proximal map."""
+    """A convex term ψ of the objective that is reached through its proximal map.
+
+    The prox of a `separable` one also takes a step size for each coordinate, shaped like params.
+    """
 
     prox: Prox
     value: Callable[[optax.Params], Scalar]
+    separable: bool = static(default=False)
 
 
 def penalty(prox: Prox, value: Callable[[optax.Params], Scalar]) -> Penalty:

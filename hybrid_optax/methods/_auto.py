@@ -1,34 +1,41 @@
 """The method that needs only a budget."""
 
+import dataclasses
+import math
+
 import optax
 from jax.typing import ArrayLike
 
-from hybrid_optax._base.checks import positive, whole_number
+from hybrid_optax._base.checks import MAX_STEPS, in_range, positive, whole_number
 from hybrid_optax._base.trees import pytree
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms.estimators import hybrid_sgd
+from hybrid_optax._transforms.proximal import Penalty
 from hybrid_optax._transforms.step_rule import SAFETY
 from hybrid_optax.methods._budget import cost_of_step, gradients_in
 from hybrid_optax.methods._chain import assemble
 from hybrid_optax.methods._method import Method, Sizes
 from hybrid_optax.methods._recipe import Recipe
+from hybrid_optax.methods._solver import Solver, has_exact_snapshots, one_stage
 from hybrid_optax.problems._problem import Problem, checked_problem
 
 _BATCH_SIZE = 128
 _BATCH_RATIO = 8
 _FEWEST_STEPS = 1000
+_FEWEST_STAGES = 4
 
 
 @pytree
 class _Untuned(Recipe):
     safety: Scalar
+    beta: Scalar | None = None
 
     def build(self) -> optax.GradientTransformationExtraArgs:
-        return hybrid_sgd(safety=self.safety)
+        return hybrid_sgd(beta=self.beta, safety=self.safety)
 
     @property
     def settings(self) -> dict[str, Scalar]:
-        return {"safety": self.safety}
+        return {"safety": self.safety} | ({} if self.beta is None else {"beta": self.beta})
 
 
 def auto(
@@ -39,17 +46,24 @@ def auto(
     grad_evals: int | None = None,
     batch_size: int | None = None,
     second_batch_size: int | None = None,
-    safety: ArrayLike = SAFETY,
+    beta: ArrayLike | None = None,
+    safety: ArrayLike | None = None,
 ) -> Method:
-    """`hx.hybrid_sgd()` on independent batches, with nothing to tune. Give one of three budgets.
+    """The method with nothing to tune. Give one of three budgets.
+
+    On a finite sum it is the solver of `hx.minimize`, in as many whole stages as the budget pays
+    for. On an expectation, with a loss that takes a key, or with a budget below four stages, it
+    is `hx.hybrid_sgd()` on independent batches, and `num_stages` is 1.
 
     Args:
         epochs: A budget in passes over the data; for an expectation, over `eval_size` samples.
-        num_steps: The number of updates.
+        num_steps: A budget in updates.
         grad_evals: A budget in single-sample gradients, never exceeded.
-        batch_size: By default 128, or less if the budget would not pay for 1,000 steps.
-        second_batch_size: By default an eighth of `batch_size`.
-        safety: As for `hx.hybrid_sgd`.
+        batch_size: By default √n/4 for the solver. On independent batches 128, or less if the
+            budget would not pay for 1,000 steps.
+        second_batch_size: By default `batch_size` for the solver, and else an eighth of it.
+        beta: β. By default 0 for the solver, which then draws no second batch.
+        safety: Scales the step; by default 0.4 for the solver, and else 0.3.
 
     Examples:
         >>> import jax, jax.numpy as jnp, hybrid_optax as hx
@@ -69,21 +83,69 @@ def auto(
     budget = None if grad_evals is None else whole_number("grad_evals", grad_evals)
     if epochs is not None:
         budget = gradients_in(epochs, problem.size or problem.evaluation_size)
-    first = _default_batch(budget) if batch_size is None else whole_number("batch_size", batch_size)
-    second = -(-first // _BATCH_RATIO)
-    if second_batch_size is not None:
-        second = whole_number("second_batch_size", second_batch_size)
+    steps, first, second = (
+        None if given is None else whole_number(name, given)
+        for name, given in (
+            ("num_steps", num_steps),
+            ("batch_size", batch_size),
+            ("second_batch_size", second_batch_size),
+        )
+    )
+    weight = None if beta is None else in_range("beta", beta, 0, 1, "[]")
+    factor = None if safety is None else positive("safety", safety)
+    if problem.size is not None and has_exact_snapshots(problem):
+        solver, stage = Solver.of(weight, factor), one_stage(problem.size, first, second)
+        stages = (budget or 0) // solver.stage_cost(stage) + (steps or 0) // stage.num_steps
+        if stages >= _FEWEST_STAGES:
+            return assemble(solver, stage._replace(num_stages=stages))
+    name = "grad_evals" if epochs is None else "epochs"
+    sizes = _stream_sizes(problem, name, budget, steps, first, second)
+    return assemble(_Untuned(SAFETY if factor is None else factor, weight), sizes)
+
+
+def to_tolerance(
+    problem: Problem, tol: Scalar, max_epochs: float, penalty: Penalty | None
+) -> tuple[Method, bool]:
+    """`auto` for `minimize`, and whether it says when to stop."""
+    budget = gradients_in(max_epochs, problem.size or problem.evaluation_size, "max_epochs")
+    if problem.size is None or not has_exact_snapshots(problem):
+        if penalty is not None:
+            raise ValueError(
+                "`penalty` needs a finite sum whose loss takes no key. Fix a sample and pass it to "
+                "hx.finite_sum, or run hx.methods.proximal(method, penalty)."
+            )
+        return assemble(_Untuned(SAFETY), _stream_sizes(problem, "max_epochs", budget)), False
+    solver = dataclasses.replace(Solver.of(), penalty=penalty, tol=tol)
+    stage = one_stage(problem.size)
+    cost = solver.stage_cost(stage)
+    if budget < problem.size + cost:
+        raise ValueError(
+            f"`max_epochs` must be at least {math.ceil(1 + cost / problem.size)}, which pays for "
+            f"two snapshots and the steps between; got {max_epochs}. For less, run hx.methods.auto."
+        )
+    stages = min(1 + (budget - problem.size) // cost, MAX_STEPS // stage.num_steps)
+    return assemble(solver, stage._replace(num_stages=stages)), True
+
+
+def _stream_sizes(
+    problem: Problem,
+    budget_name: str,
+    budget: int | None,
+    num_steps: int | None = None,
+    first: int | None = None,
+    second: int | None = None,
+) -> Sizes:
+    first = first or _default_batch(budget)
+    second = second or -(-first // _BATCH_RATIO)
     snapshot, cost = problem.snapshot_size(first), cost_of_step(3, first, second)
     if budget is not None:
         if budget < snapshot + cost:
-            name = "grad_evals" if epochs is None else "epochs"
             raise ValueError(
                 f"The budget is {budget} gradient evaluations, and two steps need "
-                f"{snapshot + cost}. Raise `{name}`, or lower the batch sizes."
+                f"{snapshot + cost}. Raise `{budget_name}`, or lower the batch sizes."
             )
         num_steps = 1 + (budget - snapshot) // cost
-    sizes = Sizes(whole_number("num_steps", num_steps), first, snapshot, 1, True, second)
-    return assemble(_Untuned(positive("safety", safety)), sizes)
+    return Sizes(whole_number("num_steps", num_steps), first, snapshot, 1, True, second)
 
 
 def _default_batch(budget: int | None) -> int:

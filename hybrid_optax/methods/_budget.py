@@ -18,10 +18,10 @@ def data_size(problem: Problem, needed_by: str) -> int:
     return size
 
 
-def gradients_in(epochs: float, size: int) -> int:
-    require_static("epochs", epochs)
+def gradients_in(epochs: float, size: int, name: str = "epochs") -> int:
+    require_static(name, epochs)
     # Rounding first keeps 0.29 epochs of 100 samples at 29.
-    return math.floor(round(float(positive("epochs", epochs)) * size, 6))
+    return math.floor(round(float(positive(name, epochs)) * size, 6))
 
 
 def _budget(problem: Problem, epochs: float) -> int:

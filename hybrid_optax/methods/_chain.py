@@ -6,7 +6,7 @@ import jax
 import optax
 from jax.typing import ArrayLike
 
-from hybrid_optax._base.checks import in_range, positive
+from hybrid_optax._base.checks import in_range, is_traced, positive
 from hybrid_optax._base.trees import pytree
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms.estimators import scale_by_step
@@ -23,6 +23,7 @@ from hybrid_optax.methods._parts import (
     Step,
 )
 from hybrid_optax.methods._recipe import Recipe
+from hybrid_optax.methods._solver import Solver
 from hybrid_optax.problems._problem import Problem
 
 
@@ -96,7 +97,7 @@ def proximal(method: Method, penalty: Penalty, gamma: ArrayLike = 1.0) -> Method
     """A named method with `hx.prox.proximal_step` at its end, at the method's own step.
 
     Args:
-        method: Any named method but `auto` and `storm`, whose steps are not known ahead.
+        method: Any named method but `storm`, and `auto` only where it takes snapshots.
         penalty: ψ, from `hx.prox`.
         gamma: γ in (0, 1], the share of the proximal step that is taken.
 
@@ -110,12 +111,17 @@ def proximal(method: Method, penalty: Penalty, gamma: ArrayLike = 1.0) -> Method
         [2.0, 0.0]
     """
     require_penalty(penalty)
-    if not (isinstance(method, Method) and isinstance(method.recipe, Chain)):
+    if not (isinstance(method, Method) and isinstance(method.recipe, Chain | Solver)):
         raise ValueError(
-            "`method` must be a named method other than storm and auto. For a chain of your own, "
-            "end it with hx.prox.proximal_step(penalty, learning_rate)."
+            "`method` must be a named method other than storm, and auto needs a finite sum and a "
+            "budget for four snapshots. For a chain of your own, end it with "
+            "hx.prox.proximal_step(penalty, learning_rate)."
         )
     if method.recipe.penalty is not None:
         raise ValueError("`method` already has a penalty. Join the two with hx.prox.penalty.")
     share = in_range("gamma", gamma, 0, 1, "(]")
+    if isinstance(method.recipe, Solver):
+        if is_traced(share) or share != 1:
+            raise ValueError("auto takes whole proximal steps. Leave out `gamma`.")
+        return method.with_recipe(dataclasses.replace(method.recipe, penalty=penalty))
     return method.with_recipe(dataclasses.replace(method.recipe, penalty=penalty, gamma=share))

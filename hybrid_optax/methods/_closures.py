@@ -82,6 +82,7 @@ def open_closures(params: optax.Params) -> dict[str, Callable[..., optax.Updates
         same_batch_diff_fn: object = None,
         obj_fn: object = None,
         restart: object = None,
+        ends_stage: object = None,
     ) -> jax.Array:
         return value(point)
 

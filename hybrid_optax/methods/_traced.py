@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.typing import ArrayLike
 
 from hybrid_optax._base.capture import Captured, capture
 from hybrid_optax._base.functions import Pure
@@ -60,9 +61,12 @@ class TracedOptimizer:
         params: optax.Params,
         oracle: Oracle,
         restart: bool,
+        ends_stage: ArrayLike = False,
     ) -> tuple[optax.Updates, optax.OptState, jax.Array]:
         """The updates, the next state and the cost. `first` is the oracle's answer at params."""
-        program, inputs = self._update.select(first, state, params, restart)
+        program, inputs = self._update.select(
+            first, state, params, restart, jnp.asarray(ends_stage)
+        )
         replay = Replay(oracle._asdict(), PRICES, passed_checks(program.jaxpr))
         outputs, cost = replay.run(program.jaxpr, inputs)
         updates, state = jax.tree.unflatten(program.outputs, outputs)
@@ -105,7 +109,7 @@ class CapturedMethod:
 
 
 def _example(params: optax.Params, state: optax.OptState, restart: bool) -> tuple[Arrays, ...]:
-    return (abstract(0.0), params), state, params, restart
+    return (abstract(0.0), params), state, params, restart, abstract(False)
 
 
 def _is_key(leaf: jax.ShapeDtypeStruct) -> bool:
@@ -129,8 +133,10 @@ def _captured_update(
         state: optax.OptState,
         params: optax.Params,
         restart: bool,
+        ends_stage: jax.Array,
     ) -> Update:
-        offered = open_closures(params) | {"restart": restart, "value": first[0], "grad": first[1]}
+        offered = open_closures(params) | {"value": first[0], "grad": first[1]}
+        offered |= {"restart": restart, "ends_stage": ends_stage}
         extra_args = {name: value for name, value in offered.items() if name not in withheld}
         return recipe.build().update(first[1], state, params, **extra_args)
 

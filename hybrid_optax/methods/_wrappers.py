@@ -18,6 +18,7 @@ from hybrid_optax._base.trees import (
     select,
     widen,
 )
+from hybrid_optax._stages.safeguard import SafeguardState
 from hybrid_optax._transforms.mars import MarsState
 from hybrid_optax._transforms.masking import filled_in, split_by_mask
 from hybrid_optax._transforms.recursion import HybridState
@@ -145,7 +146,7 @@ def whole_accumulation(
     return jax.lax.while_loop(unfinished, turn, (start, jnp.int32(0)))[0]
 
 
-_AWAY_FROM_ANSWER = (SlowWeightsState, contrib.ScheduleFreeState, contrib.SAMState)
+_AWAY_FROM_ANSWER = (SlowWeightsState, contrib.ScheduleFreeState, contrib.SAMState, SafeguardState)
 
 
 def iterates_elsewhere(state: optax.OptState) -> bool:
@@ -157,6 +158,8 @@ def evaluation_params(params: optax.Params, state: optax.OptState) -> optax.Para
     """The params to record and return."""
     for node in nodes_of_type(state, SlowWeightsState):
         return node.slow
+    for guarded in nodes_of_type(state, SafeguardState):
+        return guarded.best_params
     for node in nodes_of_type(state, contrib.SAMState):
         if node.cache is not None:  # Between two real steps, params are the adversary's.
             choose = functools.partial(select, node.steps_since_sync != 0, node.cache)

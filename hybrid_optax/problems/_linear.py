@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from hybrid_optax._base.capture import capture_unless_pure, derived
 from hybrid_optax._base.checks import is_traced, non_negative
 from hybrid_optax._base.functions import Pure, as_pytree
-from hybrid_optax._base.trees import pytree
+from hybrid_optax._base.trees import add_compensated, pytree
 from hybrid_optax._base.types import Arrays, Matrix, Scalar, T
 from hybrid_optax.problems._features import checked_features, checked_labels
 from hybrid_optax.problems._finite_sum import FiniteSum
@@ -127,16 +127,16 @@ class LinearProblem(FiniteSum):
             total: ValueAndGrad, rows: Features, labels: jax.Array, real: jax.Array
         ) -> ValueAndGrad:
             losses, weights = self.loss.terms(params, rows, labels)
-            loss = total[0] + jnp.sum(losses * real, dtype=total[0].dtype)
+            loss = add_compensated(total[0], jnp.sum(losses * real, dtype=total[0].dtype))
             return loss, _add_rows(total[1], rows, weights * real)
 
         dtype = jnp.promote_types(params.dtype, jnp.float32)
-        zero = (jnp.zeros([], dtype), jnp.zeros_like(params, dtype))
+        zero = (jnp.zeros(2, dtype), jnp.zeros_like(params, dtype))
         loss, gradient = _fold(
             add_chunk, zero, lambda chunk: self.fetch(Batch(chunk, None)).samples, indices
         )
         penalty, penalty_gradient = self.loss.regularizer_terms(params)
-        return loss / len(indices) + penalty, gradient / len(indices) + penalty_gradient
+        return loss.sum() / len(indices) + penalty, gradient / len(indices) + penalty_gradient
 
     def _chunk_lengths(self, count: int) -> list[int]:
         return [_equal_chunks(count)[1]]

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from hybrid_optax._base.capture import capture, derived
 from hybrid_optax._base.checks import positive, whole_number
-from hybrid_optax._base.trees import copy_like, static, widen
+from hybrid_optax._base.trees import add_compensated, copy_like, static, widen
 from hybrid_optax._base.types import Arrays, Scalar
 
 CHUNK_SIZE = 1024
@@ -158,18 +158,20 @@ class Problem(abc.ABC):
 
         def add_chunk(total: ValueAndGrad, start: jax.Array, length: int) -> ValueAndGrad:
             loss_key = jax.random.fold_in(_loss_key(key), start) if self.needs_key else None
-            chunk = self.value_and_grad(params, self.fetch(Batch(samples(start, length), loss_key)))
-            return copy_like(optax.tree.add_scale(total, length / count, widen(chunk)), total)
+            batch = self.fetch(Batch(samples(start, length), loss_key))
+            (loss, gradient), share = widen(self.value_and_grad(params, batch)), length / count
+            gradient = optax.tree.add_scale(total[1], share, gradient)
+            return copy_like((add_compensated(total[0], share * loss), gradient), total)
 
         num_chunks, rest = divmod(count, CHUNK_SIZE)
-        total = optax.tree.zeros_like(widen((0.0, params)))
+        total = optax.tree.zeros_like(widen((jnp.zeros(2), params)))
         if num_chunks:
             total = jax.lax.fori_loop(
                 0, num_chunks, lambda i, total: add_chunk(total, i * CHUNK_SIZE, CHUNK_SIZE), total
             )
         if rest:
             total = add_chunk(total, jnp.int32(count - rest), rest)
-        return total
+        return total[0].sum(), total[1]
 
 
 def _with_gradient(loss: Loss) -> Callable[..., ValueAndGrad]:

@@ -1,0 +1,201 @@
+"""L-BFGS across snapshots, with a whole stage in the place of its initial matrix."""
+
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from hybrid_optax._base.checks import whole_number
+from hybrid_optax._base.trees import (
+    all_finite,
+    copy_like,
+    nodes_of_type,
+    select,
+    widen,
+    zero_beside,
+)
+from hybrid_optax._stages.protocol import (
+    Extras,
+    Trial,
+    Update,
+    after,
+    between,
+    dot,
+    ends_stage,
+    scalar,
+    staged,
+)
+from hybrid_optax._stages.steps import (
+    gradient_mapping,
+    prox_steps,
+    pushed,
+    steps_within,
+)
+from hybrid_optax._transforms.proximal import Penalty
+from hybrid_optax._transforms.step_rule import ratio
+
+_FEWEST_PAIRS, _MOST_PAIRS, _NUMBERS_FOR_PAIRS = 2, 16, 2**23
+_LEAST_STRETCH, _MOST_STRETCH, _MOST_MISFIT = 0.5, 1e3, 4.0
+_PINNING = 2.0
+
+
+class Pairs(NamedTuple):
+    """A ring of moves s and changes y of the gradient. `weights` is 1/⟨s, y⟩, or 0 if unused."""
+
+    added: jax.Array
+    moves: optax.Updates
+    changes: optax.Updates
+    weights: jax.Array
+
+
+class AccelerationState(NamedTuple):
+    """`shares` are the first loop's coefficients, and `stretch` scales the stage's own move."""
+
+    base: optax.Params
+    base_grad: optax.Updates
+    pairs: Pairs
+    shares: jax.Array
+    stretch: jax.Array
+    steps: jax.Array
+    inner: optax.OptState
+
+
+def accelerate(
+    inner: optax.GradientTransformationExtraArgs,
+    penalty: Penalty | None = None,
+    *,
+    memory: int | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Runs L-BFGS on the snapshots' exact gradients, with a stage of `inner` between its loops.
+
+    The first loop takes from the gradient what earlier snapshots explain, the stage descends
+    along the rest, and the second loop corrects its move. `update` needs `params`, `restart`,
+    and but for a restart `ends_stage`. Put `safeguard` around it.
+
+    Args:
+        inner: A part whose steps follow the gradient that a restart gives it.
+        penalty: The ψ of `inner`.
+        memory: The pairs of snapshots to keep, each twice the size of the params. By default 16,
+            falling to 2 as the params grow from half a million to three million.
+
+    Examples:
+        >>> import hybrid_optax as hx
+        >>> tx = hx.stages.accelerate(hx.stages.preconditioned_svrg(), memory=4)
+        >>> tx.init(0.0).pairs.moves.shape
+        (4,)
+
+    References:
+        Nocedal, 1980, doi:10.1090/S0025-5718-1980-0572855-7.
+    """
+    given = None if memory is None else whole_number("memory", memory)
+
+    def init(params: optax.Params) -> AccelerationState:
+        affordable = _NUMBERS_FOR_PAIRS // max(1, optax.tree.size(params))
+        length = given or min(max(affordable, _FEWEST_PAIRS), _MOST_PAIRS)
+
+        def ring(like: optax.Updates) -> optax.Updates:
+            return jax.tree.map(lambda x: jnp.repeat(jnp.zeros_like(x)[None], length, 0), like)
+
+        base, zero = copy_like(params, widen(params)), scalar(params)
+        return AccelerationState(
+            base,
+            optax.tree.zeros_like(base),
+            Pairs(zero_beside(params, jnp.int32), ring(base), ring(base), ring(zero)),
+            ring(zero),
+            scalar(params, 1),
+            zero,
+            inner.init(params),
+        )
+
+    def at_snapshot(
+        grad: optax.Updates, state: AccelerationState, params: optax.Params, extra_args: Extras
+    ) -> Update:
+        def mapping(point: optax.Params, gradient: optax.Updates) -> optax.Updates:
+            return gradient_mapping(state.inner, penalty, point, gradient)
+
+        trial = cast(Trial, extra_args.get("trial", Trial(params, grad, jnp.ones([]))))
+        before = mapping(state.base, state.base_grad)
+        move, change = between(state.base, trial.params), between(before, mapping(*trial[:2]))
+        bend = dot(move, change)
+        convex = (state.steps > 0) & (bend > 0) & jnp.isfinite(bend + 1 / bend)
+        pairs = _with_pair(state.pairs, move, change, bend, convex)
+        # How much farther along the move its least loss lay.
+        misfit = jnp.where(convex, trial.reach * -dot(before, move) / bend, 1)
+        stretch = state.stretch * jnp.sqrt(jnp.clip(misfit, 1 / _MOST_MISFIT, _MOST_MISFIT))
+        explained, shares = _first_loop(pairs, mapping(params, grad))
+        rest = between(explained, grad)
+        updates, inner_state = inner.update(
+            rest, state.inner, params, **{"grad": grad, **extra_args}
+        )
+        stretch = jnp.clip(stretch, _LEAST_STRETCH, _MOST_STRETCH)
+        steps = jnp.ones([])
+        return updates, AccelerationState(params, grad, pairs, shares, stretch, steps, inner_state)
+
+    def corrected(
+        updates: optax.Updates, state: AccelerationState, params: optax.Params
+    ) -> optax.Updates:
+        end = after(params, updates)
+        own = optax.tree.scale(state.stretch, between(state.base, end))
+        target = after(state.base, _second_loop(state.pairs, state.shares, own))
+        if penalty is not None:
+            # A long prox step from against ψ's slope at `end` holds the zeros and bounds there.
+            mapping = gradient_mapping(state.inner, penalty, end, state.base_grad)
+            sizes = prox_steps(steps_within(state.inner), _PINNING * state.steps)
+            target = penalty.prox(pushed(target, sizes, between(state.base_grad, mapping)), sizes)
+        return select(all_finite(target), copy_like(between(params, target), updates), updates)
+
+    def within_stage(
+        grad: optax.Updates, state: AccelerationState, params: optax.Params, extra_args: Extras
+    ) -> Update:
+        updates, inner_state = inner.update(grad, state.inner, params, **extra_args)
+        state = state._replace(steps=state.steps + 1, inner=inner_state)
+        last = ends_stage("accelerate", extra_args)
+        return jax.lax.cond(last, lambda: corrected(updates, state, params), lambda: updates), state
+
+    return staged("accelerate", init, at_snapshot, within_stage)
+
+
+def flatness(state: optax.OptState, diagonal: optax.Updates) -> jax.Array:
+    """By what factor, 1 at least, a diagonal overstates the curvature along any move in memory."""
+    pairs = nodes_of_type(state, AccelerationState)[0].pairs
+    stated = jax.vmap(lambda move: dot(move, optax.tree.mul(diagonal, move)))(pairs.moves)
+    return jnp.max(stated * pairs.weights, initial=1)
+
+
+def _with_pair(
+    pairs: Pairs, move: optax.Updates, change: optax.Updates, bend: jax.Array, wanted: jax.Array
+) -> Pairs:
+    slot = pairs.added % len(pairs.weights)
+    rings = jax.tree.map(
+        lambda ring, new: ring.at[slot].set(jnp.where(wanted, new, ring[slot]).astype(ring.dtype)),
+        tuple(pairs[1:]),
+        (move, change, ratio(1, bend, 0)),
+    )
+    return Pairs(pairs.added + wanted, *rings)
+
+
+def _pair(pairs: Pairs, age: jax.Array) -> tuple[optax.Updates, optax.Updates, jax.Array]:
+    slot = (pairs.added - 1 - age) % len(pairs.weights)
+    return jax.tree.map(lambda ring: ring[slot], tuple(pairs[1:]))
+
+
+def _first_loop(pairs: Pairs, grad: optax.Updates) -> tuple[optax.Updates, jax.Array]:
+    """The part of `grad` that the pairs explain, and each pair's share in it, newest first."""
+
+    def take(rest: optax.Updates, age: jax.Array) -> tuple[optax.Updates, jax.Array]:
+        move, change, weight = _pair(pairs, age)
+        share = weight * dot(move, rest)
+        return copy_like(optax.tree.add_scale(rest, -share, change), rest), share
+
+    rest, shares = jax.lax.scan(take, grad, jnp.arange(len(pairs.weights)))
+    return between(rest, grad), shares
+
+
+def _second_loop(pairs: Pairs, shares: jax.Array, own: optax.Updates) -> optax.Updates:
+    def add(total: optax.Updates, age: jax.Array) -> tuple[optax.Updates, None]:
+        move, change, weight = _pair(pairs, age)
+        share = shares[age] + weight * dot(change, total)
+        return copy_like(optax.tree.add_scale(total, -share, move), total), None
+
+    return jax.lax.scan(add, own, jnp.arange(len(shares)), reverse=True)[0]

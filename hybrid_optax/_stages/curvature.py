@@ -1,0 +1,210 @@
+"""Learns C, the mean of d·dᵀ/⟨d, s⟩ over secants of mini-batches, and a preconditioner from it.
+
+A batch's sampling noise spreads d over all directions in proportion to the Hessian H, so C has
+the shape of H at no cost in gradients. On a convex quadratic, each term is at most the batch's
+own Hessian, so ⟨g, C⁻¹g⟩/2 is at least the gap.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.flatten_util import ravel_pytree
+
+from hybrid_optax._base.trees import copy_like, real_dtype, select, widen
+from hybrid_optax._stages.protocol import dot, scalar
+from hybrid_optax._transforms.proximal import Penalty
+from hybrid_optax._transforms.step_rule import ratio
+
+_MOST_FOR_MATRIX = 256
+_STAGES_REMEMBERED, _SECANTS_A_PARAM = 3.3, 5
+_MOST_STALENESS = 100
+_STEEP, _FLAT, _OFTEN = 300, 1e-4, 0.8
+
+
+class Activity(NamedTuple):
+    """In how many batches each coordinate's gradient changed: in few, for a rare feature."""
+
+    batches: jax.Array
+    changes: optax.Updates
+    last_grad: optax.Updates
+    scaling: jax.Array
+
+
+class Curvature(NamedTuple):
+    """C is a matrix if `activity` is None, and else its diagonal, shaped like the params.
+
+    The preconditioner P is `unit` times `inverse`, or else `scales`, or else the identity.
+    `recent` is the sum of this stage's `fresh` terms.
+    """
+
+    mean: optax.Updates
+    recent: optax.Updates
+    seen: jax.Array
+    fresh: jax.Array
+    unit: jax.Array
+    inverse: jax.Array | None
+    scales: optax.Updates | None
+    activity: Activity | None
+
+
+def init_curvature(params: optax.Params, penalty: Penalty | None) -> Curvature:
+    """A prox commutes with a diagonal P only if it is separable, and never with a matrix."""
+    size, dtype = optax.tree.size(params), real_dtype(params)
+
+    def zeros() -> optax.Updates:
+        return jax.tree.map(lambda x: jnp.zeros_like(x, real_dtype(x)), params)
+
+    inverse = scales = activity = None
+    if size <= _MOST_FOR_MATRIX and not any(map(jnp.iscomplexobj, jax.tree.leaves(params))):
+        mean, recent = (jnp.zeros((size, size), dtype) + scalar(params) for _ in range(2))
+        inverse = mean + jnp.eye(size, dtype=dtype) if penalty is None else None
+    else:
+        mean, recent, last_grad = zeros(), zeros(), optax.tree.zeros_like(widen(params))
+        activity = Activity(scalar(params), zeros(), last_grad, scalar(params) != 0)
+    if inverse is None and (penalty is None or penalty.separable):
+        scales = optax.tree.ones_like(zeros())
+    seen, fresh, unit = (scalar(params, value) for value in (0, 0, 1))
+    return Curvature(mean, recent, seen, fresh, unit, inverse, scales, activity)
+
+
+def precondition(curvature: Curvature, vector: optax.Updates) -> optax.Updates:
+    if curvature.inverse is not None:
+        flat, unravel = ravel_pytree(vector)
+        return unravel((curvature.inverse @ (curvature.unit * flat)).astype(flat.dtype))
+    if curvature.scales is not None:
+        vector = optax.tree.mul(curvature.scales, vector)
+    return optax.tree.scale(curvature.unit, vector)
+
+
+def observe(
+    curvature: Curvature, change: optax.Updates, product: jax.Array, anchor_grad: optax.Updates
+) -> Curvature:
+    """`change` is d, and `product` is |⟨d, s⟩|, or zero for a secant that says nothing."""
+    root = optax.tree.scale(ratio(1, jnp.sqrt(product), 0), change)
+    activity = curvature.activity
+    if activity is None:
+        flat = ravel_pytree(root)[0]
+        term = jnp.outer(flat, flat)
+    else:
+        term = jax.tree.map(lambda x: jnp.abs(x) ** 2, root)
+        comparable = activity.batches > 0
+        changes = jax.tree.map(
+            lambda count, new, old: count + ((new != old) & comparable),
+            activity.changes,
+            anchor_grad,
+            activity.last_grad,
+        )
+        activity = Activity(activity.batches + 1, changes, anchor_grad, activity.scaling)
+    return curvature._replace(
+        recent=optax.tree.add(curvature.recent, term),
+        fresh=curvature.fresh + (product > 0),
+        activity=activity,
+    )
+
+
+def refresh(curvature: Curvature) -> Curvature:
+    """Takes in a stage's secants. P is scaled to tr(PC) = 1, at which a step of 1 is stable."""
+    old, fresh, seen = curvature.mean, curvature.fresh, curvature.seen + curvature.fresh
+    new = optax.tree.scale(ratio(1, fresh, 0), curvature.recent)
+    memory = _STAGES_REMEMBERED * fresh
+    if curvature.activity is None:
+        memory = jnp.maximum(memory, _SECANTS_A_PARAM * len(old))
+    share = ratio(fresh, jnp.minimum(seen, memory), 0)
+    # Curvature that has long gone, as after an overshoot into exp, would take ages to fade.
+    kept = (1 - share) * jnp.minimum(1, _MOST_STALENESS * _trace(curvature, new))
+    mean = optax.tree.add_scale(optax.tree.scale(kept, old), share, new)
+    renewed = _shaped(curvature._replace(mean=mean, seen=seen, unit=jnp.ones_like(seen)))
+    unit = 1 / _trace(renewed, mean)
+    usable = (unit > 0) & jnp.isfinite(unit) & (fresh > 0)
+    renewed = select(usable, copy_like(renewed._replace(unit=unit), curvature), curvature)
+    return renewed._replace(recent=optax.tree.zeros_like(old), fresh=0 * fresh)
+
+
+def diagonal(curvature: Curvature, like: optax.Updates) -> optax.Updates:
+    if curvature.activity is not None:
+        return curvature.mean
+    flat, unravel = ravel_pytree(widen(like))
+    return unravel(jnp.diag(curvature.mean).astype(flat.dtype))
+
+
+def gap_bound(curvature: Curvature, grad: optax.Updates, floor: optax.Updates) -> jax.Array:
+    """⟨g, C⁻¹g⟩/2 over the coordinates with g ≠ 0. `floor` is C's diagonal, made positive."""
+    scaled = jax.tree.map(lambda g, c: g / jnp.sqrt(c), grad, floor)
+    if curvature.activity is not None:
+        return dot(scaled, scaled) / 2
+    flat = ravel_pytree(scaled)[0]
+    rounding = 4 * math.sqrt(len(flat)) * jnp.finfo(flat.dtype).eps
+    factor = jnp.linalg.cholesky(_correlations(curvature.mean, flat != 0, rounding))
+    return jnp.sum(jax.scipy.linalg.solve_triangular(factor, flat, lower=True) ** 2) / 2
+
+
+def _trace(curvature: Curvature, mean: optax.Updates) -> jax.Array:
+    """tr(P·mean)."""
+    if curvature.inverse is not None:
+        return curvature.unit * jnp.sum(curvature.inverse * mean)
+    if curvature.scales is None:
+        full = curvature.activity is None
+        return curvature.unit * (jnp.trace(mean) if full else optax.tree.sum(mean))
+    own = diagonal(curvature._replace(mean=mean), curvature.scales)
+    return curvature.unit * dot(curvature.scales, own)
+
+
+def _shaped(curvature: Curvature) -> Curvature:
+    """With the `inverse` or the `scales` that its mean calls for."""
+    if curvature.inverse is not None:
+        return curvature._replace(inverse=_damped_inverse(curvature.mean, curvature.seen))
+    if curvature.scales is None:
+        return curvature
+    if curvature.activity is not None:
+        scales, scaling = _wary_scales(curvature.mean, curvature.activity)
+        return curvature._replace(
+            scales=scales, activity=curvature.activity._replace(scaling=scaling)
+        )
+    filled = curvature._replace(mean=jnp.diag(1 / _positive_diagonal(curvature.mean)))
+    return curvature._replace(scales=diagonal(filled, curvature.scales))
+
+
+def _positive_diagonal(matrix: jax.Array) -> jax.Array:
+    own = jnp.diag(matrix)
+    return jnp.where(own > 0, own, own.max())
+
+
+def _correlations(matrix: jax.Array, among: jax.Array, damping: jax.Array | float) -> jax.Array:
+    scale = among * ratio(1, jnp.sqrt(jnp.diag(matrix)), 0)
+    eye = jnp.eye(len(matrix), dtype=bool)
+    return jnp.where(eye, 1 + damping, scale[:, None] * matrix * scale).astype(matrix.dtype)
+
+
+def _damped_inverse(matrix: jax.Array, seen: jax.Array) -> jax.Array:
+    """Diagonal at first: fewer secants than params leave directions that only seem flat."""
+    size = len(matrix)
+    damping = jnp.maximum(jnp.exp(-((seen / size) ** 2)), jnp.finfo(matrix.dtype).eps ** (2 / 3))
+    factor = jnp.linalg.cholesky(_correlations(matrix, jnp.ones(size, bool), damping))
+    scale = jnp.diag(_positive_diagonal(matrix) ** -0.5)
+    root = jax.scipy.linalg.solve_triangular(factor, scale, lower=True)
+    return root.T @ root
+
+
+def _wary_scales(mean: optax.Updates, activity: Activity) -> tuple[optax.Updates, jax.Array]:
+    """One over the curvature where a feature is present, but only once units clearly differ.
+
+    On data in one unit, scaling does harm: it takes the params out of the span of the rows.
+    """
+    rates = jax.tree.map(lambda n, c: (c > 0) * n / activity.batches, activity.changes, mean)
+    logs = jax.tree.map(lambda c, rate: jnp.log(ratio(c, rate, 1)), mean, rates)
+    weights = optax.tree.mul(rates, rates)
+    typical = ratio(dot(weights, logs), optax.tree.sum(weights), 0)
+    scales = jax.tree.map(lambda own, rate: jnp.exp((rate > 0) * (typical - own)), logs, rates)
+    apart = jax.tree.map(
+        lambda scale, rate: jnp.any(
+            (rate > _STEEP * scale) | (rate > _OFTEN) & (scale * _FLAT > 1)
+        ),
+        scales,
+        rates,
+    )
+    scaling = functools.reduce(jnp.logical_or, jax.tree.leaves(apart), activity.scaling)
+    return select(scaling, scales, optax.tree.ones_like(scales)), scaling

@@ -1,0 +1,59 @@
+"""The recipe and the sizes of the solver for finite sums."""
+
+import math
+
+import optax
+
+from hybrid_optax._base.trees import pytree
+from hybrid_optax._base.types import Scalar
+from hybrid_optax._stages.acceleration import accelerate
+from hybrid_optax._stages.averaging import average
+from hybrid_optax._stages.safeguard import safeguard
+from hybrid_optax._stages.steps import SAFETY, steps, unless_zero
+from hybrid_optax._stages.stopping import stop_at
+from hybrid_optax._transforms.proximal import Penalty
+from hybrid_optax.methods._method import Sizes
+from hybrid_optax.methods._recipe import Recipe
+from hybrid_optax.problems._problem import Problem
+
+_SHARE_OF_ROWS = 0.2
+_FEWEST_STEPS, _FEWEST_ON_FEW_ROWS = 16, 4
+
+
+@pytree
+class Solver(Recipe):
+    """`beta` is None for 0, which needs no second batch. With `tol`, it says when to stop."""
+
+    safety: Scalar
+    beta: Scalar | None = None
+    penalty: Penalty | None = None
+    tol: Scalar | None = None
+
+    @classmethod
+    def of(cls, beta: Scalar | None = None, safety: Scalar | None = None) -> "Solver":
+        return cls(SAFETY if safety is None else safety, unless_zero(beta))
+
+    def build(self) -> optax.GradientTransformationExtraArgs:
+        stage = average(steps(self.penalty, self.beta, self.safety))
+        solver = safeguard(accelerate(stage, self.penalty), self.penalty)
+        return solver if self.tol is None else stop_at(self.tol, solver, self.penalty)
+
+    @property
+    def settings(self) -> dict[str, Scalar]:
+        return {"safety": self.safety, "beta": 0.0 if self.beta is None else self.beta}
+
+    def stage_cost(self, sizes: Sizes) -> int:
+        first, second = sizes.batches
+        step = 2 * first + (0 if self.beta is None else 2 * second)
+        return sizes.init_batch_size + (sizes.num_steps - 1) * step
+
+
+def has_exact_snapshots(problem: Problem) -> bool:
+    return problem.size is not None and not problem.needs_key
+
+
+def one_stage(size: int, batch_size: int | None = None, second: int | None = None) -> Sizes:
+    batch = batch_size or max(min(size, 2), math.isqrt(size) // 4)
+    fewest = min(max(size // 2, _FEWEST_ON_FEW_ROWS), _FEWEST_STEPS)
+    num_steps = 1 + max(fewest, int(_SHARE_OF_ROWS * size / batch))
+    return Sizes(num_steps, batch, size, 1, True, second or batch)
