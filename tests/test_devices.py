@@ -7,6 +7,7 @@ import chex
 import jax
 import numpy as np
 import pytest
+from convex import convex
 from jax.sharding import AxisType
 from support import KEY, ROOT, START, least_squares
 
@@ -65,6 +66,20 @@ def test_sweep_under_a_mesh_that_is_set(kind):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto])
+@pytest.mark.parametrize("width", [6, 300])
+def test_minimize_on_a_mesh_keeps_the_params_sharding(kind, width):
+    case, mesh = convex(shape=(2000, width)), jax.make_mesh((2, 2), ("data", "model"), (kind, kind))
+    sharding = jax.NamedSharding(mesh, jax.P("model"))
+    result = hx.minimize(case.problem, jax.device_put(case.start, sharding), KEY, mesh=mesh)
+    assert result.converged and case.gap(result.params) < 1e-5
+    assert result.params.sharding == sharding
+    if width > 256:  # Nothing of the params' size is held whole by one device.
+        shards = [x.addressable_shards[0].data for x in jax.tree.leaves(result.opt_state)]
+        assert not any(width in shard.shape for shard in shards)
+
+
+@pytest.mark.slow
 def test_batches_are_really_split():
     mesh = jax.make_mesh((4,), ("data",), (AxisType.Auto,))
     assert "all-reduce" in jax.jit(lambda x: run(x, mesh=mesh)).lower(START).compile().as_text()
@@ -105,6 +120,13 @@ def test_lowers_for_accelerators_with_full_precision_products(platform):
     text = jax.export.export(both, platforms=[platform])().mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_minimize_lowers_for_accelerators(platform):
+    solve = jax.jit(lambda: hx.minimize(least_squares(), START, KEY))
+    assert "cholesky" in jax.export.export(solve, platforms=[platform])().mlir_module()
 
 
 def test_the_users_matmul_precision_wins():

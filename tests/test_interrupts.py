@@ -62,12 +62,17 @@ arguments = (hx.finite_sum(loss, jnp.ones((100, 500))), jnp.zeros(500), jax.rand
 method = hx.Method(optax.sgd(0.1), 10**9)
 if sys.argv[1] == "run":
     hx.run(method, *arguments, 1, metrics=note)
+if sys.argv[1] == "minimize":
+    def endless(w, a):
+        return jnp.mean(jnp.abs(jax.lax.fori_loop(0, 300, lambda _, z: jnp.sin(z + a), w + a)))
+    data = jax.random.normal(jax.random.key(0), (2000, 500))
+    hx.minimize(hx.finite_sum(endless, data), *arguments[1:], tol=0, metrics=note)
 hx.sweep(lambda unused: method, *arguments, {"unused": [1, 2]}, 1, 1, metrics=note)
 """
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("call", ["run", "sweep"])
+@pytest.mark.parametrize("call", ["run", "sweep", "minimize"])
 def test_ctrl_c_ends_a_run_of_hours(call):
     command = [sys.executable, "-u", "-c", LONG_RUN, call]
     with subprocess.Popen(command, stdout=subprocess.PIPE) as child:

@@ -161,7 +161,7 @@ def peers(options: Options) -> None:
 
 
 def untuned(options: Options) -> None:
-    """The time of `hybrid_sgd()` over Adam's for the same gradients. They end at different losses."""
+    """Its time over Adam's for the same gradients. They end at different losses."""
     budget = 500_000 // options.shrink
     methods = {
         "adam": hx.Method(optax.adam(0.01), budget // 128, 128),

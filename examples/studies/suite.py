@@ -122,6 +122,7 @@ CASES: dict[str, Callable[[Path], Case]] = {
     "digits": lambda _: model(*digits(), "softmax", 1 / 1797),
     "digits-network": lambda _: network(*digits()),
 } | {kind: lambda _, kind=kind: synthetic(kind) for kind in SYNTHETIC}
+FINITE_SUMS = [name for name in CASES if name not in ("w8a-strong", "kinks", "far-start")]
 
 # The network's is one local minimum, found by L-BFGS. That of kinks is a linear program's.
 LEAST = {

@@ -11,6 +11,7 @@ from hybrid_optax._base.trees import (
     all_finite,
     copy_like,
     nodes_of_type,
+    norm,
     select,
     widen,
     zero_beside,
@@ -38,6 +39,7 @@ from hybrid_optax._transforms.step_rule import ratio
 _FEWEST_PAIRS, _MOST_PAIRS, _NUMBERS_FOR_PAIRS = 2, 16, 2**23
 _LEAST_STRETCH, _MOST_STRETCH, _MOST_MISFIT = 0.5, 1e3, 4.0
 _PINNING = 2.0
+_NEXT_TO_NOTHING = 0.05
 
 
 class Pairs(NamedTuple):
@@ -116,10 +118,13 @@ def accelerate(
 
         trial = cast(Trial, extra_args.get("trial", Trial(params, grad, jnp.ones([]))))
         before = mapping(state.base, state.base_grad)
-        move, change = between(state.base, trial.params), between(before, mapping(*trial[:2]))
+        reached = mapping(*trial[:2])
+        move, change = between(state.base, trial.params), between(before, reached)
         bend = dot(move, change)
         convex = (state.steps > 0) & (bend > 0) & jnp.isfinite(bend + 1 / bend)
-        pairs = _with_pair(state.pairs, move, change, bend, convex)
+        # A stage that left next to nothing is more exact than its own long secant.
+        unfinished = norm(reached) > _NEXT_TO_NOTHING * norm(before)
+        pairs = _with_pair(state.pairs, move, change, bend, convex & unfinished)
         # How much farther along the move its least loss lay.
         misfit = jnp.where(convex, trial.reach * -dot(before, move) / bend, 1)
         stretch = state.stretch * jnp.sqrt(jnp.clip(misfit, 1 / _MOST_MISFIT, _MOST_MISFIT))

@@ -42,7 +42,7 @@ def has_underflowed(
     promised = -dot(before.best_grad, between(before.best_params, now.best_params))
     needed = was * (jnp.log(was) - jnp.log(jnp.finfo(was.dtype).tiny)) / 2
     leapt = (_pull(before, penalty) >= 0) & (promised > needed)
-    return (now.losses.kept == 0) & (leapt | (_pull(now, penalty) > 0))
+    return (was > 0) & (now.losses.kept == 0) & (leapt | (_pull(now, penalty) > 0))
 
 
 def _pull(state: SafeguardState, penalty: Penalty | None) -> jax.Array:

@@ -8,7 +8,7 @@ import optax
 from jax.typing import ArrayLike
 
 from hybrid_optax._base.checks import in_range, is_traced, positive
-from hybrid_optax._base.trees import nodes_of_type, norm, select, widen, zero_beside
+from hybrid_optax._base.trees import all_finite, nodes_of_type, norm, select, widen, zero_beside
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._stages.curvature import (
     Curvature,
@@ -22,6 +22,7 @@ from hybrid_optax._stages.protocol import (
     Update,
     between,
     dot,
+    epsilon,
     scalar,
     staged,
 )
@@ -38,7 +39,7 @@ _SEARCH_GROWTH, _GROWTH = 10.0, 1.5
 _CLEAR_CHANGE = 0.02
 _BEARABLE = 0.7
 _RETREAT = 0.25
-_MOST_SURPRISE = 1e4
+_MOST_SURPRISE, _CLEAR_OF_ROUNDING = 1e4, 4
 
 
 class Pace(NamedTuple):
@@ -78,7 +79,8 @@ def preconditioned_svrg(
         x ← prox(x − η·P·v),  P ∝ mean(d·dᵀ/⟨d, s⟩)⁻¹,  η ≈ safety / mean(⟨d, Pd⟩/⟨d, s⟩)
 
     where v is the hybrid estimate with u as its unbiased part. P changes only at a snapshot.
-    `update` needs `params`, `restart`, and but for a restart `same_batch_grad_fn`.
+    `update` needs `params`, `restart`, and but for a restart `same_batch_grad_fn`. Given `value`,
+    the batch's loss, it also backs out of places where only that is not finite.
 
     Args:
         penalty: ψ, from `hx.prox`.
@@ -162,7 +164,8 @@ def steps(
         )
         move, change = between(state.anchor.prev_params, params), between(anchor_grad, grad)
         product, bend = jnp.abs(dot(move, change)), dot(change, _move(state, change))
-        finite = jnp.isfinite(product + bend)
+        # Beyond the wall of a logarithm, the loss is NaN but its gradient is not.
+        finite = all_finite((product + bend, extra_args.get("value", 0.0)))
         change, product = select(
             finite, (change, product), optax.tree.zeros_like((change, product))
         )
@@ -173,8 +176,10 @@ def steps(
         )
         # One overshoot into exp must not pass for the curvature around the snapshot.
         counted = product * jnp.maximum(1, pace.longest * stiffness / _MOST_SURPRISE)
+        rounding = epsilon(params) * dot(*jax.tree.map(jnp.abs, (move, widen(anchor_grad))))
+        counted = jnp.where(finite & (product > _CLEAR_OF_ROUNDING * rounding), counted, 0)
         state = state._replace(
-            curvature=observe(state.curvature, change, jnp.where(finite, counted, 0), anchor_grad),
+            curvature=observe(state.curvature, change, counted, anchor_grad),
             pace=select(finite, pace, retreat),
         )
         # A rare, steep batch is cut down to what the step can bear.

@@ -16,7 +16,7 @@ from hybrid_optax.methods._method import Sizes
 from hybrid_optax.methods._recipe import Recipe
 from hybrid_optax.problems._problem import Problem
 
-_SHARE_OF_ROWS = 0.2
+_SHARE_OF_ROWS = 1 / 6
 _FEWEST_STEPS, _FEWEST_ON_FEW_ROWS = 16, 4
 
 
