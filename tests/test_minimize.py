@@ -99,6 +99,12 @@ def test_a_perfect_fit_converges(x64):
     np.testing.assert_allclose(result.params, np.arange(6.0), atol=1e-10)
 
 
+def test_a_start_with_no_loss_has_converged(x64):
+    case = convex("squared")
+    result = solve(case._replace(y=0 * case.y))
+    assert result.converged and passes(result) < 4 and not result.params.any()
+
+
 def test_non_finite_data_is_named(x64):
     case = convex()
     case.X[3, 2] = np.nan
@@ -115,13 +121,29 @@ def test_separable_classes_have_no_minimum(x64):
 
 @slow
 @pytest.mark.parametrize(
-    "of_x", [lambda x: -x, lambda x: -(x**2), lambda x: -jnp.log(x)], ids=["line", "cap", "log"]
+    "of_x",
+    [lambda x: -x, lambda x: -(x**2), lambda x: -jnp.log(x), lambda x: 1 / x],
+    ids=["line", "cap", "log", "inverse"],
 )
 def test_a_loss_that_falls_without_end_does_not_converge(of_x):
     problem = hx.finite_sum(lambda x, a: jnp.mean(a * of_x(x)), np.linspace(1, 2, 50))
     with pytest.warns(RuntimeWarning, match="did not converge"):
         result = hx.minimize(problem, 1.0, KEY, max_epochs=200)
     assert not result.converged and 10 < result.params < np.inf
+
+
+@slow
+@pytest.mark.parametrize("wide", [True, False], ids=["float64", "float32"])
+def test_one_param_that_recedes_among_others_does_not_converge(wide):
+    def loss(x, a):
+        return jnp.mean(-a * jnp.log(x[0]) + jnp.mean((x[1:, None] - a) ** 2, 0))
+
+    with jax.enable_x64(wide):
+        problem = hx.finite_sum(loss, np.linspace(1, 2, 50))
+        results = jax.vmap(lambda key: hx.minimize(problem, jnp.ones(3), key))(
+            jax.random.split(KEY, 20)
+        )
+        assert not results.converged.any() and (results.params[:, 0] > 1e6).all()
 
 
 @slow

@@ -24,6 +24,8 @@ from hybrid_optax._stages.protocol import (
     between,
     dot,
     ends_stage,
+    epsilon,
+    overlap,
     scalar,
     staged,
 )
@@ -128,7 +130,14 @@ def accelerate(
         # How much farther along the move its least loss lay.
         misfit = jnp.where(convex, trial.reach * -dot(before, move) / bend, 1)
         stretch = state.stretch * jnp.sqrt(jnp.clip(misfit, 1 / _MOST_MISFIT, _MOST_MISFIT))
-        explained, shares = _first_loop(pairs, mapping(params, grad))
+        slope = mapping(params, grad)
+        explained, shares = _first_loop(pairs, slope)
+        # Along one line the pairs explain all, and a stage that stands still learns no curvature.
+        left = overlap(between(explained, slope), move)
+        idle = left < epsilon(params) ** 0.5 * overlap(slope, move)
+        used = explained, shares, pairs.weights
+        explained, shares, weights = select(idle, optax.tree.zeros_like(used), used)
+        pairs = pairs._replace(weights=weights)
         rest = between(explained, grad)
         updates, inner_state = inner.update(
             rest, state.inner, params, **{"grad": grad, **extra_args}

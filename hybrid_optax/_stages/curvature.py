@@ -131,6 +131,14 @@ def diagonal(curvature: Curvature, like: optax.Updates) -> optax.Updates:
     return unravel(jnp.diag(curvature.mean).astype(flat.dtype))
 
 
+def along(curvature: Curvature, move: optax.Updates) -> jax.Array:
+    """⟨s, Cs⟩."""
+    if curvature.activity is not None:
+        return dot(move, optax.tree.mul(curvature.mean, move))
+    flat = ravel_pytree(move)[0]
+    return flat @ curvature.mean @ flat
+
+
 def gap_bound(curvature: Curvature, grad: optax.Updates, floor: optax.Updates) -> jax.Array:
     """⟨g, C⁻¹g⟩/2 over the coordinates with g ≠ 0. `floor` is C's diagonal, made positive."""
     scaled = jax.tree.map(lambda g, c: g / jnp.sqrt(c), grad, floor)

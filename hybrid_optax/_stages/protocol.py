@@ -77,6 +77,11 @@ def dot(first: optax.Updates, second: optax.Updates) -> jax.Array:
     return optax.tree.sum(products)
 
 
+def overlap(first: optax.Updates, second: optax.Updates) -> jax.Array:
+    """Σ|a·b|: the size of a gradient along a move, free of units and of cancellation."""
+    return dot(*jax.tree.map(jnp.abs, (first, second)))
+
+
 def between(start: optax.Params, end: optax.Params) -> optax.Updates:
     return optax.tree.sub(widen(end), widen(start))
 

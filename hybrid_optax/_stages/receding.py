@@ -1,21 +1,24 @@
-"""Tells a loss that only tends to zero, as on separable classes, from one with a minimum.
+"""Tells a loss that falls without end from one with a minimum.
 
-There, scaling the params up lowers the loss exponentially, and −⟨g, x⟩/f is the margin. Near a
-minimum of zero that ratio is far larger, and near any other it is small. No bound on the gap can
-tell: the curvature falls as fast as the loss, and what was learned of it is always out of date.
+On separable classes, scaling the params up lowers the loss exponentially, and −⟨g, x⟩/f is the
+margin. Near a minimum of zero that ratio is far larger, and near any other it is small. No bound
+on the gap can tell: the curvature falls as fast as the loss, so C is always out of date.
 """
 
 import jax
 import jax.numpy as jnp
 
 from hybrid_optax._base.trees import norm, widen
+from hybrid_optax._stages.curvature import along
 from hybrid_optax._stages.protocol import between, dot, epsilon
 from hybrid_optax._stages.safeguard import SafeguardState
-from hybrid_optax._stages.steps import gradient_mapping
+from hybrid_optax._stages.steps import gradient_mapping, steps_within
 from hybrid_optax._transforms.proximal import Penalty
+from hybrid_optax._transforms.step_rule import ratio
 
 _LEAST_MARGIN, _MOST_MARGIN = 3, 100
 _CLEAR_FALL, _FAR_BELOW_START = 0.9, 1e-4
+_CLEAR, _GROSS, _FADING = 100, 1e5, 0.7
 
 
 def in_tail(
@@ -27,6 +30,20 @@ def in_tail(
     entered = fell & _is_exponential(now, penalty) & _is_exponential(before, penalty)
     near_zero_minimum = (pull * epsilon(now.best_params) ** 0.75 > loss) & (loss > 0)
     return (was_in_tail | entered) & (pull > _LEAST_MARGIN * abs(loss)) & ~near_zero_minimum
+
+
+def staleness(was: jax.Array, now: SafeguardState, before: SafeguardState) -> jax.Array:
+    """By what factor C overstated the curvature along a clear fall. It fades as C does.
+
+    On −log x the curvature falls faster than C forgets, until the steps are too short to count.
+    """
+    move, rounding = between(before.best_params, now.best_params), epsilon(now.best_params)
+    lost = _CLEAR * rounding * abs(now.losses.kept)
+    bend = abs(dot(move, between(before.best_grad, now.best_grad)))
+    factor = ratio(along(steps_within(now).curvature, move), jnp.maximum(bend, lost), 1)
+    fell = before.losses.kept - now.losses.kept > lost
+    moved = norm(move) > _CLEAR * rounding * norm(widen(now.best_params))
+    return jnp.maximum(jnp.where(fell & moved & (factor > _GROSS), factor, 1), _FADING * was)
 
 
 def is_receding(now: SafeguardState, penalty: Penalty | None) -> jax.Array:

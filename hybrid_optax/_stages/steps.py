@@ -23,6 +23,7 @@ from hybrid_optax._stages.protocol import (
     between,
     dot,
     epsilon,
+    overlap,
     scalar,
     staged,
 )
@@ -176,7 +177,7 @@ def steps(
         )
         # One overshoot into exp must not pass for the curvature around the snapshot.
         counted = product * jnp.maximum(1, pace.longest * stiffness / _MOST_SURPRISE)
-        rounding = epsilon(params) * dot(*jax.tree.map(jnp.abs, (move, widen(anchor_grad))))
+        rounding = epsilon(params) * overlap(move, widen(anchor_grad))
         counted = jnp.where(finite & (product > _CLEAR_OF_ROUNDING * rounding), counted, 0)
         state = state._replace(
             curvature=observe(state.curvature, change, counted, anchor_grad),

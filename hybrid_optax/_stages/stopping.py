@@ -18,7 +18,7 @@ from hybrid_optax._stages.protocol import (
     scalar,
     staged,
 )
-from hybrid_optax._stages.receding import has_underflowed, in_tail, is_receding
+from hybrid_optax._stages.receding import has_underflowed, in_tail, is_receding, staleness
 from hybrid_optax._stages.safeguard import SafeguardState
 from hybrid_optax._stages.steps import gradient_mapping, prox_steps, steps_within
 from hybrid_optax._transforms.proximal import Penalty
@@ -51,6 +51,7 @@ class StoppingState(NamedTuple):
     grad_norm: jax.Array
     past: jax.Array
     in_tail: jax.Array
+    staleness: jax.Array
     inner: SafeguardState
 
 
@@ -62,7 +63,7 @@ def stop_at(
     def init(params: optax.Params) -> StoppingState:
         snapshots, status = (zero_beside(params, jnp.int32) for _ in range(2))
         past = jnp.full((_PATIENCE + 1, 2), scalar(params, jnp.inf))
-        figures = scalar(params), scalar(params), past, scalar(params) != 0
+        figures = scalar(params), scalar(params), past, scalar(params) != 0, scalar(params, 1)
         return StoppingState(snapshots, status, *figures, inner.init(params))
 
     def at_snapshot(
@@ -70,7 +71,8 @@ def stop_at(
     ) -> Update:
         updates, solver = inner.update(grad, state.inner, params, **extra_args)
         mapping = gradient_mapping(solver, penalty, solver.best_params, solver.best_grad)
-        gaps = _gaps(solver, mapping)
+        stale = staleness(state.staleness, solver, state.inner)
+        gaps = _gaps(solver, mapping, stale)
         least = jnp.stack([solver.losses.least, jnp.fmin(gaps.bound, state.past[0, 1])])
         now = state._replace(
             snapshots=state.snapshots + 1,
@@ -78,6 +80,7 @@ def stop_at(
             grad_norm=norm(mapping),
             past=jnp.roll(state.past, 1, axis=0).at[0].set(least),
             in_tail=in_tail(state.in_tail, solver, state.inner, penalty),
+            staleness=stale,
             inner=solver,
         )
         return updates, now._replace(status=_status(tol, now, state.inner, gaps, penalty))
@@ -103,7 +106,7 @@ class _Gaps(NamedTuple):
     resolution: jax.Array
 
 
-def _gaps(solver: SafeguardState, mapping: optax.Updates) -> _Gaps:
+def _gaps(solver: SafeguardState, mapping: optax.Updates, stale: jax.Array) -> _Gaps:
     steps, eps = steps_within(solver), epsilon(solver.best_params)
     seen = diagonal(steps.curvature, mapping)
     curvatures = jax.tree.map(
@@ -112,15 +115,15 @@ def _gaps(solver: SafeguardState, mapping: optax.Updates) -> _Gaps:
         jax.tree.broadcast(prox_steps(steps), mapping),
     )
     bound = gap_bound(steps.curvature, mapping, curvatures)
-    if steps.curvature.activity is not None:
-        bound *= flatness(solver, seen)
+    bound *= jnp.maximum(stale, 1 if steps.curvature.activity is None else flatness(solver, seen))
     last_digits = optax.tree.scale(eps, widen(solver.best_params))
+    nears_origin = dot(mapping, last_digits) >= 0
     return _Gaps(
         bound,
-        dot(mapping, optax.tree.div(mapping, curvatures)) / 2,
+        stale * dot(mapping, optax.tree.div(mapping, curvatures)) / 2,
         _LOSS_ROUNDING * eps * abs(solver.losses.kept)
-        + _PARAMS_ROUNDING * dot(last_digits, optax.tree.mul(seen, last_digits))
-        + eps**3 * jnp.minimum(abs(solver.losses.start), 1),  # For f* = 0 at the origin.
+        + _PARAMS_ROUNDING / stale * dot(last_digits, optax.tree.mul(seen, last_digits))
+        + nears_origin * eps**3 * jnp.minimum(abs(solver.losses.start), 1),  # For f* = 0 there.
     )
 
 
