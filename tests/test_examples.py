@@ -112,6 +112,9 @@ SCRIPTS = {
     "studies/choosing.py train.txt --budgets --batch-sizes 2": "| Adam, tuned",
     "studies/network.py --epochs 1 --optimizers mars": "| mars | 2 |",
     "studies/streams.py . --problems counts --budget 2000 --seeds 1": "Geometric mean",
+    "studies/solver.py . --problems counts --seeds 1 --tables lbfgs tolerances": "4 of 4",
+    "studies/solver.py . --problems counts --seeds 1 --tables ablation": "Seeds that failed | 0 |",
+    "studies/objectives.py train.txt --seeds 1": "| `logistic_difference` |",
     "studies/transformer.py --gradients 160 --rates 0.01": "equal time",
     "studies/complexity.py --epsilons 0.6 0.5 --seeds 4": "SGD: fitted slope",
     **{

@@ -109,7 +109,8 @@ def nonconvex(args: argparse.Namespace, keys: jax.Array) -> None:
     print_head("Objective", *(f"`{name}`" for name in (*RIVALS, "minimize")))
     X, y = hx.datasets.load_libsvm(args.files[0], normalize=True)
     for name in NONCONVEX:
-        print_row(f"`{name}`", *nonconvex_row(getattr(hx.problems, name)(X, y), keys))
+        passes = nonconvex_row(getattr(hx.problems, name)(X, y), keys)
+        print_row(f"`{name}`", *(f"{each:.2f}" for each in passes))
 
 
 def main() -> None:
