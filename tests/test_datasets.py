@@ -194,3 +194,17 @@ def test_no_network(libsvmdata):
         hx.datasets.load_named("w8a")
     with pytest.raises(ValueError, match="must be one of w8a"):
         hx.datasets.load_named("iris")
+
+
+def test_labels_can_stay_as_written(tmp_path):
+    train, test = tmp_path / "train", tmp_path / "test"
+    train.write_text("2.5 1:1\n-1e3 2:1\n+7 1:2\n0.1 2:3\n")
+    test.write_text("16777217 3:1\n")
+    X, y, X_test, y_test = hx.datasets.load_libsvm_pair(train, test, keep_labels=True)
+    assert (
+        y.tolist() == [2.5, -1000, 7, 0.1] and y_test.tolist() == [16777217] and X.shape == (4, 3)
+    )
+    with pytest.raises(ValueError, match="targets of a regression.*`keep_labels=True`"):
+        hx.datasets.load_libsvm(train)
+    with pytest.raises(ValueError, match="Leave out it or `keep_labels`"):
+        hx.datasets.load_libsvm(train, keep_labels=True, positive_label=7)

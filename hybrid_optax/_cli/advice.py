@@ -9,6 +9,7 @@ _REWORDED = {
     "`num_steps` × `num_stages` is": "The budget comes to",
     "Use larger batches or a smaller budget": "Raise `batch_size` or lower `epochs`",
     "`X`": "the data",
+    " Or read them as written, with `keep_labels=True`.": "",
 }
 
 

@@ -12,6 +12,8 @@ from hybrid_optax.datasets._prepare import signed_labels, unit_rows
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
 
+_KEEP_LABELS = " Or read them as written, with `keep_labels=True`."
+
 
 def load_libsvm(
     path: FilePath,
@@ -20,6 +22,7 @@ def load_libsvm(
     positive_label: float | None = None,
     num_features: int | None = None,
     zero_based: bool | None = None,
+    keep_labels: bool = False,
 ) -> tuple["csr_matrix", np.ndarray]:
     """Reads a LIBSVM file as a float64 SciPy CSR matrix and labels ±1.
 
@@ -33,6 +36,7 @@ def load_libsvm(
             have two labels, and the larger is positive.
         num_features: The width; by default up to the last column in use.
         zero_based: Whether the first column is 0 or 1; by default 0 if the file uses it.
+        keep_labels: Give the labels as written, in float64, for a regression or many classes.
 
     Raises:
         ValueError: For a line that cannot be read, naming the file, the line and the cause.
@@ -46,7 +50,7 @@ def load_libsvm(
         >>> X.toarray().tolist(), y.tolist()
         ([[0.5, 0.0, 2.0], [0.0, 1.5, 0.0]], [1.0, -1.0])
     """
-    return _load([path], normalize, positive_label, num_features, zero_based)[0]
+    return _load([path], normalize, positive_label, num_features, zero_based, keep_labels)[0]
 
 
 def load_libsvm_pair(
@@ -57,6 +61,7 @@ def load_libsvm_pair(
     positive_label: float | None = None,
     num_features: int | None = None,
     zero_based: bool | None = None,
+    keep_labels: bool = False,
 ) -> tuple["csr_matrix", np.ndarray, "csr_matrix", np.ndarray]:
     """Reads a training and a test file with one width, one index base and one label mapping.
 
@@ -66,7 +71,7 @@ def load_libsvm_pair(
         X, y, X_test, y_test.
     """
     paths = [train_path, test_path]
-    train, test = _load(paths, normalize, positive_label, num_features, zero_based)
+    train, test = _load(paths, normalize, positive_label, num_features, zero_based, keep_labels)
     return *train, *test
 
 
@@ -76,7 +81,10 @@ def _load(
     positive_label: float | None,
     num_features: int | None,
     zero_based: bool | None,
+    keep_labels: bool,
 ) -> list[tuple["csr_matrix", np.ndarray]]:
+    if keep_labels and positive_label is not None:
+        raise ValueError("`positive_label` turns labels into ±1. Leave out it or `keep_labels`.")
     sparse = import_extra("scipy.sparse", "data")
     source = " and ".join(map(str, paths))
     files = [read_rows(path) for path in paths]
@@ -99,5 +107,7 @@ def _load(
         X = sparse.csr_matrix((values, indices, starts), shape=(len(lengths), width))
         return unit_rows(X) if normalize else X
 
-    labels = signed_labels(source, [rows.labels for rows in files], positive_label)
+    labels = [rows.labels for rows in files]
+    if not keep_labels:
+        labels = signed_labels(source, labels, positive_label, _KEEP_LABELS)
     return [(matrix(*rows[1:]), y) for rows, y in zip(files, labels, strict=True)]

@@ -7,7 +7,7 @@ from hybrid_optax._base.types import Matrix
 
 
 def signed_labels(
-    source: str, label_sets: list[np.ndarray], positive_label: float | None
+    source: str, label_sets: list[np.ndarray], positive_label: float | None, other_cure: str = ""
 ) -> list[np.ndarray]:
     """One mapping for all the sets. Of two values the larger is +1."""
     labels = np.concatenate(label_sets)
@@ -17,11 +17,13 @@ def signed_labels(
     if positive_label is None:
         if len(found) > 2 and (np.any(found % 1) or len(found) > max(20, len(labels) / 2)):
             raise ValueError(
-                f"{source}: the labels ({shown}) look like the targets of a regression, and this "
-                "reads two classes only. Turn them into two, such as above and below the median."
+                f"{source}: the labels ({shown}) look like the targets of a regression. Turn "
+                f"them into two classes, such as above and below the median.{other_cure}"
             )
         if len(found) > 2:
-            raise ValueError(f"{source}: {len(found)} labels ({shown}), not two. {cure}")
+            raise ValueError(
+                f"{source}: {len(found)} labels ({shown}), not two. {cure}{other_cure}"
+            )
         if len(found) == 1 and found[0] not in (-1, 0, 1):
             raise ValueError(f"{source}: the only label is {shown}, which has no sign. {cure}")
         positive_label = found[1] if len(found) == 2 else 1
