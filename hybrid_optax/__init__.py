@@ -21,6 +21,7 @@ from hybrid_optax._transforms.estimators import (
 )
 from hybrid_optax._transforms.mars import mars
 from hybrid_optax._transforms.recursion import HybridState
+from hybrid_optax._transforms.saga import scale_by_saga
 from hybrid_optax._transforms.storm import storm
 from hybrid_optax.methods._method import Method
 from hybrid_optax.problems._expectation import expectation
@@ -49,6 +50,7 @@ __all__ = [
     "prox",
     "run",
     "scale_by_hybrid",
+    "scale_by_saga",
     "scale_by_sarah",
     "scale_by_storm",
     "scale_by_svrg",

@@ -87,6 +87,15 @@ def test_sweep(folder, capsys):
 
 
 @pytest.mark.slow
+def test_auto_and_saga_solve_a_file(folder):
+    assert compare("auto", "saga", "hybrid_saga", options=["--epochs", "300"]) == 0
+    rows, settings = read(folder / "results")
+    assert settings["methods"]["auto"]["num_stages"] > 4
+    last = {row["method"]: float(row["grad_norm"]) for row in rows}
+    assert len(last) == 3 and max(last.values()) < 1e-8
+
+
+@pytest.mark.slow
 def test_bundled_data_needs_no_argument(folder):
     assert main(["compare", *QUICK, "--methods", "hybrid_svrg", "--precision", "float32"]) == 0
     assert float(read(folder / "results")[0][-1]["test_accuracy"]) > 0.75

@@ -4,8 +4,11 @@ import math
 import numbers
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
+
+from hybrid_optax._base.checks import is_traced, where_valid
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
@@ -22,6 +25,22 @@ def owned(array: np.ndarray | jax.Array, dtype: DTypeLike | None = None) -> jax.
     copy = aligned_zeros(array.shape, jax.dtypes.canonicalize_dtype(dtype or array.dtype))
     copy[...] = array
     return jax.device_put(copy)
+
+
+def real_array(name: str, given: object) -> np.ndarray | jax.Array:
+    """Floats. What is not traced stays on the host, where it can be checked inside `jit` too."""
+    if is_traced(given):
+        return jnp.asarray(given) * 1.0
+    array = np.asarray(numeric(name, np.asanyarray(given)))
+    if array.dtype.kind == "c":
+        raise ValueError(f"`{name}` must hold real numbers; got dtype {array.dtype}.")
+    return array.astype(float)
+
+
+def weights_of(name: str, given: object) -> np.ndarray | jax.Array:
+    array = real_array(name, given)
+    rule = "It must be finite and not negative; use 0 to leave something out."
+    return where_valid(name, array, (array >= 0) & (array < math.inf), rule)
 
 
 def numeric(name: str, array: np.ndarray) -> np.ndarray:

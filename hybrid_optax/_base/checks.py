@@ -4,6 +4,7 @@ import importlib
 import math
 import operator
 from types import ModuleType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from hybrid_optax._base.types import Scalar
+
+A = TypeVar("A", bound=np.ndarray | jax.Array)
 
 MAX_STEPS = 2**31 - 2  # Optax counts steps in int32.
 
@@ -75,6 +78,16 @@ def positive(name: str, value: ArrayLike) -> Scalar:
 
 def non_negative(name: str, value: ArrayLike) -> Scalar:
     return in_range(name, value, 0, math.inf, "[)")
+
+
+def where_valid(name: str, values: A, valid: ArrayLike, rule: str) -> A:
+    """Names the first entry that is not `valid`. In a tracer, such entries become NaN."""
+    if is_traced(values):
+        return jnp.where(valid, values, jnp.nan)  # type: ignore[return-value]
+    if not np.all(valid):
+        place = np.argwhere(~np.asarray(valid))[0].tolist()
+        raise ValueError(f"`{name}{place or ''}` is {values[*place]}. {rule}")
+    return values
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

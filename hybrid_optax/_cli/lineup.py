@@ -27,6 +27,8 @@ METHODS: dict[str, Callable[..., Method]] = {
     "hybrid_dl3": _double_loop(lambda n: n),
     "hybrid_dl_no_sgd": functools.partial(methods.hybrid_dl, drop_sgd_term=True),
     "hybrid_svrg": methods.hybrid_svrg,
+    "hybrid_saga": methods.hybrid_saga,
+    "saga": methods.saga,
     "sgd": methods.sgd,
     "sgd_decay": methods.sgd_decay,
     "svrg": methods.svrg,

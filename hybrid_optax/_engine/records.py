@@ -8,7 +8,7 @@ import optax
 
 from hybrid_optax._base.trees import copy_like, map_nodes, nodes_of_type, norm
 from hybrid_optax._base.types import Arrays
-from hybrid_optax._engine.setup import Iterate, Record, Setup
+from hybrid_optax._engine.setup import Iterate, Metrics, Record, Setup
 from hybrid_optax._transforms.proximal import ProximalState
 from hybrid_optax.methods._closures import Oracle
 from hybrid_optax.methods._traced import TracedOptimizer
@@ -18,15 +18,15 @@ from hybrid_optax.problems._problem import Problem
 
 def measure(setup: Setup, optimizer: TracedOptimizer, iterate: Iterate) -> Record:
     params = evaluation_params(iterate.params, iterate.opt_state)
-    metrics = metrics_at(setup, params)
+    metrics = metrics_at(setup.metrics, params)
     record = Record(*objective(setup.problem, optimizer, params, iterate.opt_state), metrics)
     return copy_like(record, record)
 
 
-def metrics_at(setup: Setup, params: optax.Params) -> Arrays:
-    if isinstance(setup.metrics, Mapping):
-        return {name: metric(params) for name, metric in setup.metrics.items()}
-    return setup.metrics(params)
+def metrics_at(metrics: Metrics, params: optax.Params) -> Arrays:
+    if isinstance(metrics, Mapping):
+        return {name: metric(params) for name, metric in metrics.items()}
+    return metrics(params)
 
 
 def objective(

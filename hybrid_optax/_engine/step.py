@@ -12,6 +12,7 @@ from hybrid_optax._base.trees import copy_like
 from hybrid_optax._engine.setup import Iterate, Setup
 from hybrid_optax.methods._closures import Oracle
 from hybrid_optax.methods._traced import TracedOptimizer
+from hybrid_optax.problems._linear_model import LinearModel
 from hybrid_optax.problems._problem import Batch, ValueAndGrad
 
 # This decides which samples a key gives, so saved runs depend on it.
@@ -139,10 +140,25 @@ class Stepper:
     def _oracle(self, first: Batch, second: Batch) -> Oracle:
         problem = self.problem
         zeta, xi = problem.fetch(first), problem.fetch(second)
-        return Oracle(
+        oracle = Oracle(
             value_and_grad=lambda params: problem.value_and_grad(params, zeta),
             second_grad=lambda params: problem.value_and_grad(params, xi)[1],
             second_grad_diff=lambda params, earlier: problem.grad_diff(params, earlier, xi),
+        )
+        table = self.setup.method.table
+        if table is None:
+            return oracle
+        if table.slopes_shape is not None and isinstance(problem, LinearModel):
+            return oracle._replace(
+                rows=lambda params, _: (first.samples, problem.slopes(params, zeta)),
+                sum_rows=lambda zeros, slopes: problem.sum_rows(zeros, zeta, slopes),
+            )
+        # The compiler sees the same terms in both, and computes them once.
+        return oracle._replace(
+            rows=lambda params, _: (first.samples, problem.row_terms(params, first)[1]),
+            value_and_grad=lambda params: jax.tree.map(
+                lambda terms: terms.mean(axis=0), problem.row_terms(params, first)
+            ),
         )
 
     def _sampled(self, walk: _Walk) -> optax.Params:

@@ -37,7 +37,9 @@ def advance(setup: Setup, state: State, begin: jax.Array, end: jax.Array) -> Sta
         iterate = stepper.run(state.iterate, position, stop)[0]
         iterate = select(is_running(state), iterate, state.iterate)
         found = stopping_state(iterate.opt_state)
-        record = Record(found.loss, found.grad_norm, metrics_at(setup, found.inner.best_params))
+        record = Record(
+            found.loss, found.grad_norm, metrics_at(setup.metrics, found.inner.best_params)
+        )
         records = jax.tree.map(
             lambda column, new: column.at[number].set(new),
             state.records,

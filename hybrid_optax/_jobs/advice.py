@@ -74,6 +74,20 @@ def warn_unless_converged(result: MinimizeResult, has_snapshots: bool) -> None:
     )
 
 
+def warn_of_unconverged_derivative() -> None:
+    _warn(
+        "minimize did not converge, so its derivative, which assumes a minimum, is unreliable. "
+        "Call it outside jit and grad to learn why, or check `converged`."
+    )
+
+
+def warn_of_unsolved_derivative() -> None:
+    _warn(
+        "The linear solve for the derivative of minimize did not converge, so that is NaN. The "
+        "minimum may not be unique: add a ridge term. Or raise `max_epochs`, or turn on float64."
+    )
+
+
 def _warn(message: str) -> None:
     """At the user's own line."""
     own_frames, frame = 0, inspect.currentframe()

@@ -9,7 +9,6 @@ import jax
 import optax
 
 from hybrid_optax._base.capture import Captured, Program
-from hybrid_optax._base.checks import is_traced
 from hybrid_optax._base.trees import nodes_of_type
 from hybrid_optax._base.types import T
 from hybrid_optax._engine.setup import Setup, State
@@ -72,7 +71,7 @@ def compiler_options(setup: Setup, state: State) -> Options:
     it, one thread finishes a small kernel before a second wakes up, and without tree reductions
     a short dot product is one kernel instead of three.
     """
-    if is_traced(state) or any(d.platform != "cpu" for d in jax.tree.leaves(state)[0].devices()):
+    if any(d.platform != "cpu" for d in jax.tree.leaves(state)[0].devices()):
         return ()
     batch_size = max(setup.method.sizes.batches)
     numbers = max(

@@ -1,8 +1,9 @@
-"""The configurations of a sweep, and the function that turns one into a method."""
+"""The configurations of a sweep, and the functions that turn one into a method and a problem."""
 
+import inspect
 import itertools
 from collections.abc import Callable, Mapping
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +14,14 @@ from numpy.typing import ArrayLike
 from hybrid_optax._base.capture import Captured, capture
 from hybrid_optax._base.checks import is_traced
 from hybrid_optax._base.trees import abstract, real_dtype
-from hybrid_optax._base.types import Scalar
-from hybrid_optax._jobs.inputs import checked_method
+from hybrid_optax._base.types import Scalar, T
+from hybrid_optax._jobs.inputs import captured_problem, checked_method
 from hybrid_optax.methods._method import Method
 from hybrid_optax.methods._traced import CapturedMethod
-from hybrid_optax.problems._problem import Problem
+from hybrid_optax.problems._problem import Problem, checked_problem
 
 Configs: TypeAlias = dict[str, np.ndarray | jax.Array]
+_Config: TypeAlias = dict[str, jax.Array]
 
 
 def _numbers(name: str, values: ArrayLike) -> np.ndarray | jax.Array:
@@ -58,24 +60,72 @@ def checked_configs(configs: Mapping[str, ArrayLike]) -> Configs:
     return arrays
 
 
-def captured_maker(
-    make_method: Callable[..., Method], configs: Configs, problem: Problem, params: optax.Params
-) -> tuple[Captured[CapturedMethod], CapturedMethod, bool]:
-    """`make_method` as a function of one configuration and an estimate of the smoothness.
+class Makers(NamedTuple):
+    """A user's functions of one configuration. `problem` may also be one problem for all."""
 
-    Returns that, its method with no numbers in it, and whether the estimate is used.
+    method: Callable[..., Method]
+    problem: Problem | Callable[..., Problem]
+
+    def check(self, configs: Configs) -> None:
+        if not callable(self.method):
+            raise ValueError(
+                "`make_method` must be a function from one configuration to a Method, such as "
+                "lambda c1: hx.methods.hybrid_sl(problem, epochs=20, c1=c1)."
+            )
+        if callable(self.problem):
+            used = _named_by(self.method, configs) | _named_by(self.problem, configs)
+            if unused := [name for name in configs if name not in used or name == "problem"]:
+                raise ValueError(
+                    f"`configs` has {unused}, which neither `make_method` nor `problem` takes as a "
+                    "setting. Make each the name of an argument other than `problem`."
+                )
+
+    def problem_for(self, config: _Config) -> Problem:
+        if not callable(self.problem):
+            return self.problem
+        return checked_problem(self.problem(**_named_by(self.problem, config)))
+
+    def method_for(self, config: _Config, problem: Problem) -> Method:
+        given: dict[str, object] = dict(config)
+        if callable(self.problem):
+            given = dict(_named_by(self.method, config))
+            if "problem" in inspect.signature(self.method).parameters:
+                given["problem"] = problem
+        return checked_method(self.method(**given), problem)
+
+
+def _named_by(function: Callable[..., object], settings: Mapping[str, T]) -> dict[str, T]:
+    parameters = inspect.signature(function).parameters
+    takes_all = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    return {name: value for name, value in settings.items() if takes_all or name in parameters}
+
+
+class Made(NamedTuple):
+    """`problem` is None where all configurations share one."""
+
+    method: CapturedMethod
+    problem: Problem | None
+
+
+def captured_maker(
+    makers: Makers, configs: Configs, params: optax.Params, key: jax.Array
+) -> tuple[Captured[Made], Made, bool]:
+    """The makers as a function of one configuration and an estimate of the smoothness.
+
+    Returns that, what it makes with no numbers in it, and whether the estimate is used.
     """
-    if not callable(make_method):
-        raise ValueError(
-            "`make_method` must be a function from one configuration to a Method, such as "
-            "lambda c1: hx.methods.hybrid_sl(problem, epochs=20, c1=c1)."
-        )
+    makers.check(configs)
     needs_smoothness = []
 
-    def make(config: dict[str, jax.Array], smoothness: Scalar) -> CapturedMethod:
-        method = checked_method(make_method(**config), problem)
+    def make(config: _Config, smoothness: Scalar) -> Made:
+        problem = makers.problem_for(config)
+        problem.check_params(params)
+        method = makers.method_for(config, problem)
         needs_smoothness.append(method.recipe.needs_smoothness)
-        return CapturedMethod.of(method, params, smoothness)
+        captured = CapturedMethod.of(method, params, smoothness)
+        if problem is makers.problem:
+            return Made(captured, None)
+        return Made(captured, captured_problem(captured, problem, params, key))
 
     config = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), abstract(configs))
     smoothness = jax.ShapeDtypeStruct((), real_dtype(params))
@@ -86,9 +136,11 @@ def captured_maker(
         jax.errors.TracerArrayConversionError,
         jax.errors.TracerIntegerConversionError,
     ) as error:
+        who = "`make_method` or `problem`" if callable(makers.problem) else "`make_method`"
         raise ValueError(
-            f"`make_method` needed a concrete value of one of {list(configs)}. A setting "
-            "that sets a shape or picks a branch cannot be swept: loop over it in Python."
+            f"{who} needed a concrete value of one of {list(configs)}. A setting that sets a shape "
+            "or picks a branch cannot be swept: loop over it in Python. One that indexes an array "
+            "needs a JAX array."
         ) from error
     blank = jax.tree.map(lambda _: None, maker.output_shapes(config, smoothness))
     return maker, blank, needs_smoothness[0]

@@ -17,6 +17,22 @@ from hybrid_optax.methods._traced import CapturedMethod
 from hybrid_optax.problems._problem import Problem, Request, checked_problem
 
 
+def captured_problem(
+    method: CapturedMethod, problem: Problem, params: optax.Params, key: jax.Array
+) -> Problem:
+    """For all that this method will ask of it."""
+    sizes, batches = method.sizes, set(method.sizes.batches)
+    if method.table is not None:
+        problem.check_table(*method.table)
+        batches.add(1)
+    requests = [
+        *(Request(size, key.dtype) for size in sorted(batches)),
+        Request(problem.snapshot_size(sizes.init_batch_size), key.dtype, is_snapshot=True),
+        problem.evaluation_request(),
+    ]
+    return problem.captured(abstract(params), requests)
+
+
 def captured_setup(
     method: CapturedMethod,
     problem: Problem,
@@ -25,16 +41,11 @@ def captured_setup(
     metrics: Metrics | None,
     num_records: int | None,
 ) -> Setup:
-    """Captures the problem and the metrics for all that this method will ask of them.
+    """Adds the metrics to a captured method and problem.
 
     `num_records` is None for a method that stops by itself.
     """
     params, sizes = abstract(params), method.sizes
-    requests = [
-        *(Request(size, key.dtype) for size in sorted(set(sizes.batches))),
-        Request(problem.snapshot_size(sizes.init_batch_size), key.dtype, is_snapshot=True),
-        problem.evaluation_request(),
-    ]
     if metrics is None or isinstance(metrics, Mapping):
         metrics = {
             name: capture(as_pytree(f"metrics[{name!r}]", metric), [(params,)])
@@ -42,7 +53,6 @@ def captured_setup(
         }
     else:
         metrics = capture(as_pytree("metrics", metrics), [(params,)])
-    problem = problem.captured(params, requests)
     if num_records is None:
         return Setup(method, problem, key, metrics, sizes.num_stages - 1, stops=True)
     return Setup(method, problem, key, metrics, min(num_records, sizes.total_steps))
@@ -51,9 +61,9 @@ def captured_setup(
 def checked_start(
     problem: Problem, params: optax.Params, key: jax.Array
 ) -> tuple[Problem, optax.Params, jax.Array]:
-    problem, params = checked_problem(problem), _checked_params(params)
+    problem, params = checked_problem(problem), checked_params(params)
     problem.check_params(params)
-    return problem, params, _checked_key(key)
+    return problem, params, checked_key(key)
 
 
 def checked_method(method: object, problem: Problem) -> Method:
@@ -71,7 +81,7 @@ def checked_method(method: object, problem: Problem) -> Method:
     return method
 
 
-def _checked_params(params: optax.Params) -> optax.Params:
+def checked_params(params: optax.Params) -> optax.Params:
     def checked(path: jax.tree_util.KeyPath, leaf: ArrayLike) -> ArrayLike:
         leaf = leaf if isinstance(leaf, jax.Array) else np.array(leaf)
         if not jnp.issubdtype(leaf.dtype, jnp.inexact):
@@ -86,7 +96,7 @@ def _checked_params(params: optax.Params) -> optax.Params:
     return jax.tree.map_with_path(checked, params)
 
 
-def _checked_key(key: jax.Array) -> jax.Array:
+def checked_key(key: jax.Array) -> jax.Array:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype == np.uint32 and len(key.shape) == 1:
         return jax.random.wrap_key_data(key)

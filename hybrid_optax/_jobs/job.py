@@ -93,7 +93,7 @@ class Job(Generic[R_co]):
         self._warned = False
         with placement.tracing():
             state = self._code.jit(type(work).init)(self._work, params)
-        self._options = compiler_options(work.setup, state)
+        self._options = () if is_traced(work, state) else compiler_options(work.setup, state)
         self._continue_from(0, state)
 
     @property
@@ -112,7 +112,7 @@ class Job(Generic[R_co]):
         if num_records is not None:
             target = min(total, self.records_done + whole_number("num_records", num_records))
         goal = int(self._positions[target])
-        if is_traced(self._progress.state):
+        if self._is_traced():
             if progress:
                 raise ValueError(
                     "`progress` cannot be shown inside jit or vmap; leave it out there."
@@ -179,6 +179,9 @@ class Job(Generic[R_co]):
                 f"No checkpoint in {directory}. Pass `missing_ok=True` to start afresh."
             )
         return self
+
+    def _is_traced(self) -> bool:
+        return is_traced(self._progress.state)
 
     def _has_stopped(self) -> bool:
         """Whether the optimizer has ended the run before its last record."""

@@ -12,11 +12,13 @@ from jax.typing import ArrayLike
 
 from hybrid_optax._base.checks import is_traced, non_negative
 from hybrid_optax._base.functions import as_pytree
+from hybrid_optax._base.trees import norm, select
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._engine.result import History, MinimizeResult, Result
 from hybrid_optax._engine.setup import Metrics
 from hybrid_optax._engine.until_stopped import is_running
 from hybrid_optax._jobs.advice import warn_unless_converged
+from hybrid_optax._jobs.derivatives import differentiable, held_constant, without_derivative
 from hybrid_optax._jobs.inputs import checked_start
 from hybrid_optax._jobs.job import Job
 from hybrid_optax._jobs.run import job_parts, run
@@ -45,6 +47,9 @@ def minimize(
     """Minimizes a finite sum to a tolerance, with nothing to tune. It works in `jit` and `vmap`.
 
     It returns the best params that it has seen. Outside `jit` it warns unless it has converged.
+    `jax.grad` goes through the params, and the last record's loss and metrics, to anything that
+    the loss, the data or the penalty depends on.
+
     An expectation, or a loss that takes a key, has no exact gradient to check: there it spends
     all of `max_epochs` on `hx.hybrid_sgd()`, and never claims convergence.
 
@@ -72,10 +77,17 @@ def minimize(
         require_penalty(penalty)
     method, stops = to_tolerance(problem, non_negative("tol", tol), max_epochs, penalty)
     if stops:
-        parts = job_parts(method, problem, feasible(penalty, params), key, None, metrics, mesh)
-        result = _Minimization(*parts).advance(progress=progress).result()
+        start = feasible(penalty, params)
+        work, start, placement, *rest = job_parts(method, problem, start, key, None, metrics, mesh)
+        job = _Minimization(*held_constant((work, start)), placement, *rest)  # type: ignore[arg-type]
+        result = job.advance(progress=progress).result()
+        with placement.tracing():
+            result = differentiable(result, work.setup, penalty, max_epochs)
+            result = _centred(result, problem, penalty)
+        result = placement.hand_back(result)
     else:
         result = _best_record(method, problem, params, key, metrics, progress, mesh)
+        result = without_derivative(result)
     if not is_traced(result):
         warn_unless_converged(result, stops)
     return result
@@ -83,6 +95,10 @@ def minimize(
 
 class _Minimization(Job[Result]):
     """A job that ends when its optimizer says so."""
+
+    def _is_traced(self) -> bool:
+        # Under `vmap`, the first state is plain if only the problem is mapped.
+        return is_traced(self._progress.state, self._work)
 
     def _has_stopped(self) -> bool:
         return not is_running(self._progress.state)
@@ -98,9 +114,16 @@ class _Minimization(Job[Result]):
             count = int(found.snapshots)
             history = jax.device_put(jax.tree.map(lambda x: np.asarray(x)[:count], history))
         best, opt_state = found.inner.best_params, state.iterate.opt_state
-        return self._placement.hand_back(
-            MinimizeResult(best, best, opt_state, history, state.succeeded, None, found.status)
-        )
+        return MinimizeResult(best, best, opt_state, history, state.succeeded, None, found.status)
+
+
+def _centred(result: MinimizeResult, problem: Problem, penalty: Penalty | None) -> MinimizeResult:
+    params = problem.centred(result.params, penalty is not None)
+    if penalty is not None and params is not result.params:
+        inside = norm(optax.tree.sub(feasible(penalty, params), params)) == 0
+        no_higher = penalty.value(params) <= penalty.value(result.params)
+        params = select(inside & no_higher, params, result.params)
+    return dataclasses.replace(result, params=params, sampled_params=params)
 
 
 def _best_record(

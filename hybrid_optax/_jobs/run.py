@@ -16,7 +16,12 @@ from hybrid_optax._engine.result import Result
 from hybrid_optax._engine.setup import Metrics, Setup, State
 from hybrid_optax._jobs.constants import usable_constants
 from hybrid_optax._jobs.devices import Placement, Shardings, shard_like_params, shardings_of
-from hybrid_optax._jobs.inputs import captured_setup, checked_method, checked_start
+from hybrid_optax._jobs.inputs import (
+    captured_problem,
+    captured_setup,
+    checked_method,
+    checked_start,
+)
 from hybrid_optax._jobs.job import Job
 from hybrid_optax.methods._method import Method
 from hybrid_optax.methods._traced import CapturedMethod
@@ -95,6 +100,7 @@ def job_parts(
     with placement.tracing():
         constants = usable_constants(problem, params) if method.recipe.needs_smoothness else None
         captured = CapturedMethod.of(method, params, constants and constants.smoothness)
+        problem = captured_problem(captured, problem, params, key)
         setup = captured_setup(captured, problem, params, key, metrics, num_records)
     return _Run(setup, shardings_of(params)), params, placement, constants, method.settings
 

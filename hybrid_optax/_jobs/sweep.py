@@ -18,20 +18,19 @@ from hybrid_optax._base.types import Arrays, Scalar, T
 from hybrid_optax._engine import kernel
 from hybrid_optax._engine.result import Result
 from hybrid_optax._engine.setup import Metrics, Setup, State
-from hybrid_optax._jobs.configs import Configs, captured_maker, checked_configs
+from hybrid_optax._jobs.configs import Configs, Made, Makers, captured_maker, checked_configs
 from hybrid_optax._jobs.constants import usable_constants
 from hybrid_optax._jobs.devices import Placement, no_mesh, replicate
-from hybrid_optax._jobs.inputs import captured_setup, checked_start
+from hybrid_optax._jobs.inputs import captured_problem, captured_setup, checked_key, checked_params
 from hybrid_optax._jobs.job import Job
 from hybrid_optax._jobs.sweep_result import SweepResult
 from hybrid_optax.methods._method import Method
-from hybrid_optax.methods._traced import CapturedMethod
-from hybrid_optax.problems._problem import Problem
+from hybrid_optax.problems._problem import Problem, checked_problem
 
 
 def sweep(
     make_method: Callable[..., Method],
-    problem: Problem,
+    problem: Problem | Callable[..., Problem],
     params: optax.Params,
     key: jax.Array,
     configs: Mapping[str, ArrayLike],
@@ -51,7 +50,8 @@ def sweep(
 
     Args:
         make_method: Takes one configuration as traced keyword arguments and returns a `Method`.
-        problem: As in `run`.
+        problem: As in `run`, or a function that makes it from traced settings. Each of the two
+            functions then gets the settings that it names, and `make_method` may name `problem`.
         params: The starting point of every entry.
         key: Decides every sample.
         configs: A dict of equally long arrays, such as `grid` makes. Sizes cannot be swept.
@@ -90,7 +90,7 @@ def sweep(
 
 def start_sweep(
     make_method: Callable[..., Method],
-    problem: Problem,
+    problem: Problem | Callable[..., Problem],
     params: optax.Params,
     key: jax.Array,
     configs: Mapping[str, ArrayLike],
@@ -102,16 +102,24 @@ def start_sweep(
     mesh: Mesh | None = None,
 ) -> Job[SweepResult]:
     """Sets up `sweep`, with the same arguments, as a `Job` that has not yet taken a step."""
-    problem, params, key = checked_start(problem, params, key)
+    problem = problem if callable(problem) else checked_problem(problem)
+    params, key = checked_params(params), checked_key(key)
     configs, num_records = checked_configs(configs), whole_number("num_records", num_records)
     placement = Placement.find(mesh, (params, problem))
     problem, params = placement.put((problem, params))
+    makers, constants = Makers(make_method, problem), None
     with placement.tracing():
         # A program remembers the mesh that it was traced under, and `shard_map` brings its own.
         with contextlib.nullcontext() if mesh is None else no_mesh():
-            maker, blank, needs_smoothness = captured_maker(make_method, configs, problem, params)
-            setup = captured_setup(blank, problem, params, key, metrics, num_records)
-        constants = usable_constants(problem, params) if needs_smoothness else None
+            maker, (method, blank), needs_smoothness = captured_maker(makers, configs, params, key)
+            common = blank or captured_problem(method, checked_problem(problem), params, key)
+            setup = captured_setup(method, common, params, key, metrics, num_records)
+        if needs_smoothness and callable(problem):
+            constants = jax.lax.map(
+                lambda config: usable_constants(makers.problem_for(config), params), configs
+            )
+        elif needs_smoothness:
+            constants = usable_constants(checked_problem(problem), params)
     work = _Sweep(
         setup,
         maker,
@@ -131,13 +139,14 @@ def start_sweep(
 
 @pytree
 class _Sweep:
-    """The kernel under `vmap`, with each entry's method and key filled into a common setup.
+    """The kernel under `vmap`, with each entry's own parts filled into a common setup.
 
-    Methods are made inside the program, so that `chunk_size` caps their memory too.
+    Those are made inside the program, so `chunk_size` caps their memory too, and what does not
+    depend on the configuration, such as the data, is held once.
     """
 
     setup: Setup
-    maker: Captured[CapturedMethod]
+    maker: Captured[Made]
     configs: Configs
     smoothness: Scalar
     num_seeds: int = static()
@@ -172,14 +181,19 @@ class _Sweep:
             keys = jax.random.split(sweep.setup.key, self.num_seeds)
 
             def of_config(entry: Arrays) -> T:
-                method = sweep.maker(entry[0], sweep.smoothness)
+                config, states, estimate = entry
+                method, problem = sweep.maker(
+                    config, sweep.smoothness if estimate is None else estimate
+                )
+                made = dataclasses.replace(
+                    sweep.setup, method=method, problem=problem or sweep.setup.problem
+                )
 
                 def of_seed(seed: Arrays) -> T:
-                    setup = dataclasses.replace(sweep.setup, method=method, key=seed[0])
-                    return function(setup, *seed[1], *shared)
+                    return function(dataclasses.replace(made, key=seed[0]), *seed[1], *shared)
 
                 at_once = self.num_seeds if self.vectorize_seeds else 1
-                return _map(of_seed, (keys, entry[1]), at_once)
+                return _map(of_seed, (keys, states), at_once)
 
             return _map(of_config, entries, width)
 
@@ -192,7 +206,7 @@ class _Sweep:
                 out_specs=split,
                 check_vma=False,
             )
-        entries = (self.configs, own)
+        entries = (self.configs, own, self.smoothness if jnp.ndim(self.smoothness) else None)
         padded = num_devices * num_chunks * width
         if padded > self.num_configs:
             repeat_last = np.minimum(np.arange(padded), self.num_configs - 1)
@@ -201,7 +215,9 @@ class _Sweep:
 
     def finish(self, result: Result) -> SweepResult:
         shape = (self.num_configs, self.num_seeds)
-        constants = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape), result.constants)
+        constants = jax.tree.map(
+            lambda leaf: jnp.broadcast_to(leaf[..., None], shape), result.constants
+        )
         configs = {name: x[:, None].repeat(self.num_seeds, 1) for name, x in self.configs.items()}
         return SweepResult(
             **vars(dataclasses.replace(result, constants=constants)), configs=configs

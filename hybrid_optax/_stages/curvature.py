@@ -80,6 +80,16 @@ def precondition(curvature: Curvature, vector: optax.Updates) -> optax.Updates:
     return optax.tree.scale(curvature.unit, vector)
 
 
+def preconditioner_root(curvature: Curvature) -> jax.Array:
+    """R with R·Rᵀ ∝ P, for raveled params: a matrix, its diagonal or a number."""
+    if curvature.inverse is not None:
+        root = _damped_root(curvature.mean, curvature.seen).T
+        return jnp.where(jnp.isfinite(root).all(), root, jnp.eye(len(root), dtype=root.dtype))
+    if curvature.scales is None:
+        return jnp.ones_like(curvature.unit)
+    return jnp.sqrt(ravel_pytree(curvature.scales)[0])
+
+
 def observe(
     curvature: Curvature, change: optax.Updates, product: jax.Array, anchor_grad: optax.Updates
 ) -> Curvature:
@@ -164,7 +174,8 @@ def _trace(curvature: Curvature, mean: optax.Updates) -> jax.Array:
 def _shaped(curvature: Curvature) -> Curvature:
     """With the `inverse` or the `scales` that its mean calls for."""
     if curvature.inverse is not None:
-        return curvature._replace(inverse=_damped_inverse(curvature.mean, curvature.seen))
+        root = _damped_root(curvature.mean, curvature.seen)
+        return curvature._replace(inverse=root.T @ root)
     if curvature.scales is None:
         return curvature
     if curvature.activity is not None:
@@ -187,14 +198,13 @@ def _correlations(matrix: jax.Array, among: jax.Array, damping: jax.Array | floa
     return jnp.where(eye, 1 + damping, scale[:, None] * matrix * scale).astype(matrix.dtype)
 
 
-def _damped_inverse(matrix: jax.Array, seen: jax.Array) -> jax.Array:
+def _damped_root(matrix: jax.Array, seen: jax.Array) -> jax.Array:
     """Diagonal at first: fewer secants than params leave directions that only seem flat."""
     size = len(matrix)
     damping = jnp.maximum(jnp.exp(-((seen / size) ** 2)), jnp.finfo(matrix.dtype).eps ** (2 / 3))
     factor = jnp.linalg.cholesky(_correlations(matrix, jnp.ones(size, bool), damping))
     scale = jnp.diag(_positive_diagonal(matrix) ** -0.5)
-    root = jax.scipy.linalg.solve_triangular(factor, scale, lower=True)
-    return root.T @ root
+    return jax.scipy.linalg.solve_triangular(factor, scale, lower=True)
 
 
 def _wary_scales(mean: optax.Updates, activity: Activity) -> tuple[optax.Updates, jax.Array]:

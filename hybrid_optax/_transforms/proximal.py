@@ -10,7 +10,6 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from hybrid_optax._base.checks import in_range, positive
-from hybrid_optax._base.functions import as_pytree
 from hybrid_optax._base.trees import copy_like, norm, pytree, real_dtype, static, widen, zero_beside
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms.masking import split_by_mask
@@ -30,16 +29,6 @@ class Penalty:
     prox: Prox
     value: Callable[[optax.Params], Scalar]
     separable: bool = static(default=False)
-
-
-def penalty(prox: Prox, value: Callable[[optax.Params], Scalar]) -> Penalty:
-    """Your own ψ.
-
-    Args:
-        prox: `prox(params, step_size)`, the z that minimises ψ(z) + ‖z − params‖²/(2·step_size).
-        value: `value(params)`, ψ itself, which runs add to the recorded loss.
-    """
-    return Penalty(as_pytree("prox", prox), as_pytree("value", value))
 
 
 def require_penalty(candidate: object) -> None:

@@ -29,16 +29,19 @@ from hybrid_optax.methods._baselines import (
 from hybrid_optax.methods._chain import proximal
 from hybrid_optax.methods._hybrid import hybrid_asl, hybrid_dl, hybrid_sl, hybrid_svrg
 from hybrid_optax.methods._planner import bound, plan
+from hybrid_optax.methods._saga import hybrid_saga, saga
 
 __all__ = [
     "auto",
     "bound",
     "hybrid_asl",
     "hybrid_dl",
+    "hybrid_saga",
     "hybrid_sl",
     "hybrid_svrg",
     "plan",
     "proximal",
+    "saga",
     "sarah",
     "sgd",
     "sgd_decay",

@@ -11,6 +11,7 @@ from hybrid_optax._base.trees import pytree
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms.estimators import scale_by_step
 from hybrid_optax._transforms.proximal import Penalty, proximal_link, require_penalty
+from hybrid_optax._transforms.saga import Table
 from hybrid_optax.methods._method import Method, Sizes
 from hybrid_optax.methods._parts import (
     Estimator,
@@ -18,6 +19,7 @@ from hybrid_optax.methods._parts import (
     Hybrid,
     PendingStep,
     Profile,
+    Saga,
     Sarah,
     Spider,
     Step,
@@ -62,9 +64,13 @@ class Chain(Recipe):
         known: dict[str, Scalar | None] = {}
         if not isinstance(self.step, PendingStep):
             known = {"step_size": self.step.size, "smoothness": self.step.smoothness}
-        if isinstance(self.estimator, Hybrid):
+        if isinstance(self.estimator, Hybrid | Saga) and self.estimator.one_minus_beta is not None:
             known["beta"] = 1 - self.estimator.one_minus_beta
         return {name: value for name, value in known.items() if value is not None}
+
+    @property
+    def table(self) -> Table | None:
+        return self.estimator.table if isinstance(self.estimator, Saga) else None
 
     @property
     def needs_smoothness(self) -> bool:

@@ -10,15 +10,23 @@ import optax
 
 from hybrid_optax._base.holes import ask
 from hybrid_optax._base.trees import outline, widen
+from hybrid_optax._base.types import Arrays
+from hybrid_optax._transforms.saga import SagaState
 from hybrid_optax.problems._problem import ValueAndGrad
 
 
 class Oracle(NamedTuple):
-    """The objective as one step sees it, on a first batch and on a second."""
+    """The objective as one step sees it, on a first batch and on a second.
+
+    The last two are for SAGA: the first batch's indices with their gradients or slopes, and the
+    sum of its rows for given slopes. A made-up objective has no rows, and answers with zeros.
+    """
 
     value_and_grad: Callable[[optax.Params], ValueAndGrad]
     second_grad: Callable[[optax.Params], optax.Updates]
     second_grad_diff: Callable[[optax.Params, optax.Params], optax.Updates]
+    rows: Callable[[optax.Params, Arrays], Arrays] = lambda _, zeros: zeros
+    sum_rows: Callable[[optax.Updates, jax.Array], optax.Updates] = lambda zeros, _: zeros
 
     @classmethod
     def of_one_batch(cls, value_and_grad: Callable[[optax.Params], ValueAndGrad]) -> "Oracle":
@@ -34,8 +42,28 @@ PRICES = {
     "value_and_grad": np.array([1, 0], np.int32),
     "second_grad": np.array([0, 1], np.int32),
     "second_grad_diff": np.array([0, 2], np.int32),
+    # A step's own gradient is formed from these same terms.
+    "rows": np.array([0, 0], np.int32),
+    "sum_rows": np.array([0, 0], np.int32),
 }
 """For each of an oracle's functions, its passes over the first batch and over the second."""
+
+
+def open_rows(params: optax.Params, saga: SagaState, batch_size: int) -> dict[str, object]:
+    """The keywords of `scale_by_saga`, each from a hole in the trace."""
+    stored = jax.tree.map(
+        lambda leaf: jnp.zeros((batch_size, *leaf.shape[1:]), leaf.dtype), saga.stored
+    )
+    blank = jnp.zeros(batch_size, jnp.int32), stored
+    rows, terms = ask("rows", (params, blank), blank)
+
+    def sum_rows_fn(slopes: jax.Array) -> optax.Updates:
+        zeros = optax.tree.zeros_like(widen(params))
+        return ask("sum_rows", (zeros, slopes), zeros)
+
+    if saga.slopes is None:
+        return {"rows": rows, "row_grads": terms}
+    return {"rows": rows, "slopes": terms, "sum_rows_fn": sum_rows_fn}
 
 
 def open_closures(params: optax.Params) -> dict[str, Callable[..., optax.Updates]]:
@@ -83,6 +111,10 @@ def open_closures(params: optax.Params) -> dict[str, Callable[..., optax.Updates
         obj_fn: object = None,
         restart: object = None,
         ends_stage: object = None,
+        rows: object = None,
+        row_grads: object = None,
+        slopes: object = None,
+        sum_rows_fn: object = None,
     ) -> jax.Array:
         return value(point)
 

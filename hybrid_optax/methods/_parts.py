@@ -10,6 +10,7 @@ from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms.estimators import scale_by_sarah, scale_by_svrg
 from hybrid_optax._transforms.recursion import estimator
+from hybrid_optax._transforms.saga import Table, scale_by_saga
 
 
 class Estimator(Protocol):
@@ -46,6 +47,21 @@ class Spider:
 
     def build(self) -> optax.GradientTransformation:
         return optax.chain(scale_by_sarah(), optax.clip_by_global_norm(self.max_norm))
+
+
+@pytree
+class Saga:
+    """With `one_minus_beta`, it is the unbiased part of the hybrid."""
+
+    table: Table = static()
+    max_bytes: int = static()
+    one_minus_beta: Scalar | None = None
+
+    def build(self) -> optax.GradientTransformation:
+        saga = scale_by_saga(*self.table, max_bytes=self.max_bytes)
+        if self.one_minus_beta is None:
+            return saga
+        return optax.chain(saga, Hybrid(self.one_minus_beta, 1.0, "sgd").build())
 
 
 Unbiased: TypeAlias = Literal["sgd", "svrg", "dropped"]

@@ -9,6 +9,7 @@ import optax
 from hybrid_optax._base.functions import holds_users_code
 from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Scalar
+from hybrid_optax._transforms.saga import Table
 
 Update: TypeAlias = tuple[optax.Updates, optax.OptState]
 
@@ -31,6 +32,11 @@ class Recipe(abc.ABC):
     def revised(self) -> bool:
         """Whether the first release stepped wrongly with it, and so fingerprinted it otherwise."""
         return False
+
+    @property
+    def table(self) -> Table | None:
+        """That of a SAGA estimator, if it is known without tracing."""
+        return None
 
     @property
     def needs_smoothness(self) -> bool:

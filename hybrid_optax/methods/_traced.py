@@ -1,5 +1,7 @@
 """An optimizer captured as programs, which any oracle can be plugged into."""
 
+import dataclasses
+import functools
 import re
 
 import jax
@@ -14,7 +16,8 @@ from hybrid_optax._base.replay import Replay, planned_price
 from hybrid_optax._base.trees import abstract, copy_like, nodes_of_type, pytree, static
 from hybrid_optax._base.types import Arrays, Scalar
 from hybrid_optax._transforms.proximal import ProximalState
-from hybrid_optax.methods._closures import PRICES, Oracle, open_closures
+from hybrid_optax._transforms.saga import SagaState, Table
+from hybrid_optax.methods._closures import PRICES, Oracle, open_closures, open_rows
 from hybrid_optax.methods._counters import passed_checks
 from hybrid_optax.methods._method import Method, Sizes
 from hybrid_optax.methods._recipe import Recipe, Update
@@ -31,19 +34,22 @@ class TracedOptimizer:
     _init: Captured[optax.OptState]
     _update: Captured[Update]
     revised: bool = static()
+    table: Table | None = static()
 
     @classmethod
-    def of(cls, recipe: Recipe, params: optax.Params) -> "TracedOptimizer":
+    def of(cls, recipe: Recipe, params: optax.Params, batch_size: int) -> "TracedOptimizer":
         params = abstract(params)
         init = capture(Pure(_init, (recipe,)), [(params,)])
         if (wrapped := adapted(recipe, init.output_shapes(params))) is not recipe:
             init = capture(Pure(_init, (wrapped,)), [(params,)])
         first = abstract(init.output_shapes(params))
-        optimizer = cls(init, _captured_update(wrapped, params, first), wrapped.revised)
+        update = functools.partial(_captured_update, wrapped, params, batch_size)
+        tables = [saga.table for saga in nodes_of_type(first, SagaState)]
+        optimizer = cls(init, update(first), wrapped.revised, next(iter(tables), None))
         settled = optimizer.settled(params, first)
         if settled == first:
             return optimizer
-        return cls(init, _captured_update(wrapped, params, settled), wrapped.revised)
+        return dataclasses.replace(optimizer, _update=update(settled))
 
     def init(self, params: optax.Params) -> optax.OptState:
         """The state, in the dtypes that updates leave it with, as a loop's carry must be."""
@@ -91,6 +97,7 @@ class CapturedMethod:
     _optimizer: Recipe | TracedOptimizer
     iterate_weights: jax.Array | None
     sizes: Sizes = static()
+    table: Table | None = static()
 
     @classmethod
     def of(
@@ -99,12 +106,16 @@ class CapturedMethod:
         """`smoothness` is for a method that waits for an estimate of it."""
         recipe = method.recipe if smoothness is None else method.recipe.with_smoothness(smoothness)
         # This library's own chains cannot change, so tracing them can wait for a compilation.
-        optimizer = TracedOptimizer.of(recipe, params) if recipe.needs_capture else recipe
-        return cls(optimizer, method.iterate_weights, method.sizes)
+        optimizer = (
+            TracedOptimizer.of(recipe, params, method.batch_size)
+            if recipe.needs_capture
+            else recipe
+        )
+        return cls(optimizer, method.iterate_weights, method.sizes, optimizer.table)
 
     def optimizer(self, params: optax.Params) -> TracedOptimizer:
         if isinstance(self._optimizer, Recipe):
-            return TracedOptimizer.of(self._optimizer, params)
+            return TracedOptimizer.of(self._optimizer, params, self.sizes.batch_size)
         return self._optimizer
 
 
@@ -121,7 +132,7 @@ def _init(recipe: Recipe, params: optax.Params) -> optax.OptState:
 
 
 def _captured_update(
-    recipe: Recipe, params: optax.Params, state: optax.OptState
+    recipe: Recipe, params: optax.Params, batch_size: int, state: optax.OptState
 ) -> Captured[Update]:
     """A chain hands every keyword to every link, so one that a link refuses is withheld."""
     examples = [_example(params, state, restart) for restart in (False, True)]
@@ -137,6 +148,8 @@ def _captured_update(
     ) -> Update:
         offered = open_closures(params) | {"value": first[0], "grad": first[1]}
         offered |= {"restart": restart, "ends_stage": ends_stage}
+        if not restart and (sagas := nodes_of_type(state, SagaState)):
+            offered |= open_rows(params, sagas[0], batch_size)
         extra_args = {name: value for name, value in offered.items() if name not in withheld}
         return recipe.build().update(first[1], state, params, **extra_args)
 

@@ -1,6 +1,7 @@
-"""Linear classification problems on dense or sparse data, the paper's three among them."""
+"""Linear models on dense or sparse data: generalized ones, and the paper's three."""
 
+from hybrid_optax.problems._glm import glm
 from hybrid_optax.problems._linear import linear
 from hybrid_optax.problems._paper import logistic_difference, nonconvex_logistic, two_layer
 
-__all__ = ["linear", "logistic_difference", "nonconvex_logistic", "two_layer"]
+__all__ = ["glm", "linear", "logistic_difference", "nonconvex_logistic", "two_layer"]

@@ -1,6 +1,7 @@
 """Checks a linear problem's features and labels, and moves them to the device."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +13,20 @@ from hybrid_optax._base.checks import is_traced
 from hybrid_optax._base.types import Matrix, Scalar
 from hybrid_optax.problems._sparse import SparseRows
 
+Features: TypeAlias = jax.Array | SparseRows
+
 _NUMBERS_PER_CHUNK = 2**22
 
 
-def checked_features(X: Matrix) -> tuple[jax.Array | SparseRows, Scalar]:
+def column_names(X: Matrix) -> tuple[Hashable, ...] | None:
+    """Those of a data frame."""
+    return tuple(X.columns) if hasattr(X, "columns") and hasattr(X, "dtypes") else None
+
+
+def checked_features(X: Matrix) -> tuple[Features, Scalar]:
     """X on the device, and its largest squared row norm."""
-    X = _from_jax_sparse(X)
+    names = column_names(X)
+    X = _from_frame(X, names) if names else _from_jax_sparse(X)
     sparse = hasattr(X, "tocsr")
     if not (sparse or isinstance(X, jax.Array)):
         X = numeric("X", np.asarray(X))
@@ -41,12 +50,23 @@ def checked_features(X: Matrix) -> tuple[jax.Array | SparseRows, Scalar]:
             X.sum_duplicates()
     squares = _row_squares(X if sparse else np.asarray(X))
     if (bad := np.flatnonzero(~(squares <= jnp.finfo(dtype).max))).size:
+        row = np.ravel(X[bad[:1]].toarray() if sparse else X[bad[0]])
+        column = int(np.argmax(np.abs(row)))  # NaN counts as the largest.
         raise ValueError(
-            f"Row {bad[0]} of `X` is not finite, or too large to square in {dtype}. "
+            f"Row {bad[0]} of `X` is not finite, or too large to square in {dtype}: column "
+            f"{names[column] if names else column!r} holds {row[column]}. "
             "Remove or fill NaN and infinite values, and scale the rows."
         )
     features = SparseRows.from_csr(X, dtype) if sparse else owned(X, dtype)
     return features, float(squares.max())
+
+
+def _from_frame(frame: Matrix, names: tuple[Hashable, ...]) -> np.ndarray:
+    """By columns, since a frame of mixed types would turn into Python objects."""
+    by_place = getattr(frame, "iloc", frame)
+    return np.column_stack(
+        [numeric(f"X[{name!r}]", np.asarray(by_place[:, i])) for i, name in enumerate(names)]
+    )
 
 
 def _from_jax_sparse(X: Matrix) -> Matrix:

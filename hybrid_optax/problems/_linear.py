@@ -1,4 +1,4 @@
-"""A loss of the margin y·aᵀx plus a regularizer, with gradients that use that structure."""
+"""A loss of the margin y·aᵀx plus a regularizer."""
 
 import dataclasses
 import functools
@@ -13,22 +13,11 @@ from jax.typing import ArrayLike
 from hybrid_optax._base.capture import capture_unless_pure, derived
 from hybrid_optax._base.checks import is_traced, non_negative
 from hybrid_optax._base.functions import Pure, as_pytree
-from hybrid_optax._base.trees import add_compensated, pytree
-from hybrid_optax._base.types import Arrays, Matrix, Scalar, T
-from hybrid_optax.problems._features import checked_features, checked_labels
-from hybrid_optax.problems._finite_sum import FiniteSum
-from hybrid_optax.problems._problem import CHUNK_SIZE, Batch, Request, ValueAndGrad
-from hybrid_optax.problems._sampling import take
-from hybrid_optax.problems._sparse import SparseRows
-
-Features = jax.Array | SparseRows
-
-
-def _add_rows(total: jax.Array, rows: Features, weights: jax.Array) -> jax.Array:
-    """total + Σ_i weights_i·rows_i."""
-    if isinstance(rows, SparseRows):
-        return rows.add_weighted(total, weights)
-    return (total + weights @ rows).astype(total.dtype)
+from hybrid_optax._base.trees import pytree
+from hybrid_optax._base.types import Matrix, Scalar
+from hybrid_optax.problems._features import Features, checked_features, checked_labels
+from hybrid_optax.problems._linear_model import LinearLoss, LinearModel, add_weighted, fold, gather
+from hybrid_optax.problems._problem import Request, ValueAndGrad
 
 
 def _with_slopes(of_margin: Callable[[jax.Array], jax.Array]) -> Callable[..., ValueAndGrad]:
@@ -36,7 +25,7 @@ def _with_slopes(of_margin: Callable[[jax.Array], jax.Array]) -> Callable[..., V
 
 
 @pytree
-class _MarginLoss:
+class _MarginLoss(LinearLoss):
     of_margin: Callable[[jax.Array], jax.Array]
     regularizer: Callable[[jax.Array], Scalar]
 
@@ -47,8 +36,7 @@ class _MarginLoss:
     def terms(
         self, params: jax.Array, rows: Features, labels: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        """Each row's loss, and the weight of that row in its gradient."""
-        margins = labels * (rows.times(params) if isinstance(rows, SparseRows) else rows @ params)
+        margins = labels * (rows @ params)
         losses, slopes = derived(self.of_margin, _with_slopes)(margins)
         if jnp.shape(losses) != margins.shape:
             raise ValueError(
@@ -60,18 +48,20 @@ class _MarginLoss:
     def regularizer_terms(self, params: jax.Array) -> tuple[jax.Array, jax.Array]:
         return derived(self.regularizer, jax.value_and_grad)(params)
 
+    def add_rows(self, total: jax.Array, rows: Features, slopes: jax.Array) -> jax.Array:
+        return add_weighted(total, rows, slopes)
+
 
 @pytree
-class LinearProblem(FiniteSum):
+class LinearProblem(LinearModel):
     """A finite sum whose params are one weight a column. There is no intercept."""
 
     _: dataclasses.KW_ONLY
     loss: _MarginLoss
 
     @property
-    def num_features(self) -> int:
-        """p, the length of the params."""
-        return self.data[0].shape[1]
+    def slopes_shape(self) -> tuple[int, ...]:
+        return ()
 
     def accuracy(self, params: jax.Array) -> jax.Array:
         """The share of rows classified correctly; a score of exactly 0 predicts −1.
@@ -98,75 +88,6 @@ class LinearProblem(FiniteSum):
                 f"Start from jnp.zeros({self.num_features})."
             )
 
-    def fetch(self, drawn: Batch) -> Batch:
-        if isinstance(self.data[0], SparseRows):
-            return Batch(_gather(self.data, drawn.samples), None)
-        return super().fetch(drawn)
-
-    def value_and_grad(self, params: optax.Params, batch: Batch) -> ValueAndGrad:
-        (rows, labels), _ = batch
-        losses, weights = self.loss.terms(params, rows, labels)
-        penalty, gradient = self.loss.regularizer_terms(params)
-        return jnp.mean(losses) + penalty, _add_rows(gradient, rows, weights / len(labels))
-
-    def grad_diff(self, params: optax.Params, earlier: optax.Params, batch: Batch) -> optax.Updates:
-        """Subtracts the rows' weights, so the rows are summed once, not twice."""
-        (rows, labels), _ = batch
-        now, before = (self.loss.terms(point, rows, labels)[1] for point in (params, earlier))
-        change = self.loss.regularizer_terms(params)[1] - self.loss.regularizer_terms(earlier)[1]
-        return _add_rows(change, rows, (now - before) / len(labels))
-
-    def snapshot(
-        self, params: optax.Params, key: jax.Array, count: int, replace: bool
-    ) -> ValueAndGrad:
-        """Adds into one vector, so a chunk of sparse rows costs nothing per column."""
-        params = jnp.asarray(params)
-        indices = self._snapshot_indices(key, count, replace)
-
-        def add_chunk(
-            total: ValueAndGrad, rows: Features, labels: jax.Array, real: jax.Array
-        ) -> ValueAndGrad:
-            losses, weights = self.loss.terms(params, rows, labels)
-            loss = add_compensated(total[0], jnp.sum(losses * real, dtype=total[0].dtype))
-            return loss, _add_rows(total[1], rows, weights * real)
-
-        dtype = jnp.promote_types(params.dtype, jnp.float32)
-        zero = (jnp.zeros(2, dtype), jnp.zeros_like(params, dtype))
-        loss, gradient = _fold(
-            add_chunk, zero, lambda chunk: self.fetch(Batch(chunk, None)).samples, indices
-        )
-        penalty, penalty_gradient = self.loss.regularizer_terms(params)
-        return loss.sum() / len(indices) + penalty, gradient / len(indices) + penalty_gradient
-
-    def _chunk_lengths(self, count: int) -> list[int]:
-        return [_equal_chunks(count)[1]]
-
-
-def _equal_chunks(count: int) -> tuple[int, int]:
-    """How many chunks, and how long."""
-    num_chunks = -(-count // CHUNK_SIZE)
-    return num_chunks, -(-count // num_chunks)
-
-
-def _gather(data: tuple[Features, jax.Array], indices: jax.Array) -> tuple[Features, jax.Array]:
-    features, labels = data
-    rows = features[indices] if isinstance(features, SparseRows) else take(features, indices)
-    return rows, take(labels, indices)
-
-
-def _fold(
-    add_chunk: Callable[..., T], total: T, gather: Callable[[jax.Array], Arrays], indices: jax.Array
-) -> T:
-    """Folds over equal chunks of rows. The last is filled with rows marked as not real."""
-    num_chunks, width = _equal_chunks(len(indices))
-
-    def step(chunk: jax.Array, total: T) -> T:
-        positions = chunk * width + jnp.arange(width, dtype=jnp.int32)
-        batch = gather(take(indices, positions % len(indices)))
-        return add_chunk(total, *batch, positions < len(indices))
-
-    return jax.lax.fori_loop(0, num_chunks, step, total)
-
 
 @jax.jit  # As a metric it is captured at every run, and this way traced only once.
 def _accuracy(data: tuple[Features, jax.Array], params: jax.Array) -> jax.Array:
@@ -176,7 +97,7 @@ def _accuracy(data: tuple[Features, jax.Array], params: jax.Array) -> jax.Array:
         return total + jnp.sum(hits * real, dtype=total.dtype)
 
     indices = jnp.arange(len(data[1]), dtype=jnp.int32)
-    return _fold(count, jnp.zeros([]), functools.partial(_gather, data), indices) / len(indices)
+    return fold(count, jnp.zeros([]), functools.partial(gather, data), indices) / len(indices)
 
 
 def _no_regularizer(params: jax.Array) -> jax.Array:

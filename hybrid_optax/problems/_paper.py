@@ -10,19 +10,12 @@ from jax.typing import ArrayLike
 from hybrid_optax._base.checks import non_negative
 from hybrid_optax._base.functions import Pure
 from hybrid_optax._base.types import Matrix, Scalar
+from hybrid_optax.problems._families import softplus_of_minus
 from hybrid_optax.problems._linear import LinearProblem, linear
 
 
-# The hand-written slopes below cost one exponential or division each, and stay finite where
-# the automatic ones would divide infinity by infinity.
-@jax.custom_jvp
-def _softplus_of_minus(margin: jax.Array) -> jax.Array:
-    return jax.nn.softplus(-margin)
-
-
-_softplus_of_minus.defjvps(lambda tangent, _, margin: tangent * -jax.nn.sigmoid(-margin))
-
-
+# The hand-written slope costs one division, and stays finite where the automatic one would divide
+# infinity by infinity.
 @jax.custom_jvp
 def _saturating_square(x: jax.Array) -> jax.Array:
     square = jnp.minimum(x * x, 1e30)
@@ -33,7 +26,7 @@ _saturating_square.defjvps(lambda tangent, _, x: tangent * (2 * x / (1 + x * x) 
 
 
 def _logistic(margin: jax.Array) -> jax.Array:
-    return _softplus_of_minus(margin)  # A plain function can be pickled, a custom_jvp cannot.
+    return softplus_of_minus(margin)  # A plain function can be pickled, a custom_jvp cannot.
 
 
 def _nonconvex_regularizer(lam: Scalar, params: jax.Array) -> jax.Array:

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable, Collection
 from typing import NamedTuple, Self, TypeAlias
 
@@ -73,11 +74,42 @@ class Problem(abc.ABC):
     def numbers_per_sample(self) -> int:
         """How much memory a sample takes."""
 
+    @property
+    def slopes_shape(self) -> tuple[int, ...] | None:
+        """For a linear model, the shape of what a row's gradient is that row times."""
+        return None
+
     def evaluation_request(self) -> Request:
         return Request(self.evaluation_size, jax.random.key_dtype(), is_snapshot=True)
 
     def check_params(self, params: optax.Params) -> None:  # noqa: B027
         """Raises if the problem can tell that `params` do not fit it."""
+
+    def check_table(self, num_rows: int, slopes_shape: tuple[int, ...] | None) -> None:
+        """Raises unless a table of SAGA's fits the problem."""
+        if num_rows != self.size:
+            raise ValueError(
+                f"SAGA needs a finite sum of its `num_rows`={num_rows} rows; the problem's size "
+                f"is {self.size}. Build it with problem.size."
+            )
+        if slopes_shape not in (None, self.slopes_shape):
+            raise ValueError(
+                f"SAGA has `slopes_shape`={slopes_shape}, and this problem needs "
+                f"{self.slopes_shape}. Build it with problem.slopes_shape."
+            )
+
+    def row_terms(self, params: optax.Params, drawn: Batch) -> ValueAndGrad:
+        """The loss and gradient of each row of a drawn batch."""
+
+        def of_row(sample: Arrays) -> ValueAndGrad:
+            single = jax.tree.map(lambda leaf: leaf[None], sample)
+            return self.value_and_grad(params, self.fetch(Batch(single, drawn.key)))
+
+        return jax.vmap(of_row)(drawn.samples)
+
+    def centred(self, params: optax.Params, penalized: bool) -> optax.Params:
+        """Of the params that make one model, the usual ones."""
+        return params
 
     def snapshot_size(self, wanted: int) -> int:
         """From n up, a snapshot is the exact gradient and costs n."""
@@ -156,6 +188,7 @@ class Problem(abc.ABC):
         """`samples(start, length)` gives one chunk. A loss cannot be masked, so the rest that
         fills no chunk is a shorter batch."""
 
+        @functools.partial(jax.checkpoint, static_argnums=(2,))  # Reverse mode keeps no chunk.
         def add_chunk(total: ValueAndGrad, start: jax.Array, length: int) -> ValueAndGrad:
             loss_key = jax.random.fold_in(_loss_key(key), start) if self.needs_key else None
             batch = self.fetch(Batch(samples(start, length), loss_key))

@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,8 @@ _WIDEST_TILE = 16
 _MOST_TILES_PER_PASS = 2**14
 _MOST_TILES_OF_ONE_ROW = 32
 _ROWS_PER_COPY = 2**12
+
+_Pair: TypeAlias = tuple[jax.Array, jax.Array]
 
 
 class _Tiles(NamedTuple):
@@ -96,29 +98,33 @@ class SparseRows:
             self, starts=take(self.starts, rows), counts=take(self.counts, rows)
         )
 
-    def __matmul__(self, vector: jax.Array) -> jax.Array:
-        return _product(self, jnp.asarray(vector))
+    def __matmul__(self, weights: jax.Array) -> jax.Array:
+        """The product with a vector, or with a matrix that has a column an output."""
+        weights = jnp.asarray(weights)
+        shape, dtype = (self.shape[0], *weights.shape[1:]), jnp.result_type(self.values, weights)
+        return _plus_product(False, self, jnp.zeros(shape, dtype), weights)
 
     def add_weighted(self, total: jax.Array, weights: jax.Array) -> jax.Array:
-        """total + Σ_i weights_i·row_i."""
+        """total + Σ_i row_i·weights_i."""
+        return _plus_product(True, self, total, weights)
+
+    def plus_product(self, transposed: bool, total: jax.Array, operand: jax.Array) -> jax.Array:
+        """total + A·operand, or with `transposed` total + Aᵀ·operand. Not for reverse mode."""
 
         def add(total: jax.Array, tiles: _Tiles) -> jax.Array:
-            terms = tiles.values * take(weights, tiles.rows)[:, None]
-            return _scatter_add(total, tiles.columns.ravel(), terms.ravel())
-
-        return self._fold(add, total)
-
-    def times(self, vector: jax.Array) -> jax.Array:
-        """The product for forward-mode differentiation, where `@` serves reverse mode."""
-
-        def add(total: jax.Array, tiles: _Tiles) -> jax.Array:
-            terms = tiles.values * take(vector, tiles.columns)
-            if len(total) == 1:
-                return total + terms.sum()
+            values = tiles.values if operand.ndim == 1 else tiles.values[..., None]
+            if transposed:
+                terms = values * take(operand, tiles.rows)[:, None]
+                return _scatter_add(total, tiles.columns.ravel(), jax.lax.collapse(terms, 0, 2))
+            terms = values * take(operand, tiles.columns)
+            if total.shape == (1,):
+                return total + terms.sum().astype(total.dtype)
+            if operand.ndim > 1:
+                return _scatter_add(total, tiles.rows, terms.sum(axis=1))
             # On a CPU this product is faster than a sum along the same axis.
             return _scatter_add(total, tiles.rows, terms @ jnp.ones(terms.shape[1], terms.dtype))
 
-        return self._fold(add, jnp.zeros(self.shape[0], jnp.result_type(self.values, vector)))
+        return self._fold(add, total)
 
     def _fold(self, add: Callable[[jax.Array, _Tiles], jax.Array], total: jax.Array) -> jax.Array:
         num_rows = self.shape[0]
@@ -164,13 +170,35 @@ def _scatter_add(total: jax.Array, indices: jax.Array, terms: jax.Array) -> jax.
     )
 
 
-@jax.custom_vjp
-def _product(rows: SparseRows, vector: jax.Array) -> jax.Array:
-    """JAX cannot transpose a loop of unknown length, so the transpose is given by hand."""
-    return rows.times(vector)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _plus_product(
+    transposed: bool, rows: SparseRows, total: jax.Array, operand: jax.Array
+) -> jax.Array:
+    return rows.plus_product(transposed, total, operand)
 
 
-_product.defvjp(
-    lambda rows, vector: (rows.times(vector), (rows, vector)),
-    lambda saved, weights: (None, saved[0].add_weighted(jnp.zeros_like(saved[1]), weights)),
-)
+@_plus_product.defjvp
+def _with_tangent(
+    transposed: bool,
+    primals: tuple[SparseRows, jax.Array, jax.Array],
+    tangents: tuple[SparseRows, jax.Array, jax.Array],
+) -> _Pair:
+    """JAX cannot transpose a loop of unknown length, so the transpose is given by hand.
+
+    Only a linear solve takes one and can also be batched. Its `matvec` serves to differentiate
+    the matrix, which is constant here, so the identity stands in for it.
+    """
+    rows = primals[0]
+
+    def forward(_: object, pair: _Pair) -> _Pair:
+        return rows.plus_product(transposed, *pair), pair[1]
+
+    def backward(_: object, pair: _Pair) -> _Pair:
+        return pair[0], rows.plus_product(not transposed, pair[1], pair[0])
+
+    # Its transpose asks that both sides of the pair depend on the tangent.
+    zeros = jnp.full_like(primals[1], 0 * tangents[2].ravel()[0])
+    product = jax.lax.custom_linear_solve(
+        lambda pair: pair, (zeros, tangents[2]), forward, backward
+    )
+    return _plus_product(transposed, *primals), tangents[1] + product[0]

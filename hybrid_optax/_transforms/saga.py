@@ -1,0 +1,164 @@
+"""The SAGA estimator."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from hybrid_optax._base.checks import is_traced, whole_number
+from hybrid_optax._base.trees import all_finite, copy_like, outline, real_dtype, select, widen
+from hybrid_optax._base.types import Arrays
+
+MAX_BYTES = 2**30
+
+_ROW_GRADS = "row_grads=jax.vmap(jax.grad(row_loss), (None, 0))(params, batch)"
+_SLOPES = "slopes=slopes, sum_rows_fn=lambda slopes: X[rows].T @ slopes"
+
+
+class Table(NamedTuple):
+    num_rows: int
+    slopes_shape: tuple[int, ...] | None
+
+
+class SagaState(NamedTuple):
+    """Each row's last gradient or last slopes, and the mean of the gradients that they give."""
+
+    mean: optax.Updates
+    grads: optax.Updates | None
+    slopes: jax.Array | None
+
+    @property
+    def stored(self) -> Arrays:
+        return self.grads if self.slopes is None else self.slopes
+
+    @property
+    def table(self) -> Table:
+        num_rows = jax.tree.leaves(self.stored)[0].shape[0]
+        return Table(num_rows, None if self.slopes is None else self.slopes.shape[1:])
+
+
+def scale_by_saga(
+    num_rows: int, slopes_shape: tuple[int, ...] | None = None, *, max_bytes: int = MAX_BYTES
+) -> optax.GradientTransformationExtraArgs:
+    """SAGA: corrects a batch's gradient by what each of its rows gave when last it was drawn.
+
+        v = updates − mean of α_i over the batch + mean of all α_i,  then α_i ← g_i(x) in the batch
+
+    The table α starts at zero, which leaves v unbiased. `update` needs `rows`, the batch's indices,
+    which may repeat, and `row_grads`, the gradients g_i along a leading axis. With `restart=True`
+    it needs neither, and passes `updates` on.
+
+    Args:
+        num_rows: n.
+        slopes_shape: For a linear model, the shape of one row's prediction, such as (). The table
+            then holds only the loss's slopes, and `update` takes `slopes` for `row_grads`, with
+            `sum_rows_fn(slopes)`, the sum of the gradients that the batch has with those slopes.
+        max_bytes: The largest table of gradients that `init` makes; by default 1 GiB.
+
+    Examples:
+        >>> import jax.numpy as jnp, hybrid_optax as hx
+        >>> tx, row = hx.scale_by_saga(num_rows=4), jnp.array([2])
+        >>> v, state = tx.update(8.0, tx.init(0.0), rows=row, row_grads=jnp.array([8.0]))
+        >>> float(tx.update(9.0, state, rows=row, row_grads=jnp.array([9.0]))[0])  # 9 − 8 + 8/4
+        3.0
+
+    References:
+        Defazio, Bach and Lacoste-Julien, 2014, arXiv:1407.0202.
+    """
+    size, limit = whole_number("num_rows", num_rows), whole_number("max_bytes", max_bytes)
+    if not isinstance(slopes_shape, tuple | None):
+        raise ValueError(f"`slopes_shape` must be a tuple, such as (); got {slopes_shape!r}.")
+
+    def init(params: optax.Params) -> SagaState:
+        mean = optax.tree.zeros_like(widen(params))
+        if slopes_shape is not None:
+            return SagaState(mean, None, jnp.zeros((size, *slopes_shape), real_dtype(params)))
+        needed = size * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(mean))
+        if needed > limit:
+            raise ValueError(
+                f"SAGA's gradient for each of {size:,} rows takes {math.ceil(needed / 2**20):,} "
+                f"MiB, above `max_bytes`={limit:,}. Raise that, or use hx.minimize, or write the "
+                "model with hx.problems.glm, which needs one number a row and output."
+            )
+        grads = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), mean)
+        return SagaState(mean, grads, None)
+
+    def update(
+        updates: optax.Updates,
+        state: SagaState,
+        params: optax.Params | None = None,
+        **extra_args: object,
+    ) -> tuple[optax.Updates, SagaState]:
+        restart = cast(ArrayLike, extra_args.get("restart", False))
+        if not is_traced(restart) and restart:
+            return updates, state
+        rows, new = _batch(state, extra_args)
+        old = jax.tree.map(lambda table: table[rows], state.stored)
+        # The table would keep a NaN for ever. In `updates` it gets through, to be skipped.
+        change = select(
+            all_finite(new) & jnp.logical_not(restart),
+            optax.tree.sub(new, old),
+            optax.tree.zeros_like(old),
+        )
+        # A row that is drawn twice changes the table, and so its mean, only once.
+        first = _first_of_each(rows)
+        change = jax.tree.map(lambda x: (x.T * first).T, change)
+
+        def summed(terms: Arrays) -> optax.Updates:
+            if slopes_shape is None:
+                return jax.tree.map(lambda x: x.sum(axis=0), terms)
+            return _checked_sum(extra_args["sum_rows_fn"](terms), state)  # type: ignore[operator]
+
+        correction = optax.tree.add_scale(state.mean, -1 / len(rows), summed(old))
+        estimate = select(restart, updates, optax.tree.add(widen(updates), correction))
+        mean = copy_like(optax.tree.add_scale(state.mean, 1 / size, summed(change)), state.mean)
+        stored = jax.tree.map(lambda table, x: table.at[rows].add(x), state.stored, change)
+        tables = (stored, None) if slopes_shape is None else (None, stored)
+        return copy_like(estimate, updates), SagaState(mean, *tables)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _first_of_each(rows: jax.Array) -> jax.Array:
+    if len(rows) == 1:
+        return jnp.ones(1, bool)
+    order = jnp.argsort(rows)
+    ordered = rows[order]
+    first = (ordered != jnp.roll(ordered, 1)).at[0].set(True)
+    return first.at[order].set(first, unique_indices=True)
+
+
+def _batch(state: SagaState, extra_args: Mapping[str, object]) -> tuple[jax.Array, Arrays]:
+    name, usage = ("row_grads", _ROW_GRADS) if state.slopes is None else ("slopes", _SLOPES)
+    call = f"Call: tx.update(grads, state, params, rows=rows, {usage})"
+    for needed in ["rows", name] + ["sum_rows_fn"] * (state.slopes is not None):
+        if extra_args.get(needed) is None:
+            raise ValueError(f"scale_by_saga needs `{needed}`. {call}")
+    given, size = cast(jax.Array, extra_args["rows"]), state.table.num_rows
+    rows = jnp.asarray(given)
+    if rows.ndim != 1 or not jnp.issubdtype(rows.dtype, jnp.integer):
+        raise ValueError(f"`rows` must be a vector of the batch's indices; got {given!r}. {call}")
+    if not is_traced(rows) and not 0 <= rows.min() <= rows.max() < size:
+        raise ValueError(f"`rows` must lie in [0, {size}), below `num_rows`; got {given!r}.")
+    like = jax.tree.map(
+        lambda table: jax.ShapeDtypeStruct((len(rows), *table.shape[1:]), table.dtype), state.stored
+    )
+    if outline(extra_args[name]) != outline(like):
+        wanted, found = (
+            jax.tree.map(lambda x: jax.typeof(x).shape, x) for x in (like, extra_args[name])
+        )
+        raise ValueError(f"`{name}` must have the shapes {wanted}; got {found}. {call}")
+    return rows, copy_like(extra_args[name], like)
+
+
+def _checked_sum(summed: optax.Updates, state: SagaState) -> optax.Updates:
+    if outline(summed) != outline(state.mean):
+        raise ValueError(
+            "`sum_rows_fn` must return a gradient shaped like params, "
+            f"{jax.tree.map(jnp.shape, state.mean)}; it returned {jax.tree.map(jnp.shape, summed)}."
+        )
+    return summed

@@ -1,0 +1,285 @@
+"""Generalized linear models."""
+
+import dataclasses
+from collections.abc import Callable, Collection, Hashable
+from typing import Literal, NamedTuple, Self, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from numpy.typing import ArrayLike
+
+from hybrid_optax._base.arrays import owned, weights_of
+from hybrid_optax._base.capture import capture_unless_pure, derived
+from hybrid_optax._base.checks import is_traced
+from hybrid_optax._base.functions import Pure, as_pytree
+from hybrid_optax._base.trees import pytree, real_dtype, static
+from hybrid_optax._base.types import Matrix
+from hybrid_optax.problems._families import FAMILIES, OWN, Family
+from hybrid_optax.problems._features import Features, checked_features, column_names
+from hybrid_optax.problems._linear_model import LinearLoss, LinearModel, Rows, add_weighted, by_row
+from hybrid_optax.problems._problem import Request, ValueAndGrad
+from hybrid_optax.problems._targets import (
+    Classes,
+    checked_classes,
+    checked_offset,
+    checked_signs,
+    checked_targets,
+    checked_weights,
+)
+
+_Params: TypeAlias = dict[str, jax.Array]
+_RowLoss: TypeAlias = Callable[[jax.Array, jax.Array], jax.Array]
+
+
+class _Targets(NamedTuple):
+    y: jax.Array
+    weight: jax.Array | None
+    offset: jax.Array | None
+
+
+def _with_slopes(of_row: _RowLoss) -> Callable[..., ValueAndGrad]:
+    return jax.value_and_grad(lambda z, y: jnp.sum(of_row(z, y)))
+
+
+def _predictions(params: _Params, rows: Features, offset: jax.Array | None) -> jax.Array:
+    z = rows @ params["coef"]
+    z = z + params["intercept"] if "intercept" in params else z
+    return z if offset is None else z + by_row(offset, z)
+
+
+def _weighted(weight: jax.Array | None, terms: jax.Array) -> jax.Array:
+    if weight is None:
+        return terms
+    weight = by_row(weight, terms)
+    # A row that is held out may overflow, since nothing keeps its prediction in range.
+    return weight * jnp.where((weight == 0) & ~jnp.isfinite(terms), 0, terms)
+
+
+@pytree
+class _GlmLoss(LinearLoss):
+    of_row: _RowLoss
+    l2: jax.Array
+
+    def __call__(self, params: _Params, batch: Rows) -> jax.Array:
+        return jnp.mean(self.terms(params, *batch)[0]) + self.regularizer_terms(params)[0]
+
+    def terms(
+        self, params: _Params, rows: Features, targets: _Targets
+    ) -> tuple[jax.Array, jax.Array]:
+        z = _predictions(params, rows, targets.offset)
+        losses, slopes = jax.vmap(derived(self.of_row, _with_slopes))(z, targets.y)
+        return _weighted(targets.weight, losses), _weighted(targets.weight, slopes)
+
+    def regularizer_terms(self, params: _Params) -> ValueAndGrad:
+        coef = jnp.asarray(params["coef"])
+        pull = (by_row(self.l2, coef) * coef).astype(coef.dtype)
+        return jnp.sum(pull * coef) / 2, optax.tree.zeros_like(params) | {"coef": pull}
+
+    def add_rows(self, total: _Params, rows: Features, slopes: jax.Array) -> _Params:
+        added = {"coef": add_weighted(total["coef"], rows, slopes)}
+        if "intercept" in total:
+            own = total["intercept"]
+            added["intercept"] = own + slopes.sum(axis=0).astype(own.dtype)
+        return added
+
+
+@pytree
+class Glm(LinearModel):
+    """What `glm` returns."""
+
+    _: dataclasses.KW_ONLY
+    loss: _GlmLoss
+    _family_name: str | None = static()
+    _has_intercept: bool = static()
+    _outputs: tuple[int, ...] = static()
+    _classes: Classes | None = static()
+    _columns: tuple[Hashable, ...] | None = static()
+
+    @property
+    def classes(self) -> np.ndarray | None:
+        """The labels, in the order of the outputs. Of two, the second is the positive one."""
+        return None if self._classes is None else np.array(self._classes)
+
+    @property
+    def slopes_shape(self) -> tuple[int, ...]:
+        return self._outputs
+
+    def init(self) -> _Params:
+        """Zeros, but that a regression's intercept fits the mean of the targets."""
+        y, weight, offset = self.data[1]
+        params = {
+            name: jnp.zeros(shape, self.data[0].dtype) for name, shape in self._shapes.items()
+        }
+        if self._has_intercept and (link := self._family.link) is not None:
+            level = link(jnp.mean(_weighted(weight, y), axis=0))
+            level = level if offset is None else level - jnp.mean(_weighted(weight, offset), axis=0)
+            params["intercept"] = jnp.where(jnp.isfinite(level), level, 0)
+        return params
+
+    def predict(
+        self,
+        params: _Params,
+        X: Matrix,
+        offset: ArrayLike | None = None,
+        *,
+        kind: Literal["mean", "link", "class"] = "mean",
+    ) -> jax.Array | np.ndarray:
+        """Predictions for the rows of X. A frame's columns are matched by name.
+
+        Args:
+            params: Shaped like `init()`.
+            X: As in `glm`.
+            offset: One for each of these rows; by default none.
+            kind: "mean" is the expected target: for "logistic" the probability of `classes[1]`,
+                and for "multinomial" that of each class. "link" is X·coef + intercept + offset,
+                which is also the mean of your own family. "class" is the likeliest label.
+        """
+        self.check_params(params)
+        if kind not in ("mean", "link", *["class"] * (self._classes is not None)):
+            raise ValueError(
+                f'`kind` must be "mean", "link" or, where y holds classes, "class"; got {kind!r}.'
+            )
+        rows = checked_features(self._in_order(X))[0]
+        if rows.shape[1] != self.num_features:
+            raise ValueError(
+                f"`X` must have the {self.num_features} columns that the problem was built with; "
+                f"got {rows.shape[1]}. Prepare both in the same way."
+            )
+        shape = (rows.shape[0], *self._outputs)
+        z = _predictions(params, rows, checked_offset(offset, shape, rows.dtype))
+        if kind == "class":
+            return self._labels(z.argmax(axis=1) if self._outputs else (z > 0).astype(int))
+        return z if kind == "link" else self._family.mean(z)
+
+    def captured(self, params: optax.Params, requests: Collection[Request]) -> Self:
+        y = self.data[1].y
+        row = (
+            jax.ShapeDtypeStruct(self._outputs, real_dtype((y, params))),
+            jax.ShapeDtypeStruct(y.shape[1:], y.dtype),
+        )
+        of_row = capture_unless_pure(self.loss.of_row, [row], _with_slopes)
+        return dataclasses.replace(self, loss=_GlmLoss(of_row, self.loss.l2))
+
+    def centred(self, params: optax.Params, penalized: bool) -> optax.Params:
+        """A softmax ignores what all classes share, so as in scikit-learn they share nothing."""
+        if self._family_name != "multinomial":
+            return params
+        free = ["intercept"] if penalized or self.loss.l2.ndim > 1 else ["coef", "intercept"]
+        return {
+            name: leaf - leaf.mean(axis=-1, keepdims=True) if name in free else leaf
+            for name, leaf in params.items()
+        }
+
+    def check_params(self, params: optax.Params) -> None:
+        if (shapes := jax.tree.map(jnp.shape, params)) != self._shapes:
+            raise ValueError(
+                f"`params` must have the shapes {self._shapes}; got {shapes}. Start from "
+                "problem.init()."
+            )
+
+    @property
+    def _family(self) -> Family:
+        return OWN if self._family_name is None else FAMILIES[self._family_name]
+
+    @property
+    def _shapes(self) -> dict[str, tuple[int, ...]]:
+        shapes = {"coef": (self.num_features, *self._outputs)}
+        return shapes | {"intercept": self._outputs} if self._has_intercept else shapes
+
+    def _in_order(self, X: Matrix) -> Matrix:
+        names = column_names(X)
+        if names is None or self._columns in (None, names):
+            return X
+        if absent := [name for name in self._columns or () if name not in names]:
+            raise ValueError(f"`X` lacks the columns {absent}, which the problem was built with.")
+        return X[list(self._columns or ())]
+
+    def _labels(self, places: jax.Array) -> jax.Array | np.ndarray:
+        classes = np.array(self._classes)
+        if not is_traced(places):
+            return classes[np.asarray(places)]
+        if classes.dtype.kind not in "biuf":
+            raise ValueError(
+                'Labels that are not numbers cannot be traced. Use kind="mean" inside jit or vmap, '
+                "and look the labels up in `classes` afterwards."
+            )
+        return jnp.asarray(classes)[places]
+
+
+def glm(
+    X: Matrix,
+    y: ArrayLike,
+    family: str | _RowLoss = "logistic",
+    l2: ArrayLike = 0.0,
+    intercept: bool = True,
+    sample_weight: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+) -> Glm:
+    """The weighted mean of loss(aᵀcoef + intercept + offset, y) over the rows a, + l2/2·‖coef‖².
+
+    The params are `{"coef": ..., "intercept": ...}`. `l2`, the weights, the offset, dense X and a
+    regression's y can be traced, so swept and differentiated.
+
+    Args:
+        X: The n × p features: a NumPy or JAX array, a data frame, or a SciPy or JAX sparse matrix.
+        y: Class labels of any kind, or n targets, or n × k targets for k outputs.
+        family: "gaussian", "logistic", "multinomial", "poisson", "gamma" or "huber"; or your own
+            `loss(prediction, target)` for one row. What it returns is summed.
+        l2: One strength, or one a column of X. The intercept is spared.
+        intercept: Whether to have one.
+        sample_weight: One a row; only their ratios matter. With 0, a row is held out.
+        offset: A known part of each prediction, such as the logarithm of an exposure.
+
+    Examples:
+        >>> import jax, numpy as np, hybrid_optax as hx
+        >>> X = np.linspace(0, 100, 200)[:, None]
+        >>> problem = hx.problems.glm(X, np.where(X[:, 0] > 70, "warm", "cold"), l2=0.1)
+        >>> params = hx.minimize(problem, problem.init(), jax.random.key(0)).params
+        >>> problem.predict(params, [[60.0], [80.0]], kind="class").tolist()
+        ['cold', 'warm']
+    """
+    name = None if callable(family) else family
+    if not (callable(family) or isinstance(name, str) and name in FAMILIES):
+        raise ValueError(
+            f"`family` must be one of {', '.join(FAMILIES)}, or a function loss(prediction, "
+            f"target); got {family!r}."
+        )
+    if not isinstance(intercept, bool | np.bool_):
+        raise ValueError(f"`intercept` must be True or False; got {intercept!r}.")
+    kind = OWN if name is None else FAMILIES[name]
+    features, largest_square = checked_features(X)
+    (size, width), dtype, classes = features.shape, features.dtype, None
+    if name == "logistic":
+        targets, classes = checked_signs(y, size, dtype)
+    elif name == "multinomial":
+        targets, classes = checked_classes(y, size)
+    else:
+        targets = checked_targets(y, kind, size, dtype)
+    outputs = (len(classes or ()),) if name == "multinomial" else targets.shape[1:]
+    strength = weights_of("l2", l2)
+    if strength.shape not in ((), (width,), (width, *outputs)):
+        raise ValueError(
+            f"`l2` must be one number, or one for each of the {width} columns of `X`; got shape "
+            f"{strength.shape}. To fit at many strengths, use jax.vmap or hx.sweep."
+        )
+    weights, heaviest = checked_weights(sample_weight, size, dtype)
+    smoothness = None
+    if kind.curvature is not None:
+        smoothness = kind.curvature * heaviest * (largest_square + intercept) + strength.max()
+    of_row = as_pytree("family", family) if callable(family) else Pure(kind.loss)
+    return Glm(
+        loss=_GlmLoss(of_row, owned(strength, dtype)),
+        data=(
+            features,
+            _Targets(targets, weights, checked_offset(offset, (size, *outputs), dtype)),
+        ),
+        smoothness=smoothness if smoothness is None or is_traced(smoothness) else float(smoothness),
+        size=size,
+        _family_name=name,
+        _has_intercept=bool(intercept),
+        _outputs=outputs,
+        _classes=classes,
+        _columns=column_names(X),
+    )

@@ -1,0 +1,141 @@
+"""A finite sum that sees a row only through its product with the params.
+
+A row's gradient is then the row times a slope, so sums and differences are formed on the slopes.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from hybrid_optax._base.trees import add_compensated, pytree, real_dtype, widen
+from hybrid_optax._base.types import Arrays, T
+from hybrid_optax.problems._features import Features
+from hybrid_optax.problems._finite_sum import FiniteSum
+from hybrid_optax.problems._problem import CHUNK_SIZE, Batch, ValueAndGrad
+from hybrid_optax.problems._sampling import take
+from hybrid_optax.problems._sparse import SparseRows
+
+Rows: TypeAlias = tuple[Features, Arrays]
+"""Features, and all else that belongs to each row."""
+
+
+class LinearLoss(abc.ABC):
+    @abc.abstractmethod
+    def __call__(self, params: optax.Params, batch: Rows) -> jax.Array:
+        """The mean loss of a batch, with the regularizer."""
+
+    @abc.abstractmethod
+    def terms(
+        self, params: optax.Params, rows: Features, targets: Arrays, /
+    ) -> tuple[jax.Array, jax.Array]:
+        """Each row's loss and slopes."""
+
+    @abc.abstractmethod
+    def regularizer_terms(self, params: optax.Params) -> ValueAndGrad: ...
+
+    @abc.abstractmethod
+    def add_rows(self, total: optax.Updates, rows: Features, slopes: jax.Array) -> optax.Updates:
+        """`total` plus the gradients of rows with these slopes."""
+
+
+@pytree
+class LinearModel(FiniteSum):
+    _: dataclasses.KW_ONLY
+    loss: LinearLoss
+
+    @property
+    def num_features(self) -> int:
+        """p, the number of columns."""
+        return self.data[0].shape[1]
+
+    def fetch(self, drawn: Batch) -> Batch:
+        if isinstance(self.data[0], SparseRows):
+            return Batch(gather(self.data, drawn.samples), None)
+        return super().fetch(drawn)
+
+    def value_and_grad(self, params: optax.Params, batch: Batch) -> ValueAndGrad:
+        losses, slopes = self.loss.terms(params, *batch.samples)
+        penalty, gradient = self.loss.regularizer_terms(params)
+        gradient = self.loss.add_rows(gradient, batch.samples[0], slopes / len(slopes))
+        return jnp.mean(losses) + penalty, gradient
+
+    def grad_diff(self, params: optax.Params, earlier: optax.Params, batch: Batch) -> optax.Updates:
+        """Subtracts the slopes, so the rows are summed once, not twice."""
+        now, before = (self.loss.terms(point, *batch.samples)[1] for point in (params, earlier))
+        change = optax.tree.sub(*(self.loss.regularizer_terms(x)[1] for x in (params, earlier)))
+        return self.loss.add_rows(change, batch.samples[0], (now - before) / len(now))
+
+    def slopes(self, params: optax.Params, batch: Batch) -> jax.Array:
+        return self.loss.terms(params, *batch.samples)[1]
+
+    def sum_rows(self, total: optax.Updates, batch: Batch, slopes: jax.Array) -> optax.Updates:
+        return self.loss.add_rows(total, batch.samples[0], slopes)
+
+    def snapshot(
+        self, params: optax.Params, key: jax.Array, count: int, replace: bool
+    ) -> ValueAndGrad:
+        """Adds into one vector, so a chunk of sparse rows costs nothing per column."""
+        params = jax.tree.map(jnp.asarray, params)
+        indices = self._snapshot_indices(key, count, replace)
+
+        def add_chunk(
+            total: ValueAndGrad, rows: Features, targets: Arrays, real: jax.Array
+        ) -> ValueAndGrad:
+            losses, slopes = self.loss.terms(params, rows, targets)
+            loss = add_compensated(total[0], jnp.sum(losses * real, dtype=total[0].dtype))
+            return loss, self.loss.add_rows(total[1], rows, by_row(real, slopes) * slopes)
+
+        zero = jnp.zeros(2, real_dtype(params)), optax.tree.zeros_like(widen(params))
+        loss, gradient = fold(
+            add_chunk, zero, lambda chunk: self.fetch(Batch(chunk, None)).samples, indices
+        )
+        penalty, own = self.loss.regularizer_terms(params)
+        gradient = jax.tree.map(lambda summed, own: summed / len(indices) + own, gradient, own)
+        return loss.sum() / len(indices) + penalty, gradient
+
+    def _chunk_lengths(self, count: int) -> list[int]:
+        return [_equal_chunks(count)[1]]
+
+
+def by_row(values: jax.Array, like: jax.Array) -> jax.Array:
+    """`values` with axes added at the end, to multiply `like` with."""
+    return jnp.reshape(values, jnp.shape(values) + (1,) * (like.ndim - jnp.ndim(values)))
+
+
+def add_weighted(total: jax.Array, rows: Features, weights: jax.Array) -> jax.Array:
+    """total + Σ_i rows_i·weights_i."""
+    if isinstance(rows, SparseRows):
+        return rows.add_weighted(total, weights)
+    return (total + (weights.T @ rows).T).astype(total.dtype)
+
+
+def _equal_chunks(count: int) -> tuple[int, int]:
+    """How many chunks, and how long."""
+    num_chunks = -(-count // CHUNK_SIZE)
+    return num_chunks, -(-count // num_chunks)
+
+
+def gather(data: Rows, indices: jax.Array) -> Rows:
+    features, targets = data
+    rows = features[indices] if isinstance(features, SparseRows) else take(features, indices)
+    return rows, jax.tree.map(lambda leaf: take(leaf, indices), targets)
+
+
+def fold(
+    add_chunk: Callable[..., T], total: T, fetch: Callable[[jax.Array], Rows], indices: jax.Array
+) -> T:
+    """Folds over equal chunks of rows. The last is filled with rows marked as not real."""
+    num_chunks, width = _equal_chunks(len(indices))
+
+    @jax.checkpoint  # Reverse mode keeps no chunk.
+    def step(chunk: jax.Array, total: T) -> T:
+        positions = chunk * width + jnp.arange(width, dtype=jnp.int32)
+        batch = fetch(take(indices, positions % len(indices)))
+        return add_chunk(total, *batch, positions < len(indices))
+
+    return jax.lax.fori_loop(0, num_chunks, step, total)
