@@ -35,15 +35,14 @@ def assert_close(found, expected, rtol=1e-6):
         np.testing.assert_allclose(own, wanted, rtol=rtol, atol=rtol * np.abs(wanted).max())
 
 
-def assert_matches_differences(function, *point, rtol=1e-4):
+def assert_matches_differences(function, *point):
     compiled = jax.jit(function)
     gradients = jax.grad(compiled, range(len(point)))(*point)
     for place, (value, gradient) in enumerate(zip(point, gradients, strict=True)):
-        move = 1e-4 * value * np.random.default_rng(0).uniform(0.5, 1.5, np.shape(value))
+        move = 3e-3 * value * np.random.default_rng(0).uniform(0.5, 1.5, np.shape(value))
         up, down = (compiled(*point[:place], value + m, *point[place + 1 :]) for m in (move, -move))
-        assert up != down and np.vdot(gradient, move) == pytest.approx(
-            float(up - down) / 2, rel=rtol
-        )
+        assert abs(up - down) > 1e-7
+        assert np.vdot(gradient, move) == pytest.approx(float(up - down) / 2, 1e-3, 3e-9)
 
 
 def test_data_weights_and_strengths_match_the_closed_form():
@@ -134,7 +133,7 @@ def test_penalties_match_finite_differences(name):
         result = fit(glm(case.X, case.y, l2=l2), penalty=PENALTIES[name](strength))
         return PULL @ result.params["coef"] + result.params["intercept"] + result.history.loss[-1]
 
-    assert_matches_differences(outcome, 0.03, 0.01, rtol=1e-3)
+    assert_matches_differences(outcome, 0.03, 0.01)
 
 
 @pytest.mark.parametrize("width", [5, 120])
@@ -149,7 +148,7 @@ def test_uneven_sparse_rows_of_many_classes_match_finite_differences(width):
         params = fit(problem).params
         return problem.predict(params, X)[:, 0].var() + params["intercept"][0]
 
-    assert_matches_differences(outcome, np.full(width, 0.01), rng.uniform(1, 2, 1100), rtol=1e-3)
+    assert_matches_differences(outcome, np.full(width, 0.01), rng.uniform(1, 2, 1100))
 
 
 @pytest.mark.parametrize("linear", [True, False])

@@ -52,6 +52,12 @@ def test_frameworks_learn(name):
     assert np.mean(losses[-20:]) < np.mean(losses[:5]) / 2
 
 
+@pytest.mark.slow
+def test_a_ridge_for_each_feature_beats_one_for_all():
+    one_for_all, one_each = example("tune_ridge").main()
+    assert one_each < 0.9 * one_for_all
+
+
 def frozen_nnx(module, tx, batches):
     model = module.Network(nnx.Rngs(0))
     optimizer = nnx.Optimizer(model, tx, wrt=nnx.Param)
@@ -115,6 +121,8 @@ SCRIPTS = {
     "studies/solver.py . --problems counts --seeds 1 --tables lbfgs tolerances": "4 of 4",
     "studies/solver.py . --problems counts --seeds 1 --tables ablation": "Seeds that failed | 0 |",
     "studies/objectives.py train.txt --seeds 1": "| `logistic_difference` |",
+    "studies/saga.py . --problems cancer --seeds 1 --epochs 8": "| cancer | 8 |",
+    "cross_validation.py train.txt --strengths 3 --folds 2": "100% of the fits converged",
     "studies/transformer.py --gradients 160 --rates 0.01": "equal time",
     "studies/complexity.py --epsilons 0.6 0.5 --seeds 4": "SGD: fitted slope",
     **{

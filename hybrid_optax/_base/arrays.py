@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from hybrid_optax._base.checks import is_traced, where_valid
+from hybrid_optax._base.types import Floats
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
@@ -27,8 +29,12 @@ def owned(array: np.ndarray | jax.Array, dtype: DTypeLike | None = None) -> jax.
     return jax.device_put(copy)
 
 
-def real_array(name: str, given: object) -> np.ndarray | jax.Array:
-    """Floats. What is not traced stays on the host, where it can be checked inside `jit` too."""
+def finite(array: Floats, largest: float = sys.float_info.max) -> Floats:
+    return jnp.isfinite(array) if is_traced(array) else np.abs(array) <= largest
+
+
+def real_array(name: str, given: object) -> Floats:
+    """What is not traced stays on the host, where it can be checked inside `jit` too."""
     if is_traced(given):
         return jnp.asarray(given) * 1.0
     array = np.asarray(numeric(name, np.asanyarray(given)))
@@ -37,10 +43,10 @@ def real_array(name: str, given: object) -> np.ndarray | jax.Array:
     return array.astype(float)
 
 
-def weights_of(name: str, given: object) -> np.ndarray | jax.Array:
+def weights_of(name: str, given: object) -> Floats:
     array = real_array(name, given)
     rule = "It must be finite and not negative; use 0 to leave something out."
-    return where_valid(name, array, (array >= 0) & (array < math.inf), rule)
+    return where_valid(name, array, (array >= 0) & finite(array), rule)
 
 
 def numeric(name: str, array: np.ndarray) -> np.ndarray:

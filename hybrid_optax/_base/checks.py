@@ -4,16 +4,13 @@ import importlib
 import math
 import operator
 from types import ModuleType
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from hybrid_optax._base.types import Scalar
-
-A = TypeVar("A", bound=np.ndarray | jax.Array)
+from hybrid_optax._base.types import Floats, Scalar
 
 MAX_STEPS = 2**31 - 2  # Optax counts steps in int32.
 
@@ -80,10 +77,10 @@ def non_negative(name: str, value: ArrayLike) -> Scalar:
     return in_range(name, value, 0, math.inf, "[)")
 
 
-def where_valid(name: str, values: A, valid: ArrayLike, rule: str) -> A:
+def where_valid(name: str, values: Floats, valid: ArrayLike, rule: str) -> Floats:
     """Names the first entry that is not `valid`. In a tracer, such entries become NaN."""
     if is_traced(values):
-        return jnp.where(valid, values, jnp.nan)  # type: ignore[return-value]
+        return jnp.where(valid, values, jnp.nan)
     if not np.all(valid):
         place = np.argwhere(~np.asarray(valid))[0].tolist()
         raise ValueError(f"`{name}{place or ''}` is {values[*place]}. {rule}")

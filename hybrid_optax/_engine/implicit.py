@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg
 
-from hybrid_optax._base.trees import copy_like, norm, widen
+from hybrid_optax._base.trees import copy_like, norm, select, widen
 from hybrid_optax._base.types import Arrays, T
 from hybrid_optax._engine.records import metrics_at
 from hybrid_optax._engine.setup import Metrics
@@ -27,6 +27,7 @@ from hybrid_optax._transforms.proximal import Penalty
 from hybrid_optax.problems._problem import Problem
 
 _Operator: TypeAlias = Callable[[jax.Array], jax.Array]
+_Attempt: TypeAlias = tuple[jax.Array, jax.Array]
 
 # Residuals, as powers of the dtype's rounding.
 _WANTED, _ACCEPTED = 0.6, 0.3
@@ -156,8 +157,16 @@ def _of_unit_curvature(root: jax.Array, hessian: _Operator, like: jax.Array) -> 
 def _checked_cg(reports: Reports, found: Found, operator: _Operator, b: jax.Array) -> jax.Array:
     rounding, size = epsilon(found.outcome.params), norm(b)
     b = b / jnp.where(size > 0, size, 1)
-    solution = cg(operator, b, tol=rounding**_WANTED, maxiter=found.most_iterations)[0]
-    solved = norm(operator(solution) - b) <= rounding**_ACCEPTED
+
+    def refine(best: _Attempt, tol: jax.Array) -> tuple[_Attempt, None]:
+        solution = cg(operator, b, best[0], tol=tol, maxiter=found.most_iterations)[0]
+        residual = norm(operator(solution) - b)
+        return select(residual < best[1], (solution, residual), best), None
+
+    # On a singular system it diverges once it has reached the rounding, so a rough answer is kept.
+    tols = jnp.array([rounding**_ACCEPTED / 2, rounding**_WANTED], b.dtype)
+    solution, residual = jax.lax.scan(refine, (jnp.zeros_like(b), norm(b)), tols)[0]
+    solved = residual <= rounding**_ACCEPTED
     _report_unless(solved, reports.solve)
     return jnp.where(solved, size * solution, jnp.nan)
 
@@ -186,5 +195,5 @@ def _jvp(
         own = [values.get(place, leaf) for place, leaf in enumerate(leaves)]
         return function(jax.tree.unflatten(structure, own), *others)
 
-    first = {place: leaves[place] for place in moving}, moving
-    return jax.jvp(of_moving, *zip(first, *pairs, strict=True))
+    values, changes = zip(({place: leaves[place] for place in moving}, moving), *pairs, strict=True)
+    return jax.jvp(of_moving, values, changes)

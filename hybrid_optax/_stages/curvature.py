@@ -81,9 +81,12 @@ def precondition(curvature: Curvature, vector: optax.Updates) -> optax.Updates:
 
 
 def preconditioner_root(curvature: Curvature) -> jax.Array:
-    """R with R·Rᵀ ∝ P, for raveled params: a matrix, its diagonal or a number."""
+    """R with R·Rᵀ ∝ P, for raveled params: a matrix, its diagonal or a number.
+
+    The matrix is damped more than P, or it would blow up the rounding along a flat direction.
+    """
     if curvature.inverse is not None:
-        root = _damped_root(curvature.mean, curvature.seen).T
+        root = _damped_root(curvature.mean, curvature.seen, 1 / 3).T
         return jnp.where(jnp.isfinite(root).all(), root, jnp.eye(len(root), dtype=root.dtype))
     if curvature.scales is None:
         return jnp.ones_like(curvature.unit)
@@ -174,7 +177,7 @@ def _trace(curvature: Curvature, mean: optax.Updates) -> jax.Array:
 def _shaped(curvature: Curvature) -> Curvature:
     """With the `inverse` or the `scales` that its mean calls for."""
     if curvature.inverse is not None:
-        root = _damped_root(curvature.mean, curvature.seen)
+        root = _damped_root(curvature.mean, curvature.seen, 2 / 3)
         return curvature._replace(inverse=root.T @ root)
     if curvature.scales is None:
         return curvature
@@ -198,10 +201,10 @@ def _correlations(matrix: jax.Array, among: jax.Array, damping: jax.Array | floa
     return jnp.where(eye, 1 + damping, scale[:, None] * matrix * scale).astype(matrix.dtype)
 
 
-def _damped_root(matrix: jax.Array, seen: jax.Array) -> jax.Array:
+def _damped_root(matrix: jax.Array, seen: jax.Array, digits: float) -> jax.Array:
     """Diagonal at first: fewer secants than params leave directions that only seem flat."""
     size = len(matrix)
-    damping = jnp.maximum(jnp.exp(-((seen / size) ** 2)), jnp.finfo(matrix.dtype).eps ** (2 / 3))
+    damping = jnp.maximum(jnp.exp(-((seen / size) ** 2)), jnp.finfo(matrix.dtype).eps ** digits)
     factor = jnp.linalg.cholesky(_correlations(matrix, jnp.ones(size, bool), damping))
     scale = jnp.diag(_positive_diagonal(matrix) ** -0.5)
     return jax.scipy.linalg.solve_triangular(factor, scale, lower=True)

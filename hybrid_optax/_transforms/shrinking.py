@@ -29,18 +29,14 @@ def _is_switch(node: object) -> bool:
     return isinstance(node, _Switch)
 
 
-def _is_function(mask: Mask) -> bool:
-    """A model can be both callable and a pytree of flags."""
-    return callable(mask) and all(map(callable, jax.tree.leaves(mask)))
-
-
 def checked_mask(mask: Mask | None) -> Mask:
     def checked(path: jax.tree_util.KeyPath, leaf: object) -> Arrays:
         if isinstance(leaf, bool | np.bool_):
             return _Switch(bool(leaf))
         return weights_of(f"mask{jax.tree_util.keystr(path)}", leaf)
 
-    if _is_function(mask):
+    # A model can be both callable and a pytree of flags.
+    if callable(mask) and all(map(callable, jax.tree.leaves(mask))):
         return as_pytree("mask", mask)
     return jax.tree.map_with_path(checked, True if mask is None else mask)
 

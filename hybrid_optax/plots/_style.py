@@ -20,6 +20,8 @@ _METHODS = {
     "hybrid_dl3": ("Hybrid-SGD-DL3", "#d55e00", "-"),
     "hybrid_dl_no_sgd": ("Hybrid-SGD-DL, no SGD term", "#8c510a", "-"),
     "hybrid_svrg": ("Hybrid-SVRG", "#332288", "-"),
+    "hybrid_saga": ("Hybrid-SAGA", "#117733", "-"),
+    "saga": ("SAGA", "#117733", "--"),
     "sgd": ("SGD1", "#999999", "--"),
     "sgd_decay": ("SGD2", "#000000", "--"),
     "svrg": ("SVRG", "#009e73", "-."),

@@ -1,13 +1,14 @@
 """The families of `glm`. A loss takes one row's prediction z and its target y."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
-from jax.typing import ArrayLike
+
+from hybrid_optax._base.arrays import finite
+from hybrid_optax._base.types import Floats
 
 
 # The hand-written slope costs one exponential, and stays finite where the automatic one would
@@ -59,7 +60,7 @@ class Family(NamedTuple):
     mean: Callable[[jax.Array], jax.Array] = _same
     link: Callable[[jax.Array], jax.Array] | None = _same
     curvature: float | None = None
-    accepts: Callable[[ArrayLike], ArrayLike] = lambda y: abs(y) < math.inf  # type: ignore[arg-type]
+    accepts: Callable[[Floats], Floats] = finite
     rule: str = "A target must be finite. Fill it in, or drop its row."
 
 
@@ -71,14 +72,14 @@ FAMILIES = {
         _poisson,
         jnp.exp,
         jnp.log,
-        accepts=lambda y: (y >= 0) & (y < math.inf),  # type: ignore[operator]
+        accepts=lambda y: (y >= 0) & finite(y),
         rule="A count must be finite and not negative. Drop its row, or take another `family`.",
     ),
     "gamma": Family(
         _gamma,
         jnp.exp,
         jnp.log,
-        accepts=lambda y: (y > 0) & (y < math.inf),  # type: ignore[operator]
+        accepts=lambda y: (y > 0) & finite(y),
         rule='A gamma target must be finite and above 0. Drop its row, or take family="poisson".',
     ),
     "huber": Family(_huber, curvature=1.0),

@@ -63,7 +63,7 @@ def checked_features(X: Matrix) -> tuple[Features, Scalar]:
 
 def _from_frame(frame: Matrix, names: tuple[Hashable, ...]) -> np.ndarray:
     """By columns, since a frame of mixed types would turn into Python objects."""
-    by_place = getattr(frame, "iloc", frame)
+    by_place = frame.iloc if hasattr(frame, "iloc") else frame
     return np.column_stack(
         [numeric(f"X[{name!r}]", np.asarray(by_place[:, i])) for i, name in enumerate(names)]
     )

@@ -1,6 +1,5 @@
 """Checks what `glm` takes beside the features: labels, targets, weights and offsets."""
 
-import math
 from collections.abc import Hashable
 
 import jax
@@ -8,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from hybrid_optax._base.arrays import owned, real_array, weights_of
+from hybrid_optax._base.arrays import finite, owned, real_array, weights_of
 from hybrid_optax._base.checks import is_traced, where_valid
-from hybrid_optax._base.types import Scalar
+from hybrid_optax._base.types import Floats, Scalar
 from hybrid_optax.problems._families import Family
 
 Classes = tuple[Hashable, ...]
@@ -18,9 +17,7 @@ Classes = tuple[Hashable, ...]
 _SHOWN = 5
 
 
-def _one_a_row(
-    name: str, array: np.ndarray | jax.Array, size: int, most_axes: int = 1
-) -> np.ndarray | jax.Array:
+def _one_a_row(name: str, array: Floats, size: int, most_axes: int = 1) -> Floats:
     """A single column counts as a vector."""
     if array.shape[1:] == (1,):
         array = array[:, 0]
@@ -44,7 +41,7 @@ def checked_offset(given: object, shape: tuple[int, ...], dtype: DTypeLike) -> j
     if offset.shape != shape[: offset.ndim]:
         raise ValueError(f"`offset` must have shape {shape[:1]} or {shape}; got {offset.shape}.")
     rule = "An offset must be finite. Drop its row, as for an exposure of 0."
-    return _in_dtype("offset", where_valid("offset", offset, abs(offset) < math.inf, rule), dtype)
+    return _in_dtype("offset", where_valid("offset", offset, finite(offset), rule), dtype)
 
 
 def checked_weights(given: object, size: int, dtype: DTypeLike) -> tuple[jax.Array | None, Scalar]:
@@ -59,9 +56,9 @@ def checked_weights(given: object, size: int, dtype: DTypeLike) -> tuple[jax.Arr
     return owned(weights, dtype), weights.max()
 
 
-def _in_dtype(name: str, array: np.ndarray | jax.Array, dtype: DTypeLike) -> jax.Array:
+def _in_dtype(name: str, array: Floats, dtype: DTypeLike) -> jax.Array:
     rule = f"That is too large for {np.dtype(dtype)}. Rescale it, or use float64."
-    return owned(where_valid(name, array, abs(array) <= jnp.finfo(dtype).max, rule), dtype)
+    return owned(where_valid(name, array, finite(array, float(jnp.finfo(dtype).max)), rule), dtype)
 
 
 def checked_signs(given: object, size: int, dtype: DTypeLike) -> tuple[jax.Array, Classes]:
