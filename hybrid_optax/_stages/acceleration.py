@@ -42,6 +42,7 @@ _FEWEST_PAIRS, _MOST_PAIRS, _NUMBERS_FOR_PAIRS = 2, 16, 2**23
 _LEAST_STRETCH, _MOST_STRETCH, _MOST_MISFIT = 0.5, 1e3, 4.0
 _PINNING = 2.0
 _NEXT_TO_NOTHING = 0.05
+_LEAST_TRUSTED_REACH = 0.02
 
 
 class Pairs(NamedTuple):
@@ -135,8 +136,10 @@ def accelerate(
         # Along one line the pairs explain all, and a stage that stands still learns no curvature.
         left = overlap(between(explained, slope), move)
         idle = left < epsilon(params) ** 0.5 * overlap(slope, move)
+        # Across a penalty's kinks they may point uphill, which no shorter move would cure.
+        misled = (penalty is not None) & (trial.reach < _LEAST_TRUSTED_REACH)
         used = explained, shares, pairs.weights
-        explained, shares, weights = select(idle, optax.tree.zeros_like(used), used)
+        explained, shares, weights = select(idle | misled, optax.tree.zeros_like(used), used)
         pairs = pairs._replace(weights=weights)
         rest = between(explained, grad)
         updates, inner_state = inner.update(

@@ -66,7 +66,7 @@ def checked_signs(given: object, size: int, dtype: DTypeLike) -> tuple[jax.Array
     if is_traced(given):
         y = _one_a_row("y", real_array("y", given), size)
         signs = where_valid("y", jnp.where(y == 0, -1, y), (y == 0) | (abs(y) == 1), "")
-        return signs.astype(dtype), (0, 1)
+        return owned(signs, dtype), (0, 1)
     labels, classes = _encoded(given, size)
     if len(classes) > 2:
         shown = ", ".join(map(str, classes[:_SHOWN])) + ", ..." * (len(classes) > _SHOWN)
