@@ -24,10 +24,12 @@ plugins:
 nav:
   - index.md
   - choosing.md
+  - solver.md
   - untuned.md
   - chains.md
   - runs.md
   - problems.md
+  - tuning.md
   - frameworks.md
   - checkpoints.md
   - devices.md

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.optimize
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import Lasso, LogisticRegression
 from support import KEY
 
 import hybrid_optax as hx
@@ -121,6 +121,16 @@ def test_l1_logistic_regression_reaches_scikit_learn(data_folder):
     objective = np.logaddexp(0, -y * (X @ peer)).mean() + strength * np.abs(peer).sum()
     assert result.history.loss[-1] == pytest.approx(objective, abs=1e-6)
     np.testing.assert_array_equal(result.params == 0, peer == 0)
+
+
+def test_a_wide_lasso_converges_on_every_seed(data_folder):
+    X, y = hx.datasets.load_libsvm(data_folder / "real-sim-subset", normalize=True)
+    problem, penalty = hx.problems.linear(X, y, lambda m: (1 - m) ** 2 / 2), hx.prox.l1(1 / len(y))
+    peer = Lasso(1 / len(y), fit_intercept=False, tol=1e-10, max_iter=50_000).fit(X, y).coef_
+    for key in jax.random.split(jax.random.key(0), 5):
+        result = hx.minimize(problem, 0 * peer, key, tol=1e-8, penalty=penalty)
+        assert result.converged
+        np.testing.assert_array_equal(result.params == 0, peer == 0)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
