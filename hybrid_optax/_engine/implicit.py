@@ -7,7 +7,7 @@ linear system is solved by conjugate gradients on Hessian-vector products.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,7 @@ from hybrid_optax._transforms.proximal import Penalty
 from hybrid_optax.problems._problem import Problem
 
 _Operator: TypeAlias = Callable[[jax.Array], jax.Array]
+_Solve: TypeAlias = Callable[[_Operator, jax.Array], jax.Array]
 _Attempt: TypeAlias = tuple[jax.Array, jax.Array]
 
 # Residuals, as powers of the dtype's rounding.
@@ -79,60 +80,90 @@ def _with_tangent(
             "parts as two leaves."
         )
     _report_unless(found.converged, reports.fit)
-    moved = functools.partial(_jvp, objective, tangents[0])
-    x, unravel = ravel_pytree(widen(outcome.params))
-
-    def evaluate(own: Objective, point: jax.Array) -> tuple[jax.Array, jax.Array]:
-        loss, gradient = own.problem.evaluate(copy_like(unravel(point), outcome.params))
-        return loss, ravel_pytree(widen(gradient))[0].astype(x.dtype)
-
-    def hessian(vector: jax.Array) -> jax.Array:
-        return jax.jvp(lambda point: evaluate(objective, point)[1], (x,), (vector,))[1]
+    local = _Linearization(objective, tangents[0], outcome.params)
+    root = preconditioner_root(found.curvature).astype(local.x.dtype)
 
     def solve(operator: _Operator, vector: jax.Array) -> jax.Array:
         checked = functools.partial(_checked_cg, reports, found)
         return jax.lax.custom_linear_solve(operator, vector, checked, symmetric=True)
 
-    (_, gradient), (loss_change, gradient_change) = moved(lambda own: evaluate(own, x))
-    root = preconditioner_root(found.curvature).astype(x.dtype)
-    if objective.penalty is None:
-        times = jnp.matmul if root.ndim == 2 else jnp.multiply
-        evened = solve(
-            lambda v: times(root.T, hessian(times(root, v))), times(root.T, gradient_change)
-        )
-        move = -times(root, evened)
-    else:
-        root = _of_unit_curvature(root, hessian, x)
-        sizes = unravel(root**2) if root.ndim else root**2
+    move, loss_change = (_smooth if objective.penalty is None else _penalized)(local, root, solve)
+    change = copy_like(local.unravel(move), outcome.params)
+    metrics = local.jvp(lambda own, x: metrics_at(own.metrics, x), (outcome.params, change))[1]
+    return outcome, Outcome(change, loss_change.astype(outcome.loss.dtype), metrics)
 
-        def prox(own: Objective, point: jax.Array) -> jax.Array:
-            return ravel_pytree(own.penalty.prox(unravel(point), sizes))[0].astype(x.dtype)  # type: ignore[union-attr]
 
-        def value(own: Objective, point: jax.Array) -> jax.Array:
-            return jnp.asarray(own.penalty.value(unravel(point)), loss_change.dtype)  # type: ignore[union-attr]
+class _Linearization:
+    """An objective and its change, around the raveled params x."""
 
-        stepped = x - root**2 * gradient
-        direct = moved(prox, (stepped, -(root**2) * gradient_change))[1]
-        move = root * _fixed_point(
-            direct / root,
-            lambda v: (
-                jax.jvp(functools.partial(prox, objective), (stepped,), (root * v,))[1] / root
-            ),
-            lambda v: root * hessian(root * v),
-            solve,
-        )
-        # The rest of the move is along the constraints, where the objective is flat.
-        loss_change += gradient @ direct + moved(value, (x, direct))[1]
-    change = copy_like(unravel(move), outcome.params)
-    metrics = moved(lambda own, params: metrics_at(own.metrics, params), (outcome.params, change))
-    return outcome, Outcome(change, loss_change.astype(outcome.loss.dtype), metrics[1])
+    def __init__(self, objective: Objective, tangents: Objective, params: optax.Params) -> None:
+        self.objective, self._tangents, self._params = objective, tangents, params
+        self.x, self.unravel = ravel_pytree(widen(params))
+        at_x, changes = self.jvp(lambda own: self._evaluate(own, self.x))
+        self.gradient, (self.loss_change, self.gradient_change) = at_x[1], changes
+
+    def hessian(self, vector: jax.Array) -> jax.Array:
+        return jax.jvp(lambda x: self._evaluate(self.objective, x)[1], (self.x,), (vector,))[1]
+
+    def jvp(self, function: Callable[..., T], *pairs: tuple[Arrays, Arrays]) -> tuple[T, T]:
+        """Of `function(objective, *others)`. What stands still, often the data, gets no tangent."""
+        leaves, structure = jax.tree.flatten(self.objective)
+        moving = {
+            place: tangent
+            for place, tangent in enumerate(jax.tree.leaves(self._tangents))
+            if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+        }
+
+        def of_moving(values: dict[int, jax.Array], *others: Arrays) -> T:
+            own = [values.get(place, leaf) for place, leaf in enumerate(leaves)]
+            return function(jax.tree.unflatten(structure, own), *others)
+
+        first = {place: leaves[place] for place in moving}, moving
+        values, changes = zip(first, *pairs, strict=True)
+        return jax.jvp(of_moving, values, changes)
+
+    def _evaluate(self, own: Objective, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        loss, gradient = own.problem.evaluate(copy_like(self.unravel(x), self._params))
+        return loss, ravel_pytree(widen(gradient))[0].astype(x.dtype)
+
+
+def _smooth(local: _Linearization, root: jax.Array, solve: _Solve) -> tuple[jax.Array, jax.Array]:
+    """The move of the minimum, and the change of its loss."""
+    times = jnp.matmul if root.ndim == 2 else jnp.multiply
+    evened = solve(
+        lambda v: times(root.T, local.hessian(times(root, v))), times(root.T, local.gradient_change)
+    )
+    return -times(root, evened), local.loss_change
+
+
+def _penalized(
+    local: _Linearization, root: jax.Array, solve: _Solve
+) -> tuple[jax.Array, jax.Array]:
+    root = _of_unit_curvature(root, local.hessian, local.x)
+    sizes, stepped = root**2, local.x - root**2 * local.gradient
+
+    def prox(own: Objective, x: jax.Array) -> jax.Array:
+        each = local.unravel(sizes) if sizes.ndim else sizes
+        target = cast(Penalty, own.penalty).prox(local.unravel(x), each)
+        return ravel_pytree(target)[0].astype(x.dtype)
+
+    def value(own: Objective, x: jax.Array) -> jax.Array:
+        return jnp.asarray(cast(Penalty, own.penalty).value(local.unravel(x)), x.dtype)
+
+    def through_prox(v: jax.Array) -> jax.Array:
+        return jax.jvp(lambda x: prox(local.objective, x), (stepped,), (root * v,))[1] / root
+
+    direct = local.jvp(prox, (stepped, -sizes * local.gradient_change))[1]
+    move = _fixed_point(
+        direct / root, through_prox, lambda v: root * local.hessian(root * v), solve
+    )
+    # The rest of the move is along the constraints, where the objective is flat.
+    gain = local.gradient @ direct + local.jvp(value, (local.x, direct))[1]
+    return root * move, local.loss_change + gain
 
 
 def _fixed_point(
-    direct: jax.Array,
-    prox: _Operator,
-    hessian: _Operator,
-    solve: Callable[[_Operator, jax.Array], jax.Array],
+    direct: jax.Array, prox: _Operator, hessian: _Operator, solve: _Solve
 ) -> jax.Array:
     """The m with m = direct + D(m − Hm), where D is the derivative of the prox.
 
@@ -175,25 +206,3 @@ def _report_unless(fine: jax.Array, report: Callable[[], None]) -> None:
     """Once for all the entries of a `vmap`."""
     all_fine = earliest(fine.astype(jnp.int32)) == 1
     jax.lax.cond(all_fine, lambda: None, lambda: jax.debug.callback(report))
-
-
-def _jvp(
-    objective: Objective,
-    tangents: Objective,
-    function: Callable[..., T],
-    *pairs: tuple[Arrays, Arrays],
-) -> tuple[T, T]:
-    """`jax.jvp` that forms no tangent for what stands still, which may be all the data."""
-    leaves, structure = jax.tree.flatten(objective)
-    moving = {
-        place: tangent
-        for place, tangent in enumerate(jax.tree.leaves(tangents))
-        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-    }
-
-    def of_moving(values: dict[int, jax.Array], *others: Arrays) -> T:
-        own = [values.get(place, leaf) for place, leaf in enumerate(leaves)]
-        return function(jax.tree.unflatten(structure, own), *others)
-
-    values, changes = zip(({place: leaves[place] for place in moving}, moving), *pairs, strict=True)
-    return jax.jvp(of_moving, values, changes)

@@ -103,7 +103,7 @@ def finite_sum(
         if not isinstance(leaf, jax.Array | np.ndarray) or leaf.ndim == 0:
             raise ValueError(
                 f"`{name}` must be an array with a row a sample; got {type(leaf).__name__}. "
-                "Convert it with np.asarray, or for a sparse matrix use hx.problems.linear."
+                "Convert it with np.asarray, or for a sparse matrix use hx.problems.linear or glm."
             )
         lengths[name] = len(leaf)
         arrays.append(numeric(name, leaf) if isinstance(leaf, np.ndarray) else leaf)
