@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import functools
 from collections.abc import Callable, Collection
 from typing import NamedTuple, Self, TypeAlias
 
@@ -188,7 +187,6 @@ class Problem(abc.ABC):
         """`samples(start, length)` gives one chunk. A loss cannot be masked, so the rest that
         fills no chunk is a shorter batch."""
 
-        @functools.partial(jax.checkpoint, static_argnums=(2,))  # Reverse mode keeps no chunk.
         def add_chunk(total: ValueAndGrad, start: jax.Array, length: int) -> ValueAndGrad:
             loss_key = jax.random.fold_in(_loss_key(key), start) if self.needs_key else None
             batch = self.fetch(Batch(samples(start, length), loss_key))
@@ -196,14 +194,19 @@ class Problem(abc.ABC):
             gradient = optax.tree.add_scale(total[1], share, gradient)
             return copy_like((add_compensated(total[0], share * loss), gradient), total)
 
+        def adder(length: int) -> Callable[..., ValueAndGrad]:
+            # Reverse mode keeps no chunk. With `static_argnums`, JAX would keep our tracers alive.
+            return jax.checkpoint(lambda start, total: add_chunk(total, start, length))
+
         num_chunks, rest = divmod(count, CHUNK_SIZE)
         total = optax.tree.zeros_like(widen((jnp.zeros(2), params)))
         if num_chunks:
+            add = adder(CHUNK_SIZE)
             total = jax.lax.fori_loop(
-                0, num_chunks, lambda i, total: add_chunk(total, i * CHUNK_SIZE, CHUNK_SIZE), total
+                0, num_chunks, lambda i, total: add(i * CHUNK_SIZE, total), total
             )
         if rest:
-            total = add_chunk(total, jnp.int32(count - rest), rest)
+            total = adder(rest)(jnp.int32(count - rest), total)
         return total[0].sum(), total[1]
 
 
