@@ -26,6 +26,7 @@ from hybrid_optax._transforms.storm import storm
 from hybrid_optax.methods._method import Method
 from hybrid_optax.problems._expectation import expectation
 from hybrid_optax.problems._finite_sum import finite_sum
+from hybrid_optax.problems._out_of_core import out_of_core
 from hybrid_optax.problems._problem import Problem
 
 __all__ = [
@@ -45,6 +46,7 @@ __all__ = [
     "mars",
     "methods",
     "minimize",
+    "out_of_core",
     "plots",
     "problems",
     "prox",

@@ -5,6 +5,7 @@ trace does. The values become arguments of compiled code, and the programs ident
 """
 
 import collections
+import contextlib
 import dataclasses
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Sequence
@@ -115,6 +116,11 @@ def capture_unless_pure(
 def derived(function: Callable[..., Arrays], derive: Derive) -> Callable[..., Arrays]:
     """`derive(function)`, for a function that may have been captured with that `derive`."""
     return function if isinstance(function, Captured) else derive(function)
+
+
+def no_mesh() -> contextlib.AbstractContextManager[object]:
+    """A program remembers the mesh that it was traced under, and `shard_map` brings its own."""
+    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
 
 
 def _arrays(args: Sequence[Arrays]) -> list[jax.Array]:

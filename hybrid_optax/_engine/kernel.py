@@ -7,13 +7,14 @@ and on its position alone, so a run can be cut into pieces anywhere without chan
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike
 
 from hybrid_optax._base.checks import MAX_STEPS
 from hybrid_optax._base.trees import all_finite, copy_like
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._engine import cost, until_stopped
 from hybrid_optax._engine.records import measure
-from hybrid_optax._engine.setup import Iterate, Setup, State
+from hybrid_optax._engine.setup import Iterate, Record, Setup, State
 from hybrid_optax._engine.step import Stepper
 
 BEFORE_START = -1
@@ -37,9 +38,14 @@ def init(setup: Setup, params: optax.Params) -> State:
 
 def take_first_record(setup: Setup, state: State) -> State:
     """From `BEFORE_START` to position 0, with no loop around it."""
+    return state._replace(records=retake_record(setup, state, 0).records)
+
+
+def retake_record(setup: Setup, state: State, number: ArrayLike) -> State:
+    """For a state that is at the position of that record."""
     record = measure(setup, setup.method.optimizer(state.iterate.params), state.iterate)
-    records = jax.tree.map(lambda column, first: column.at[0].set(first), state.records, record)
-    return state._replace(records=records)
+    records = jax.tree.map(lambda column, new: column.at[number].set(new), state.records, record)
+    return state._replace(records=records, succeeded=_succeeded(state.iterate, records))
 
 
 def advance(setup: Setup, state: State, begin: jax.Array, end: jax.Array) -> State:
@@ -65,8 +71,12 @@ def advance(setup: Setup, state: State, begin: jax.Array, end: jax.Array) -> Sta
         iterate=iterate,
         records=records,
         grad_evals=cost.corrected(setup, state.grad_evals, unplanned),
-        succeeded=all_finite((iterate.params, records.loss, records.grad_norm)),
+        succeeded=_succeeded(iterate, records),
     )
+
+
+def _succeeded(iterate: Iterate, records: Record) -> jax.Array:
+    return all_finite((iterate.params, records.loss, records.grad_norm))
 
 
 def _pick_iterate(setup: Setup) -> jax.Array:

@@ -9,6 +9,7 @@ from hybrid_optax._base.trees import abstract
 from hybrid_optax._engine.constants import Constants, estimate
 from hybrid_optax._jobs.compiling import CompiledCode, full_precision
 from hybrid_optax._jobs.inputs import checked_start
+from hybrid_optax.problems._out_of_core import OutOfCore
 from hybrid_optax.problems._problem import Problem, Request
 
 
@@ -27,7 +28,7 @@ def estimate_constants(
     Hessian-vector products, approaching from below.
 
     Args:
-        problem: Any problem.
+        problem: Any problem. One that is out of core is sampled from one window.
         params: The point.
         key: Draws the samples and the first direction; by default a fixed key.
         num_samples: Samples to use. A finite sum with no more than that is used whole.
@@ -45,6 +46,8 @@ def estimate_constants(
         whole_number("num_samples", num_samples, minimum=2),
         whole_number("num_iterations", num_iterations),
     )
+    if isinstance(problem, OutOfCore):
+        problem = problem.in_memory(key)
     with full_precision():
         problem = problem.captured(abstract(params), [Request(1, key.dtype)])
         compiled = CompiledCode.of(problem).jit(estimate, static_argnums=(3, 4))

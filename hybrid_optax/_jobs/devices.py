@@ -30,10 +30,6 @@ def _automatic(mesh: Mesh) -> Mesh:
     return Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
 
 
-def no_mesh() -> contextlib.AbstractContextManager[object]:
-    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
-
-
 class Placement(NamedTuple):
     """Where a job works.
 
@@ -47,8 +43,8 @@ class Placement(NamedTuple):
     explicit_mesh: Mesh | None
 
     @classmethod
-    def find(cls, mesh: Mesh | None, inputs: object) -> "Placement":
-        """On the given mesh, or else on the one that the inputs are on."""
+    def find(cls, mesh: Mesh | None, inputs: object, required: Mesh | None = None) -> "Placement":
+        """On the mesh that the problem requires, the given one, or the one of the inputs."""
         if not isinstance(mesh, Mesh | None):
             raise ValueError(
                 "`mesh` must be a Mesh, such as jax.make_mesh((jax.device_count(),), ('devices',))"
@@ -56,17 +52,22 @@ class Placement(NamedTuple):
             )
         in_use = [own for own in map(_mesh_of, jax.tree.leaves(inputs)) if own is not None]
         found = next(iter(in_use), None) if mesh is None else mesh
-        if found is None:
+        if (found := found or required) is None:
             return cls(None, None)
+        if required is not None and set(found.devices.flat) != set(required.devices.flat):
+            raise ValueError(
+                "A `per_process` problem runs on all devices, and `mesh` or the params' own has "
+                "only some. Leave `mesh` out."
+            )
         explicit = any(own.explicit_axes for own in [jax.sharding.get_abstract_mesh(), *in_use])
-        return cls(_automatic(found), found if explicit else None)
+        return cls(required or _automatic(found), found if explicit else None)
 
     @contextlib.contextmanager
     def tracing(self) -> Iterator[None]:
-        """What a job traces under. It overrides an explicit mesh set around the call."""
+        """What a job traces under. It overrides a mesh set around the call."""
         with contextlib.ExitStack() as stack:
             stack.enter_context(full_precision())
-            if self.mesh is not None and jax.sharding.get_abstract_mesh().explicit_axes:
+            if self.mesh is not None and not jax.sharding.get_abstract_mesh().empty:
                 stack.enter_context(jax.sharding.use_abstract_mesh(self.mesh.abstract_mesh))
             yield
 

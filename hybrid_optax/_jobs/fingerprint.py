@@ -20,7 +20,7 @@ REVISED_OPTIMIZER = "the optimizer's steps"
 
 def fingerprint(setup: Setup, params: optax.Params) -> dict[str, jax.Array]:
     pattern = jax.tree.map(_pattern, params)
-    loss, gradient = setup.problem.evaluate(optax.tree.add(params, pattern))
+    loss, gradient = setup.problem.evaluate(probe(params))
     optimizer = setup.method.optimizer(params)
     return {
         "the initial params": jnp.stack(
@@ -29,6 +29,11 @@ def fingerprint(setup: Setup, params: optax.Params) -> dict[str, jax.Array]:
         "the problem's loss or data": jnp.stack([loss, _norm(gradient)]),
         REVISED_OPTIMIZER if optimizer.revised else OPTIMIZER: jnp.stack(_path(optimizer, pattern)),
     }
+
+
+def probe(params: optax.Params) -> optax.Params:
+    """Where the problem is evaluated."""
+    return optax.tree.add(params, jax.tree.map(_pattern, params))
 
 
 def _pattern(leaf: jax.Array) -> jax.Array:

@@ -25,6 +25,12 @@ def captured_problem(
     if method.table is not None:
         problem.check_table(*method.table)
         batches.add(1)
+    for name, size in zip(("batch_size", "second_batch_size"), sizes.batches, strict=True):
+        if size % problem.batch_multiple:
+            raise ValueError(
+                f"With `per_process`, each of the {problem.batch_multiple} devices draws an equal "
+                f"part of a batch, so `{name}` must be a multiple of that; got {size}."
+            )
     requests = [
         *(Request(size, key.dtype) for size in sorted(batches)),
         Request(problem.snapshot_size(sizes.init_batch_size), key.dtype, is_snapshot=True),

@@ -1,5 +1,7 @@
 """A run or a sweep in progress."""
 
+import contextlib
+import dataclasses
 import functools
 import time
 from collections.abc import Callable, Mapping
@@ -23,7 +25,8 @@ from hybrid_optax._jobs import checkpoint
 from hybrid_optax._jobs.advice import warn_of_divergence
 from hybrid_optax._jobs.compiling import CompiledCode, compiler_options
 from hybrid_optax._jobs.devices import Placement, replicate
-from hybrid_optax._jobs.fingerprint import fingerprint
+from hybrid_optax._jobs.feeding import Feed
+from hybrid_optax._jobs.fingerprint import fingerprint, probe
 from hybrid_optax._jobs.pacing import Pacer
 from hybrid_optax.methods._wrappers import evaluation_params, iterates_elsewhere
 
@@ -85,9 +88,10 @@ class Job(Generic[R_co]):
         placement: Placement,
         constants: Constants | None,
         settings: Mapping[str, ArrayLike],
+        feed: Feed | None = None,
     ) -> None:
         self._work, self._params, self._placement = placement.put(work), params, placement
-        self._constants, self._settings = constants, settings
+        self._constants, self._settings, self._feed = constants, settings, feed
         self._code = CompiledCode.of(work)
         self._positions = work.setup.record_positions
         self._warned = False
@@ -125,12 +129,9 @@ class Job(Generic[R_co]):
                 total=total,
                 unit="record",
             ) as bar:
-                while self._progress.position < goal and not self._has_stopped():
-                    self._take_piece(goal)
-                    bar.update(self.records_done - bar.n)
+                self._take_pieces(goal, lambda: bar.update(self.records_done - bar.n))
         else:
-            while self._progress.position < goal and not self._has_stopped():
-                self._take_piece(goal)
+            self._take_pieces(goal, lambda: None)
         return self
 
     def result(self) -> R_co:
@@ -200,7 +201,8 @@ class Job(Generic[R_co]):
         def closer_look() -> jax.Array:
             compiled = self._code.jit(_not_blown_up, static_argnums=(4,))
             record = np.int32(self.records_done)
-            return compiled(self._work, state, self._params, record, self._placement.mesh)
+            work = self._with(self._feed.with_any_window()) if self._feed else self._work
+            return compiled(work, state, self._params, record, self._placement.mesh)
 
         if is_traced(suspect):
             return jax.lax.cond(suspect, closer_look, lambda: state.succeeded)
@@ -212,11 +214,18 @@ class Job(Generic[R_co]):
     def _continue_from(self, record: int, state: State) -> None:
         self._progress = _Progress(record, state, self._position_of(record), state)
 
+    def _with(self, setup: Setup) -> Work[R_co]:
+        return dataclasses.replace(self._work, setup=setup)  # type: ignore[type-var]
+
     def _piece(self, end: int) -> State:
-        span = (np.int32(self._progress.position), np.int32(end))
-        with self._placement.tracing():
-            advance = self._code.jit(type(self._work).advance, self._options)
-            return advance(self._work, self._progress.state, *span)
+        def kernel_on(setup: Setup, state: State, begin: int, end: int) -> State:
+            with self._placement.tracing():
+                advance = self._code.jit(type(self._work).advance, self._options)
+                return advance(self._with(setup), state, np.int32(begin), np.int32(end))
+
+        if self._feed is None:
+            return kernel_on(self._work.setup, self._progress.state, self._progress.position, end)
+        return self._feed.advance(kernel_on, self._progress.state, self._progress.position, end)
 
     def _timed_piece(self, end: int) -> tuple[State, float]:
         start = time.perf_counter()
@@ -235,8 +244,16 @@ class Job(Generic[R_co]):
             self._code.pacers[shape] = Pacer(self._work.setup, overhead)
         return self._code.pacers[shape]
 
+    def _take_pieces(self, goal: int, after_each: Callable[[], object]) -> None:
+        with self._feed.reading() if self._feed else contextlib.nullcontext():
+            while self._progress.position < goal and not self._has_stopped():
+                self._take_piece(goal)
+                after_each()
+
     def _take_piece(self, goal: int) -> None:
         begin = self._progress.position
+        if self._feed is not None:  # A source can fail, and should then cost one record at most.
+            goal = min(goal, int(self._positions[self.records_done + 1]))
         end = self._pacer.next_end(begin, goal)
         state, seconds = self._timed_piece(end)
         record = int(np.searchsorted(self._positions, end))
@@ -249,10 +266,14 @@ class Job(Generic[R_co]):
 
     @functools.cached_property
     def _identity(self) -> checkpoint.Identity:
-        setup = self._work.setup
+        work, setup = self._work, self._work.setup
+        if self._feed is not None:
+            with self._placement.tracing():
+                point = self._code.jit(probe)(self._params)
+            work = self._with(self._feed.evaluated_at(point))
         with self._placement.tracing():
             compiled = self._code.jit(_fingerprints, static_argnums=(2,))
-            measured = compiled(self._work, self._params, self._placement.mesh)
+            measured = compiled(work, self._params, self._placement.mesh)
         exact = setup.method.sizes._asdict() | {
             "num_records": setup.num_records,
             "problem.size": setup.problem.size,

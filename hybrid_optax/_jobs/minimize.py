@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from jax.typing import ArrayLike
 from hybrid_optax._base.checks import is_traced, non_negative
 from hybrid_optax._base.functions import as_pytree
 from hybrid_optax._base.trees import norm, select
-from hybrid_optax._base.types import Arrays
+from hybrid_optax._base.types import Arrays, FilePath
 from hybrid_optax._engine.result import History, MinimizeResult, Result
 from hybrid_optax._engine.setup import Metrics
 from hybrid_optax._engine.until_stopped import is_running
@@ -21,7 +22,7 @@ from hybrid_optax._jobs.advice import warn_unless_converged
 from hybrid_optax._jobs.derivatives import differentiable, held_constant, without_derivative
 from hybrid_optax._jobs.inputs import checked_start
 from hybrid_optax._jobs.job import Job
-from hybrid_optax._jobs.run import job_parts, run
+from hybrid_optax._jobs.run import job_parts
 from hybrid_optax._stages.safeguard import feasible
 from hybrid_optax._stages.stopping import NON_FINITE, RUNNING, stopping_state
 from hybrid_optax._transforms.proximal import Penalty, require_penalty
@@ -43,6 +44,7 @@ def minimize(
     metrics: Metrics | None = None,
     progress: bool | str = False,
     mesh: Mesh | None = None,
+    checkpoint: FilePath | None = None,
 ) -> MinimizeResult:
     """Minimizes a finite sum to a tolerance, with nothing to tune. It works in `jit` and `vmap`.
 
@@ -54,7 +56,7 @@ def minimize(
     all of `max_epochs` on `hx.hybrid_sgd()`, and never claims convergence.
 
     Args:
-        problem: From `finite_sum`, `expectation` or `hx.problems`.
+        problem: From `finite_sum`, `expectation`, `out_of_core` or `hx.problems`.
         params: The starting point, a pytree. One outside a constraint is projected first.
         key: Decides every sample.
         tol: The relative gap to reach, f − f* ≤ tol·|f|. With 0, as far as the dtype allows.
@@ -64,6 +66,8 @@ def minimize(
         metrics: As in `run`, taken at each snapshot.
         progress: As in `run`.
         mesh: As in `run`.
+        checkpoint: A directory to save to as it goes. The same call made again continues from
+            there. Needs the extra `checkpoint`.
 
     Examples:
         >>> import jax, jax.numpy as jnp, hybrid_optax as hx
@@ -75,25 +79,48 @@ def minimize(
     problem, params, key = checked_start(problem, params, key)
     if penalty is not None:
         require_penalty(penalty)
-    method, stops = to_tolerance(problem, non_negative("tol", tol), max_epochs, penalty)
+    tol = non_negative("tol", tol)
+    method, stops = to_tolerance(problem, tol, max_epochs, penalty)
     if stops:
         start = feasible(penalty, params)
-        work, start, placement, *rest = job_parts(method, problem, start, key, None, metrics, mesh)
-        job = _Minimization(*held_constant((work, start)), placement, *rest)  # type: ignore[arg-type]
-        result = job.advance(progress=progress).result()
+        parts = job_parts(method, problem, start, key, None, metrics, mesh)
+        work, start, placement, constants, settings, feed = parts
+        settings |= {"`tol`": tol}
+        job = _Minimization(*held_constant((work, start)), placement, constants, settings, feed)
+        job.saving_to(checkpoint).advance(progress=progress)
         with placement.tracing():
-            result = differentiable(result, work.setup, penalty, max_epochs)
+            result = differentiable(job.result(), work.setup, penalty, max_epochs)
             result = _centred(result, problem, penalty)
         result = placement.hand_back(result)
     else:
-        result = _best_record(method, problem, params, key, metrics, progress, mesh)
+        result = _best_record(method, problem, params, key, metrics, progress, mesh, checkpoint)
         result = without_derivative(result)
     if not is_traced(result):
         warn_unless_converged(result, stops)
     return result
 
 
-class _Minimization(Job[Result]):
+class _Saving(Job[Result]):
+    """A job that can save itself after each piece that reaches a record."""
+
+    _directory: FilePath | None = None
+
+    def saving_to(self, directory: FilePath | None) -> Self:
+        if directory is None:
+            return self
+        if self._is_traced():
+            raise ValueError("`checkpoint` cannot be saved inside jit, vmap or grad; leave it out.")
+        self._directory = directory
+        return self.restore(directory, missing_ok=True)
+
+    def _take_piece(self, goal: int) -> None:
+        before = self.records_done
+        super()._take_piece(goal)
+        if self._directory is not None and self.records_done > before:
+            self.save(self._directory)
+
+
+class _Minimization(_Saving):
     """A job that ends when its optimizer says so."""
 
     def _is_traced(self) -> bool:
@@ -101,7 +128,8 @@ class _Minimization(Job[Result]):
         return is_traced(self._progress.state, self._work)
 
     def _has_stopped(self) -> bool:
-        return not is_running(self._progress.state)
+        with self._placement.tracing():
+            return not is_running(self._progress.state)
 
     def result(self) -> MinimizeResult:
         state = self._progress.state
@@ -134,22 +162,15 @@ def _best_record(
     metrics: Metrics | None,
     progress: bool | str,
     mesh: Mesh | None,
+    checkpoint: FilePath | None,
 ) -> MinimizeResult:
     """Runs to the end, and returns the params of the record with the least loss."""
     named = metrics is None or isinstance(metrics, Mapping)
     recorded: Arrays = dict(metrics or {}) if named else {"": as_pytree("metrics", metrics)}  # type: ignore[arg-type]
     own = "_" + max(map(str, recorded), key=len, default="")
     recorded[own] = lambda point: point
-    result = run(
-        method,
-        problem,
-        params,
-        key,
-        _RECORDS_ON_A_STREAM,
-        metrics=recorded,
-        progress=progress,
-        mesh=mesh,
-    )
+    job = _Saving(*job_parts(method, problem, params, key, _RECORDS_ON_A_STREAM, recorded, mesh))
+    result = job.saving_to(checkpoint).advance(progress=progress).result()
     values, loss = dict(result.history.metrics), result.history.loss
     lowest = jnp.argmin(jnp.where(jnp.isfinite(loss), loss, jnp.inf))
     best = jax.tree.map(lambda column: column[lowest], values.pop(own))

@@ -16,6 +16,7 @@ from hybrid_optax._engine.result import Result
 from hybrid_optax._engine.setup import Metrics, Setup, State
 from hybrid_optax._jobs.constants import usable_constants
 from hybrid_optax._jobs.devices import Placement, Shardings, shard_like_params, shardings_of
+from hybrid_optax._jobs.feeding import Feed
 from hybrid_optax._jobs.inputs import (
     captured_problem,
     captured_setup,
@@ -25,6 +26,7 @@ from hybrid_optax._jobs.inputs import (
 from hybrid_optax._jobs.job import Job
 from hybrid_optax.methods._method import Method
 from hybrid_optax.methods._traced import CapturedMethod
+from hybrid_optax.problems._out_of_core import OutOfCore
 from hybrid_optax.problems._problem import Problem
 
 
@@ -43,7 +45,7 @@ def run(
 
     Args:
         method: From `hx.methods`, or any optimizer in an `hx.Method`.
-        problem: From `finite_sum`, `expectation` or `hx.problems`.
+        problem: From `finite_sum`, `expectation`, `out_of_core` or `hx.problems`.
         params: The starting point, a pytree.
         key: Decides every sample.
         num_records: Records after the one at the start, evenly spaced in steps and at most one
@@ -90,19 +92,20 @@ def job_parts(
     num_records: int | None,
     metrics: Metrics | None,
     mesh: Mesh | None,
-) -> tuple["_Run", optax.Params, Placement, Constants | None, dict[str, Scalar]]:
+) -> tuple["_Run", optax.Params, Placement, Constants | None, dict[str, Scalar], Feed | None]:
     """The arguments of a `Job`, from checked inputs."""
-    placement = Placement.find(mesh, (params, problem))
+    placement = Placement.find(mesh, (params, problem), problem.own_mesh)
     problem, params = placement.put((problem, params))
-    if mesh is not None and placement.mesh is not None:
+    if mesh is not None and placement.mesh is not None and problem.own_mesh is None:
         rows = NamedSharding(placement.mesh, PartitionSpec(mesh.axis_names[0]))
         problem = dataclasses.replace(problem, batch_sharding=rows)
     with placement.tracing():
         constants = usable_constants(problem, params) if method.recipe.needs_smoothness else None
         captured = CapturedMethod.of(method, params, constants and constants.smoothness)
-        problem = captured_problem(captured, problem, params, key)
-        setup = captured_setup(captured, problem, params, key, metrics, num_records)
-    return _Run(setup, shardings_of(params)), params, placement, constants, method.settings
+        for_kernel = captured_problem(captured, problem, params, key)
+        setup = captured_setup(captured, for_kernel, params, key, metrics, num_records)
+    feed = Feed(problem, setup, params, placement) if isinstance(problem, OutOfCore) else None
+    return _Run(setup, shardings_of(params)), params, placement, constants, method.settings, feed
 
 
 @pytree

@@ -11,7 +11,7 @@ import optax
 from jax.sharding import Mesh, PartitionSpec
 from numpy.typing import ArrayLike
 
-from hybrid_optax._base.capture import Captured
+from hybrid_optax._base.capture import Captured, no_mesh
 from hybrid_optax._base.checks import whole_number
 from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Arrays, Scalar, T
@@ -20,11 +20,12 @@ from hybrid_optax._engine.result import Result
 from hybrid_optax._engine.setup import Metrics, Setup, State
 from hybrid_optax._jobs.configs import Configs, Made, Makers, captured_maker, checked_configs
 from hybrid_optax._jobs.constants import usable_constants
-from hybrid_optax._jobs.devices import Placement, no_mesh, replicate
+from hybrid_optax._jobs.devices import Placement, replicate
 from hybrid_optax._jobs.inputs import captured_problem, captured_setup, checked_key, checked_params
 from hybrid_optax._jobs.job import Job
 from hybrid_optax._jobs.sweep_result import SweepResult
 from hybrid_optax.methods._method import Method
+from hybrid_optax.problems._out_of_core import NOT_TRACED, OutOfCore
 from hybrid_optax.problems._problem import Problem, checked_problem
 
 
@@ -105,11 +106,17 @@ def start_sweep(
     problem = problem if callable(problem) else checked_problem(problem)
     params, key = checked_params(params), checked_key(key)
     configs, num_records = checked_configs(configs), whole_number("num_records", num_records)
+    if isinstance(problem, OutOfCore):
+        raise ValueError(NOT_TRACED)
+    if mesh is not None and isinstance(problem, Problem) and problem.own_mesh is not None:
+        raise ValueError(
+            "`mesh` gives each device configurations of its own, for which it needs all the rows. "
+            "With a `per_process` problem, leave `mesh` out."
+        )
     placement = Placement.find(mesh, (params, problem))
     problem, params = placement.put((problem, params))
     makers, constants = Makers(make_method, problem), None
     with placement.tracing():
-        # A program remembers the mesh that it was traced under, and `shard_map` brings its own.
         with contextlib.nullcontext() if mesh is None else no_mesh():
             maker, (method, blank), needs_smoothness = captured_maker(makers, configs, params, key)
             common = blank or captured_problem(method, checked_problem(problem), params, key)

@@ -16,7 +16,7 @@ from hybrid_optax.methods._budget import cost_of_step, gradients_in
 from hybrid_optax.methods._chain import assemble
 from hybrid_optax.methods._method import Method, Sizes
 from hybrid_optax.methods._recipe import Recipe
-from hybrid_optax.methods._solver import Solver, has_exact_snapshots, one_stage
+from hybrid_optax.methods._solver import Solver, drawable, has_exact_snapshots, one_stage
 from hybrid_optax.problems._problem import Problem, checked_problem
 
 _BATCH_SIZE = 128
@@ -94,7 +94,7 @@ def auto(
     weight = None if beta is None else in_range("beta", beta, 0, 1, "[]")
     factor = None if safety is None else positive("safety", safety)
     if problem.size is not None and has_exact_snapshots(problem):
-        solver, stage = Solver.of(weight, factor), one_stage(problem.size, first, second)
+        solver, stage = Solver.of(weight, factor), one_stage(problem, first, second)
         stages = (budget or 0) // solver.stage_cost(stage) + (steps or 0) // stage.num_steps
         if stages >= _FEWEST_STAGES:
             return assemble(solver, stage._replace(num_stages=stages))
@@ -116,7 +116,7 @@ def to_tolerance(
             )
         return assemble(_Untuned(SAFETY), _stream_sizes(problem, "max_epochs", budget)), False
     solver = dataclasses.replace(Solver.of(), penalty=penalty, tol=tol)
-    stage = one_stage(problem.size)
+    stage = one_stage(problem)
     cost = solver.stage_cost(stage)
     if budget < problem.size + cost:
         raise ValueError(
@@ -135,8 +135,8 @@ def _stream_sizes(
     first: int | None = None,
     second: int | None = None,
 ) -> Sizes:
-    first = first or _default_batch(budget)
-    second = second or -(-first // _BATCH_RATIO)
+    first = first or drawable(problem, _default_batch(budget))
+    second = second or drawable(problem, -(-first // _BATCH_RATIO))
     snapshot, cost = problem.snapshot_size(first), cost_of_step(3, first, second)
     if budget is not None:
         if budget < snapshot + cost:

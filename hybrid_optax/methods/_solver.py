@@ -52,8 +52,13 @@ def has_exact_snapshots(problem: Problem) -> bool:
     return problem.size is not None and not problem.needs_key
 
 
-def one_stage(size: int, batch_size: int | None = None, second: int | None = None) -> Sizes:
-    batch = batch_size or max(min(size, 2), math.isqrt(size) // 4)
+def drawable(problem: Problem, batch_size: int) -> int:
+    return batch_size + -batch_size % problem.batch_multiple
+
+
+def one_stage(problem: Problem, batch_size: int | None = None, second: int | None = None) -> Sizes:
+    size = problem.evaluation_size
+    batch = batch_size or drawable(problem, max(min(size, 2), math.isqrt(size) // 4))
     fewest = min(max(size // 2, _FEWEST_ON_FEW_ROWS), _FEWEST_STEPS)
     num_steps = 1 + max(fewest, int(_SHARE_OF_ROWS * size / batch))
     return Sizes(num_steps, batch, size, 1, True, second or batch)

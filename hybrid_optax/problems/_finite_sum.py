@@ -12,8 +12,10 @@ from jax.typing import ArrayLike
 
 from hybrid_optax._base.arrays import numeric, owned
 from hybrid_optax._base.functions import as_pytree
+from hybrid_optax._base.processes import together
 from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Arrays
+from hybrid_optax.problems._layout import Layout
 from hybrid_optax.problems._problem import (
     Batch,
     Loss,
@@ -21,8 +23,10 @@ from hybrid_optax.problems._problem import (
     Request,
     ValueAndGrad,
     checked_smoothness,
+    like_rows,
 )
 from hybrid_optax.problems._sampling import draw_indices, take
+from hybrid_optax.problems._shares import Shares
 
 
 @pytree
@@ -40,12 +44,8 @@ class FiniteSum(Problem):
         return max(1, optax.tree.size(self.data) // self.size)
 
     def captured(self, params: optax.Params, requests: Collection[Request]) -> Self:
-        def rows(length: int) -> Arrays:
-            return jax.tree.map(
-                lambda leaf: jax.ShapeDtypeStruct((length, *leaf.shape[1:]), leaf.dtype), self.data
-            )
-
-        batches = [Batch(rows(length), key) for length, key in self._batch_shapes(requests)]
+        shapes = self._batch_shapes(requests)
+        batches = [Batch(like_rows(self.data, length), key) for length, key in shapes]
         return dataclasses.replace(self, loss=self._captured_loss(params, batches))
 
     def snapshot(
@@ -81,6 +81,7 @@ def finite_sum(
     smoothness: ArrayLike | None = None,
     *,
     needs_key: bool = False,
+    per_process: bool = False,
 ) -> Problem:
     """The mean of a loss over a data set.
 
@@ -89,6 +90,8 @@ def finite_sum(
         data: A pytree of arrays with a common leading axis n.
         smoothness: L. Without it, named methods estimate it at the starting params.
         needs_key: Call `loss(params, batch, key)`. All gradients on one batch share one key.
+        per_process: Under `jax.distributed`, `data` has only this process's rows, and the problem
+            is the mean over the rows of all. Every process must make this call.
 
     Examples:
         >>> import jax.numpy as jnp, hybrid_optax as hx
@@ -96,6 +99,17 @@ def finite_sum(
         >>> problem.size, float(problem.evaluate(0.0)[0])
         (4, 3.5)
     """
+    fields: Arrays = {"loss": as_pytree("loss", loss), "needs_key": needs_key}
+    fields["smoothness"] = checked_smoothness(smoothness)
+    if not per_process:
+        data, size = _checked(data)
+        return FiniteSum(**fields, data=jax.tree.map(owned, data), size=size)
+    data, size = together(lambda: _checked(data))
+    layout = Layout.agreed(like_rows(data, 1), size, size)
+    return Shares(**fields, data=layout.spread(data), size=sum(layout.counts), layout=layout)
+
+
+def _checked(data: Arrays) -> tuple[Arrays, int]:
     lengths, arrays = {}, []
     # A JAX sparse matrix is a pytree, whose arrays would pass for rows.
     for path, leaf in jax.tree.leaves_with_path(data, lambda node: hasattr(node, "todense")):
@@ -112,10 +126,4 @@ def finite_sum(
     size = max(lengths.values(), default=0)
     if size == 0:
         raise ValueError("`data` is empty. Pass arrays with at least one row.")
-    return FiniteSum(
-        loss=as_pytree("loss", loss),
-        data=jax.tree.unflatten(jax.tree.structure(data), map(owned, arrays)),
-        smoothness=checked_smoothness(smoothness),
-        size=size,
-        needs_key=needs_key,
-    )
+    return jax.tree.unflatten(jax.tree.structure(data), arrays), size

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from collections.abc import Callable, Collection
 from typing import NamedTuple, Self, TypeAlias
 
@@ -61,7 +62,7 @@ class Problem(abc.ABC):
     def evaluate(self, params: optax.Params) -> tuple[jax.Array, optax.Updates]:
         """The loss and gradient over all data, or over an expectation's fixed test sample."""
         self.check_params(params)
-        return self.snapshot(params, jax.random.key(_EVALUATION_SEED), self.evaluation_size, True)
+        return self.snapshot(params, evaluation_key(), self.evaluation_size, True)
 
     @property
     @abc.abstractmethod
@@ -77,6 +78,16 @@ class Problem(abc.ABC):
     def slopes_shape(self) -> tuple[int, ...] | None:
         """For a linear model, the shape of what a row's gradient is that row times."""
         return None
+
+    @property
+    def own_mesh(self) -> jax.sharding.Mesh | None:
+        """The devices that share the rows among them, if any do."""
+        return None
+
+    @property
+    def batch_multiple(self) -> int:
+        """What the size of a batch must be a multiple of."""
+        return 1 if self.own_mesh is None else self.own_mesh.size
 
     def evaluation_request(self) -> Request:
         return Request(self.evaluation_size, jax.random.key_dtype(), is_snapshot=True)
@@ -138,14 +149,14 @@ class Problem(abc.ABC):
         return Batch(self._spread(self._rows(self._spread(drawn.samples))), drawn.key)
 
     def value_and_grad(self, params: optax.Params, batch: Batch) -> ValueAndGrad:
-        return derived(self.loss, _with_gradient)(params, *self._loss_arguments(batch))
+        return derived(self.loss, with_gradient)(params, *self._loss_arguments(batch))
 
     def grad_diff(self, params: optax.Params, earlier: optax.Params, batch: Batch) -> optax.Updates:
         ends = (widen(self.value_and_grad(point, batch)[1]) for point in (params, earlier))
         return optax.tree.sub(*ends)
 
-    @abc.abstractmethod
-    def _draw_samples(self, key: jax.Array, shape: tuple[int, ...], replace: bool) -> Arrays: ...
+    def _draw_samples(self, key: jax.Array, shape: tuple[int, ...], replace: bool) -> Arrays:
+        raise NotImplementedError
 
     def _rows(self, samples: Arrays) -> Arrays:
         return samples
@@ -160,7 +171,7 @@ class Problem(abc.ABC):
 
     def _captured_loss(self, params: optax.Params, batches: Collection[Batch]) -> Loss:
         examples = [(params, *self._loss_arguments(batch)) for batch in batches]
-        return capture(self.loss, examples, _with_gradient)
+        return capture(self.loss, examples, with_gradient)
 
     def _batch_shapes(
         self, requests: Collection[Request]
@@ -190,16 +201,14 @@ class Problem(abc.ABC):
         def add_chunk(total: ValueAndGrad, start: jax.Array, length: int) -> ValueAndGrad:
             loss_key = jax.random.fold_in(_loss_key(key), start) if self.needs_key else None
             batch = self.fetch(Batch(samples(start, length), loss_key))
-            (loss, gradient), share = widen(self.value_and_grad(params, batch)), length / count
-            gradient = optax.tree.add_scale(total[1], share, gradient)
-            return copy_like((add_compensated(total[0], share * loss), gradient), total)
+            return add_share(total, length / count, self.value_and_grad(params, batch))
 
         def adder(length: int) -> Callable[..., ValueAndGrad]:
             # Reverse mode keeps no chunk. With `static_argnums`, JAX would keep our tracers alive.
             return jax.checkpoint(lambda start, total: add_chunk(total, start, length))
 
         num_chunks, rest = divmod(count, CHUNK_SIZE)
-        total = optax.tree.zeros_like(widen((jnp.zeros(2), params)))
+        total = zero_total(params)
         if num_chunks:
             add = adder(CHUNK_SIZE)
             total = jax.lax.fori_loop(
@@ -210,7 +219,36 @@ class Problem(abc.ABC):
         return total[0].sum(), total[1]
 
 
-def _with_gradient(loss: Loss) -> Callable[..., ValueAndGrad]:
+def zero_total(params: optax.Params) -> ValueAndGrad:
+    """To add chunks to. Its loss is a value and a rounding error, to be summed at the end."""
+    return optax.tree.zeros_like(widen((jnp.zeros(2), params)))
+
+
+def add_share(total: ValueAndGrad, share: ArrayLike, term: ValueAndGrad) -> ValueAndGrad:
+    loss, gradient = widen(term)
+    gradient = optax.tree.add_scale(total[1], share, gradient)
+    return copy_like((add_compensated(total[0], share * loss), gradient), total)
+
+
+def like_rows(data: Arrays, length: int) -> Arrays:
+    """The shapes and dtypes of a batch."""
+
+    def of_leaf(leaf: jax.Array) -> jax.ShapeDtypeStruct:
+        dtype = jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
+        return jax.ShapeDtypeStruct((length, *leaf.shape[1:]), dtype)
+
+    return jax.tree.map(of_leaf, data)
+
+
+def numbers_in_row(data: Arrays) -> int:
+    return max(1, sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(data)))
+
+
+def evaluation_key() -> jax.Array:
+    return jax.random.key(_EVALUATION_SEED)
+
+
+def with_gradient(loss: Loss) -> Callable[..., ValueAndGrad]:
     def checked(params: optax.Params, *batch: Arrays) -> Scalar:
         value = loss(params, *batch)
         shapes = jax.tree.map(jnp.shape, value)
@@ -240,7 +278,7 @@ def checked_smoothness(smoothness: ArrayLike | None) -> Scalar | None:
 def checked_problem(problem: object) -> Problem:
     if not isinstance(problem, Problem):
         raise ValueError(
-            "`problem` must come from hx.finite_sum, hx.expectation or hx.problems; "
-            f"got {type(problem).__name__}."
+            "`problem` must come from hx.finite_sum, hx.expectation, hx.out_of_core or "
+            f"hx.problems; got {type(problem).__name__}."
         )
     return problem

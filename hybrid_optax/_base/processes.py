@@ -1,0 +1,42 @@
+"""What the processes of a `jax.distributed` job do together."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from hybrid_optax._base.types import T
+
+
+def from_each_process(number: int) -> list[int]:
+    if jax.process_count() == 1:
+        return [number]
+    words = np.array(divmod(number, 2**30), np.int32)  # JAX has no int64 unless x64 is on.
+    return [high * 2**30 + low for high, low in multihost_utils.process_allgather(words).tolist()]
+
+
+def together(read: Callable[[], T]) -> T:
+    """If `read` raises in one process, all raise. Otherwise the rest would wait for it."""
+    try:
+        found = read()
+    except Exception:
+        from_each_process(1)
+        raise
+    failed = np.flatnonzero(from_each_process(0))
+    if failed.size:
+        raise RuntimeError(f"Process {failed[0]} could not read its rows; see its error.")
+    return found
+
+
+def on_this_process(tree: T) -> T:
+    """Each array whole, on this process's first device."""
+
+    def local(leaf: jax.Array) -> jax.Array:
+        if isinstance(leaf, jax.Array) and leaf.is_fully_replicated:
+            leaf = leaf.addressable_data(0)
+        elif isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
+            leaf = multihost_utils.process_allgather(leaf, tiled=True)
+        return jax.device_put(leaf, jax.local_devices()[0])
+
+    return jax.tree.map(local, tree)

@@ -1,0 +1,206 @@
+"""Feeds the kernel from a source that is not in memory.
+
+The kernel is stopped wherever it needs something new: a window, or the loss and gradient over all
+rows for a snapshot or a record.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from hybrid_optax._base.processes import on_this_process
+from hybrid_optax._base.types import Arrays
+from hybrid_optax._engine import kernel
+from hybrid_optax._engine.setup import Setup, State
+from hybrid_optax._engine.until_stopped import is_running
+from hybrid_optax._jobs.compiling import CompiledCode, full_precision
+from hybrid_optax._jobs.devices import Placement
+from hybrid_optax.methods._closures import Oracle
+from hybrid_optax.methods._wrappers import evaluation_params, iterates_elsewhere
+from hybrid_optax.problems._out_of_core import OutOfCore, Stream, require_host
+from hybrid_optax.problems._problem import ValueAndGrad, evaluation_key
+from hybrid_optax.problems._reading import Reader
+from hybrid_optax.problems._window import Window
+
+_WINDOWS_AN_EPOCH = 4  # At most, where each costs a pass.
+
+
+class Feed:
+    """Makes the setups that the kernel is given, from one whose problem is an empty window."""
+
+    _reader: Reader
+
+    def __init__(
+        self, problem: OutOfCore, setup: Setup, params: optax.Params, placement: Placement
+    ) -> None:
+        require_host(setup)
+        if placement.mesh is not None and placement.mesh.is_multi_process and not problem.layout:
+            raise ValueError(
+                "On several processes, hx.out_of_core needs `per_process=True`, and a source with "
+                "only that process's rows."
+            )
+        self._problem, self._placement, self._setup = problem, placement, placement.put(setup)
+        self._key, self._code = on_this_process(setup.key), CompiledCode.of(setup)
+        self._stream = Stream(problem, params, setup.key, lambda own: CompiledCode.of(own).jit)
+        assert isinstance(self._setup.problem, Window)
+        self._empty = self._setup.problem
+        self._streams_snapshots = setup.snapshot_size == problem.size
+        if self._streams_snapshots:
+            with placement.tracing():
+                _require_one_point(setup, params)
+        self._taps, self._lifetime = self._renewal()
+        self._held: tuple[int, Arrays] = (-1, None)
+        self._next: dict[int, Future[Arrays]] = {}
+        self._known: tuple[int, ValueAndGrad | None] = (-1, None)
+
+    @contextlib.contextmanager
+    def reading(self) -> Iterator[None]:
+        with self._problem.reader() as self._reader:
+            try:
+                yield
+            finally:
+                self._next.clear()
+
+    def advance(
+        self,
+        kernel_on: Callable[[Setup, State, int, int], State],
+        state: State,
+        position: int,
+        end: int,
+    ) -> State:
+        """As the kernel's, inside `reading`."""
+        setup = self._setup
+        stage, records = setup.method.sizes.num_steps, setup.record_positions
+        if position < 0 <= end and not setup.stops:
+            state = self._recorded(state, 0)
+        position = max(position, 0)
+        while position < end and not self._has_stopped(state):
+            record = int(np.searchsorted(records, position, side="right"))
+            stop = min(end, int(records[record]), _next_multiple(position, self._lifetime))
+            streamed = self._empty.streamed
+            if self._streams_snapshots:
+                stop = min(stop, _next_multiple(position, stage))
+                if position % stage == 0:
+                    streamed = self._snapshot(state, position)
+            state = kernel_on(self._filled(self._window(position), streamed), state, position, stop)
+            jax.block_until_ready(state.succeeded)  # Only then can the window be let go.
+            if stop == records[record] and not setup.stops:
+                state = self._recorded(state, record)
+            position = stop
+        return state
+
+    def evaluated_at(self, params: optax.Params) -> Setup:
+        """For what evaluates the problem at this one point."""
+        with self._problem.reader() as reader:
+            return self._filled(None, self._streamed(reader, params, evaluation_key()))
+
+    def with_any_window(self) -> Setup:
+        """For what can make do with a sample."""
+        rows = self._held[1]
+        if rows is None:
+            rows = self._placement.put(self._problem.in_memory(self._key).data)
+        return self._filled(rows, None)
+
+    def _has_stopped(self, state: State) -> bool:
+        with self._placement.tracing():
+            return self._setup.stops and not is_running(state)
+
+    def _renewal(self) -> tuple[bool, int]:
+        """Whether windows are taken from snapshots' passes, and the steps that each lasts."""
+        problem, sizes, draws = self._problem, self._setup.method.sizes, self._empty.rows.size
+        seeks = problem.seeks
+        if draws == problem.size:
+            return not seeks, sizes.total_steps
+        if not seeks and self._streams_snapshots and sizes.num_stages > 1:
+            return True, sizes.num_steps
+        if not seeks:
+            draws = max(draws, problem.size // _WINDOWS_AN_EPOCH)
+        return False, max(1, draws // max(sizes.batches))
+
+    def _filled(self, rows: Arrays, streamed: ValueAndGrad | None) -> Setup:
+        return dataclasses.replace(self._setup, problem=self._empty.filled(rows, streamed))
+
+    def _snapshot(self, state: State, position: int) -> ValueAndGrad:
+        if self._known[0] == position and self._known[1] is not None:
+            return self._known[1]
+        with jax.set_mesh(None):
+            key = jax.random.fold_in(self._key, position)
+        return self._pass(state.iterate.params, key, position)
+
+    def _recorded(self, state: State, record: int) -> State:
+        position, (params, opt_state, _) = int(self._setup.record_positions[record]), state.iterate
+        with self._placement.tracing():
+            if elsewhere := iterates_elsewhere(opt_state):
+                params = self._code.jit(evaluation_params)(params, opt_state)
+        streamed = self._pass(params, evaluation_key(), position)
+        if not (elsewhere or self._problem.needs_key):
+            self._known = (position, streamed)
+        with self._placement.tracing():
+            retake = self._code.jit(kernel.retake_record)
+            return retake(self._filled(None, streamed), state, np.int32(record))
+
+    def _pass(self, params: optax.Params, key: jax.Array, position: int) -> ValueAndGrad:
+        """A pass that keeps, where it should, the window for the step at `position`."""
+        number = position // self._lifetime
+        if not self._taps or number == self._held[0] or not self._is_needed(number):
+            return self._streamed(self._reader, params, key)
+        basket = self._reader.basket(self._problem.spans(self._key, number))
+        streamed = self._streamed(self._reader, params, key, basket)
+        self._hold(number, basket.rows)
+        return streamed
+
+    def _streamed(self, *arguments: Arrays) -> ValueAndGrad:
+        with full_precision():
+            found = self._stream(*arguments)
+        return self._placement.put(found) if self._placement.mesh else _uncommitted(found)
+
+    def _window(self, position: int) -> Arrays:
+        number = position // self._lifetime
+        if number != self._held[0]:
+            reading = self._next.pop(number, None) or self._start_reading(number)
+            self._hold(number, self._problem.agreeing(reading.result))
+        if not (self._taps or self._next) and self._is_needed(number + 1):
+            self._next[number + 1] = self._start_reading(number + 1)
+        return self._held[1]
+
+    def _is_needed(self, number: int) -> bool:
+        return number * self._lifetime < self._setup.method.sizes.total_steps
+
+    def _start_reading(self, number: int) -> Future[Arrays]:
+        return self._reader.start_reading(self._problem.spans(self._key, number))
+
+    def _hold(self, number: int, rows: Arrays) -> None:
+        self._held = (-1, None)  # The old window goes before any copy of the new is made.
+        with jax.set_mesh(None):
+            self._held = (number, self._placement.put(self._problem.on_devices(rows)))
+
+
+def _uncommitted(tree: Arrays) -> Arrays:
+    """Tied to a device, it would have the kernel compiled a second time."""
+    return jax.device_put(jax.device_get(tree))
+
+
+def _next_multiple(position: int, period: int) -> int:
+    return (position // period + 1) * period
+
+
+def _require_one_point(setup: Setup, params: optax.Params) -> None:
+    def refuse(_: optax.Params) -> ValueAndGrad:
+        raise ValueError(
+            "This optimizer evaluates a snapshot at more points than one, as a line search does, "
+            "and hx.out_of_core streams a snapshot once. Use hx.minimize, or an "
+            "`init_batch_size` that a window can hold."
+        )
+
+    def first_update(setup: Setup, params: optax.Params) -> Arrays:
+        optimizer, answer = setup.method.optimizer(params), (jnp.zeros([]), params)
+        oracle = Oracle.of_one_batch(lambda _: answer)._replace(value_and_grad=refuse)
+        return optimizer.update(answer, optimizer.init(params), params, oracle, restart=True)
+
+    jax.eval_shape(first_update, setup, params)

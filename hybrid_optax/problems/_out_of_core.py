@@ -1,0 +1,283 @@
+"""The mean of a loss over rows that are read as they are needed."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Collection
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from hybrid_optax._base.capture import no_mesh
+from hybrid_optax._base.checks import is_traced, whole_number
+from hybrid_optax._base.functions import as_pytree
+from hybrid_optax._base.processes import from_each_process, on_this_process, together
+from hybrid_optax._base.trees import abstract, pytree, static
+from hybrid_optax._base.types import Arrays, T
+from hybrid_optax.problems._finite_sum import FiniteSum
+from hybrid_optax.problems._layout import Layout
+from hybrid_optax.problems._problem import (
+    CHUNK_SIZE,
+    Loss,
+    Problem,
+    Request,
+    ValueAndGrad,
+    add_share,
+    checked_smoothness,
+    like_rows,
+    numbers_in_row,
+    zero_total,
+)
+from hybrid_optax.problems._reading import PIECES, Basket, Reader, window_spans
+from hybrid_optax.problems._shares import Shares
+from hybrid_optax.problems._sources import Source, Span, source_of
+from hybrid_optax.problems._window import Window
+
+# Two windows take half of `memory` and five chunks a third. The rest is for copies in passing.
+_WINDOW_SHARE, _CHUNK_SHARE = 4, 16
+_MOST_CHUNK_BYTES = 2**23
+
+Jit: TypeAlias = Callable[[Callable[..., ValueAndGrad]], Callable[..., ValueAndGrad]]
+
+
+@pytree
+class OutOfCore(Problem):
+    """The lengths are in rows, and this process's own. With a `layout`, so is the source."""
+
+    _: dataclasses.KW_ONLY
+    size: int = static()
+    source: Source = static()
+    window_length: int = static()
+    chunk_length: int = static()
+    seeks: bool = static()
+    layout: Layout | None = static()
+
+    @property
+    def evaluation_size(self) -> int:
+        return self.size
+
+    @property
+    def numbers_per_sample(self) -> int:
+        return numbers_in_row(self.source.row)
+
+    @property
+    def own_mesh(self) -> Mesh | None:
+        return self.layout and self.layout.mesh
+
+    def check_params(self, params: optax.Params) -> None:
+        require_host(params, self)
+
+    def check_table(self, num_rows: int, slopes_shape: tuple[int, ...] | None) -> None:
+        raise ValueError(
+            "SAGA stores a gradient for every row, so it does not work with hx.out_of_core. Use "
+            "hx.methods.auto."
+        )
+
+    def snapshot_size(self, wanted: int) -> int:
+        """One that no window could give is exact."""
+        return self.window().snapshot_size(whole_number("init_batch_size", wanted))
+
+    def captured(self, params: optax.Params, requests: Collection[Request]) -> Window:  # type: ignore[override]
+        """With no rows yet, and zeros for what is streamed."""
+        require_host()
+        window = self.window()
+        batch = max((request.size for request in requests if not request.is_snapshot), default=0)
+        if window.rows.size < min(batch, self.size):
+            raise ValueError(
+                f"A batch has {batch} rows, and a window only {window.rows.size}. Raise `memory` "
+                f"in hx.out_of_core {math.ceil(2 * batch / window.rows.size)}-fold."
+            )
+        loss, gradient = zero_total(optax.tree.zeros_like(params))
+        return window.captured(params, requests).filled(None, (loss.sum(), gradient))
+
+    def snapshot(
+        self, params: optax.Params, key: jax.Array, count: int, replace: bool
+    ) -> ValueAndGrad:
+        with self.reader() as reader:
+            return Stream(self, params, key)(reader, params, key)
+
+    def in_memory(self, key: jax.Array) -> FiniteSum | Shares:
+        """One window, as a problem."""
+        with self.reader() as reader:
+            rows = self.agreeing(reader.start_reading(self.spans(key, 0)).result)
+        return dataclasses.replace(self.window().rows, data=self.on_devices(rows))
+
+    def reader(self) -> Reader:
+        return Reader(self.source, self.chunk_length)
+
+    def spans(self, key: jax.Array, number: int) -> list[Span]:
+        """Where a window comes from depends on these alone, so a resumed job reads the same."""
+        seed = [number, jax.process_index() if self.layout else 0]
+        rng = np.random.default_rng(seed + np.asarray(jax.random.key_data(key)).tolist())
+        return window_spans(self.source.size, self.window_length, rng)
+
+    def on_devices(self, rows: Arrays) -> Arrays:
+        return jax.device_put(rows) if self.layout is None else self.layout.spread(rows)
+
+    def agreeing(self, read: Callable[[], T]) -> T:
+        return read() if self.layout is None else together(read)
+
+    def window(self) -> Window:
+        """With only the shapes of its rows."""
+        rows: FiniteSum | Shares = self.of_length(self.window_length)
+        if self.layout is not None:
+            fields: Arrays = vars(rows) | {"size": sum(self.layout.counts), "layout": self.layout}
+            rows = Shares(**fields)
+        return Window(
+            loss=None,  # type: ignore[arg-type]
+            smoothness=None,
+            size=self.size,
+            rows=dataclasses.replace(rows, batch_sharding=self.batch_sharding),
+            streamed=None,
+            row_size=self.numbers_per_sample,
+        )
+
+    def of_length(self, length: int) -> FiniteSum:
+        data = like_rows(self.source.row, length)
+        return FiniteSum(
+            loss=self.loss, smoothness=None, data=data, size=length, needs_key=self.needs_key
+        )
+
+
+class Stream:
+    """The loss and gradient over all of a source, summed on this process's first device."""
+
+    def __init__(
+        self,
+        problem: OutOfCore,
+        params: optax.Params,
+        key: jax.Array,
+        jit_for: Callable[[Problem], Jit] = lambda _: lambda f: jax.jit(functools.partial(f)),
+    ) -> None:
+        self._problem, size, length = problem, problem.source.size, problem.chunk_length
+        requests = [
+            Request(count, key_dtype, is_snapshot=True)
+            for count in (length, size % length or length)
+            for key_dtype in (key.dtype, jax.random.key_dtype())
+        ]
+        with no_mesh():
+            chunk = problem.of_length(length).captured(abstract(params), requests)
+        require_host(chunk)
+        self._chunk = on_this_process(dataclasses.replace(chunk, data=None))
+        self._add = jit_for(self._chunk)(_add_chunk)
+
+    def __call__(
+        self, reader: Reader, params: optax.Params, key: jax.Array, also: Basket | None = None
+    ) -> ValueAndGrad:
+        problem, size = self._problem, self._problem.source.size
+        offset = jax.process_index() if problem.layout else 0
+        params, key = on_this_process((params, key))
+        with jax.set_mesh(None):
+            total = on_this_process(zero_total(params))
+
+        def add(start: int, rows: Arrays) -> None:
+            nonlocal total
+            length = len(jax.tree.leaves(rows)[0])
+            chunk = dataclasses.replace(self._chunk, data=jax.device_put(rows), size=length)
+            number = np.int32(start // problem.chunk_length * jax.process_count() + offset)
+            # JAX returns before it has computed, and would let the chunks pile up.
+            jax.block_until_ready(total[0])
+            total = self._add(total, chunk, length / size, params, key, number)
+
+        with jax.set_mesh(None):
+            problem.agreeing(lambda: reader.for_each_chunk(add, also))
+            mean = total[0].sum(), total[1]
+            return mean if problem.layout is None else problem.layout.mean_of_processes(mean)
+
+
+def _add_chunk(
+    total: ValueAndGrad,
+    chunk: FiniteSum,
+    share: jax.Array,
+    params: optax.Params,
+    key: jax.Array,
+    number: jax.Array,
+) -> ValueAndGrad:
+    term = chunk.snapshot(params, jax.random.fold_in(key, number), chunk.size, True)
+    return add_share(total, share, term)
+
+
+def require_host(*values: object) -> None:
+    if is_traced(values, jnp.zeros([]) + 0):
+        raise ValueError(NOT_TRACED)
+
+
+NOT_TRACED = (
+    "hx.out_of_core reads its source from Python, so it cannot run inside jit, vmap, grad or "
+    "hx.sweep. Call hx.minimize or hx.run outside them, once for each setting: both compile their "
+    "own steps. For data that fits in memory, use hx.finite_sum."
+)
+
+
+def out_of_core(
+    loss: Loss,
+    source: Arrays,
+    smoothness: ArrayLike | None = None,
+    *,
+    memory: int = 2**28,
+    needs_key: bool = False,
+    per_process: bool = False,
+) -> Problem:
+    """The mean of a loss over data that need not fit in memory, for `minimize` and `run`.
+
+    A snapshot or a record streams over all rows. Steps draw from a window of randomly placed
+    runs of rows, which is renewed as they go. It does not work inside `jit`, or in `sweep`.
+
+    Args:
+        loss: `loss(params, batch)`, the mean over a batch of rows.
+        source: A pytree of things that have a length and can be sliced by rows, such as memory
+            maps and h5py or Zarr arrays. Or a function that returns a fresh iterator over
+            batches of all the rows, in any order and of any sizes; it is called once here, to
+            count them.
+        smoothness: As in `finite_sum`.
+        memory: The most bytes of rows to hold at once, by default 256 MiB.
+        needs_key: As in `finite_sum`.
+        per_process: `source` has only this process's rows, as in `finite_sum`.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, numpy as np, hybrid_optax as hx
+        >>> def batches():
+        ...     return (np.arange(start, start + 100.0) for start in range(0, 1000, 100))
+        >>> problem = hx.out_of_core(lambda x, a: jnp.mean((x - a) ** 2), batches)
+        >>> problem.size, float(problem.evaluate(499.5)[1].round(2)) + 0
+        (1000, 0.0)
+    """
+    loss, memory = as_pytree("loss", loss), whole_number("memory", memory)
+
+    def opened() -> tuple[Source, int, int]:
+        rows = source_of(source)
+        return rows, *_lengths(rows, memory)
+
+    rows, window, chunk = together(opened) if per_process else opened()
+    return OutOfCore(
+        loss=loss,
+        smoothness=checked_smoothness(smoothness),
+        size=sum(from_each_process(rows.size)) if per_process else rows.size,
+        needs_key=needs_key,
+        source=rows,
+        seeks=all(from_each_process(rows.seeks)) if per_process else rows.seeks,
+        window_length=window,
+        chunk_length=chunk,
+        layout=Layout.agreed(rows.row, window, rows.size) if per_process else None,
+    )
+
+
+def _lengths(source: Source, memory: int) -> tuple[int, int]:
+    """The rows of a window and of a chunk."""
+    row_bytes = max(1, sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(source.row)))
+    if memory < _CHUNK_SHARE * row_bytes:
+        raise ValueError(
+            f"`memory` is in bytes, and must be at least {_CHUNK_SHARE * row_bytes} for rows of "
+            f"{row_bytes} bytes; got {memory}."
+        )
+    window = memory // _WINDOW_SHARE // row_bytes
+    chunk = max(1, min(memory // _CHUNK_SHARE, _MOST_CHUNK_BYTES) // row_bytes)
+    return tuple(  # type: ignore[return-value]
+        source.size if length >= source.size else length - length % unit or length
+        for length, unit in ((window, PIECES), (chunk, CHUNK_SIZE))
+    )

@@ -1,0 +1,126 @@
+"""Reads a source in the background, into chunks and into windows."""
+
+import collections
+import contextlib
+import threading
+from collections.abc import Callable, Generator, Iterable, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from typing import Self
+
+import jax
+import numpy as np
+
+from hybrid_optax._base.arrays import aligned_zeros
+from hybrid_optax._base.types import Arrays
+from hybrid_optax.problems._sources import Block, Source, Span
+
+PIECES = 64
+_CHUNKS_AHEAD = 2
+
+
+def window_spans(size: int, length: int, rng: np.random.Generator) -> list[Span]:
+    """`length` rows: a piece from each of 64 equal parts of a source, so that a sorted one is
+    seen all along. The parts start at a random row, which makes every row equally likely."""
+    if length == size:
+        return [(0, size)]
+    count = min(length, PIECES)
+    piece, edges = length // count, np.arange(count + 1) * size // count
+    starts = (rng.integers(size) + rng.integers(edges[:-1], edges[1:] - piece + 1)) % size
+    spans = [(start, min(start + piece, size)) for start in starts.tolist()]
+    return sorted(spans + [(0, rest) for rest in (starts + piece - size).tolist() if rest > 0])
+
+
+class Basket:
+    """Keeps the rows of some spans from the blocks that pass by."""
+
+    def __init__(self, row: Arrays, spans: Sequence[Span]) -> None:
+        self.spans = spans
+        self._starts, self._stops = np.transpose(spans)
+        self._places = np.cumsum([0, *(self._stops - self._starts)])
+        self.rows = jax.tree.map(
+            lambda leaf: aligned_zeros((self._places[-1], *leaf.shape[1:]), leaf.dtype), row
+        )
+
+    def take_from(self, block: Block) -> None:
+        for i in np.flatnonzero((self._starts < block.stop) & (block.start < self._stops)):
+            start, stop = max(self._starts[i], block.start), min(self._stops[i], block.stop)
+            place = self._places[i] + start - self._starts[i]
+            for own, given in zip(jax.tree.leaves(self.rows), block.leaves, strict=True):
+                own[place : place + stop - start] = given[start - block.start : stop - block.start]
+
+
+class Reader:
+    """The one thread that touches a source. It ends with the `with` block."""
+
+    def __init__(self, source: Source, chunk_length: int) -> None:
+        self._source, self._chunk_length = source, chunk_length
+        # Here, since the x64 setting can belong to a thread.
+        self._row = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, jax.dtypes.canonicalize_dtype(x.dtype)),
+            source.row,
+        )
+        self._thread = ThreadPoolExecutor(1, "hybrid_optax reader")
+        self._closing = threading.Event()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._closing.set()
+        self._thread.shutdown()
+
+    def basket(self, spans: Sequence[Span]) -> Basket:
+        return Basket(self._row, spans)
+
+    def start_reading(self, spans: Sequence[Span]) -> Future[Arrays]:
+        def read() -> Arrays:
+            basket = self.basket(spans)
+            with contextlib.closing(self._blocks(spans)) as blocks:
+                for block in blocks:
+                    basket.take_from(block)
+            return basket.rows
+
+        return self._thread.submit(read)
+
+    def for_each_chunk(self, use: Callable[[int, Arrays], None], also: Basket | None) -> None:
+        """One pass, calling `use(start, rows)` while the next chunks are read."""
+        chunks = self._chunks(also)
+        ahead = collections.deque[Future[tuple[int, Arrays] | None]]()
+        try:
+            while True:
+                while len(ahead) <= _CHUNKS_AHEAD:
+                    ahead.append(self._thread.submit(lambda: next(chunks, None)))
+                if (chunk := ahead.popleft().result()) is None:
+                    return
+                use(*chunk)
+        finally:
+            self._thread.submit(chunks.close)
+
+    def _chunks(self, also: Basket | None) -> Generator[tuple[int, Arrays]]:
+        whole = [(0, self._source.size)]
+        baskets = (self.basket([span]) for span in self._cut(whole))
+        basket = None
+        with contextlib.closing(self._blocks(whole)) as blocks:
+            for block in blocks:
+                if also is not None:
+                    also.take_from(block)
+                done = block.start
+                while done < block.stop:
+                    basket = basket or next(baskets)
+                    basket.take_from(block)
+                    start, done = basket.spans[0]
+                    if done <= block.stop:
+                        yield start, basket.rows
+                        basket = None
+
+    def _blocks(self, spans: Iterable[Span]) -> Generator[Block]:
+        with contextlib.closing(self._source.blocks(self._cut(spans))) as blocks:
+            for block in blocks:
+                if self._closing.is_set():
+                    raise CancelledError
+                yield block
+
+    def _cut(self, spans: Iterable[Span]) -> Generator[Span]:
+        for first, stop in spans:
+            for start in range(first, stop, self._chunk_length):
+                yield start, min(start + self._chunk_length, stop)

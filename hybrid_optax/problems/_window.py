@@ -1,0 +1,73 @@
+"""What the kernel sees of data that is not in memory."""
+
+import dataclasses
+from collections.abc import Collection
+from typing import Self
+
+import jax
+import optax
+
+from hybrid_optax._base.trees import pytree, static
+from hybrid_optax._base.types import Arrays
+from hybrid_optax.problems._finite_sum import FiniteSum
+from hybrid_optax.problems._problem import Batch, Problem, Request, ValueAndGrad
+from hybrid_optax.problems._shares import Shares
+
+
+@pytree
+class Window(Problem):
+    """Some of the rows, and what the host has found on all of them.
+
+    Attributes:
+        rows: What steps draw from.
+        streamed: The loss and gradient over all rows, at the one point where the kernel will ask
+            for them. Without it, the window stands in for the whole.
+    """
+
+    _: dataclasses.KW_ONLY
+    rows: FiniteSum | Shares
+    streamed: ValueAndGrad | None
+    size: int = static()
+    row_size: int = static()
+
+    @property
+    def evaluation_size(self) -> int:
+        return self.size
+
+    @property
+    def numbers_per_sample(self) -> int:
+        return self.row_size
+
+    def filled(self, data: Arrays, streamed: ValueAndGrad | None) -> Self:
+        rows = dataclasses.replace(self.rows, data=data)
+        return dataclasses.replace(self, rows=rows, streamed=streamed)
+
+    def snapshot_size(self, wanted: int) -> int:
+        return self.size if wanted > self.rows.size else self.rows.snapshot_size(wanted)
+
+    def captured(self, params: optax.Params, requests: Collection[Request]) -> Self:
+        def within(request: Request) -> Request:
+            whole = request.is_snapshot and request.size == self.size
+            return request._replace(size=self.rows.size) if whole else request
+
+        rows = self.rows.captured(params, [within(request) for request in requests])
+        return dataclasses.replace(self, rows=rows)
+
+    def snapshot(
+        self, params: optax.Params, key: jax.Array, count: int, replace: bool
+    ) -> ValueAndGrad:
+        if count == self.size and self.streamed is not None:
+            return self.streamed
+        return self.rows.snapshot(params, key, min(count, self.rows.size), replace)
+
+    def draw(self, key: jax.Array, shape: tuple[int, ...], replace: bool) -> Batch:
+        return self.rows.draw(key, shape, replace)
+
+    def fetch(self, drawn: Batch) -> Batch:
+        return self.rows.fetch(drawn)
+
+    def value_and_grad(self, params: optax.Params, batch: Batch) -> ValueAndGrad:
+        return self.rows.value_and_grad(params, batch)
+
+    def grad_diff(self, params: optax.Params, earlier: optax.Params, batch: Batch) -> optax.Updates:
+        return self.rows.grad_diff(params, earlier, batch)
