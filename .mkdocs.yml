@@ -32,6 +32,7 @@ nav:
   - tuning.md
   - frameworks.md
   - checkpoints.md
+  - large-data.md
   - devices.md
   - command-line.md
   - theory.md

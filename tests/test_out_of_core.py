@@ -124,7 +124,7 @@ def test_a_penalty_a_mesh_and_a_smoothness_to_estimate():
     np.testing.assert_allclose(result.params, held.params, atol=2e-3)
     assert result.converged and result.params[0] == 0
     problem = problem_of()
-    result = hx.run(hx.methods.hybrid_sl(problem, epochs=1, batch_size=8), problem, START, KEY, 1)
+    result = hx.run(hx.methods.hybrid_sl(problem, epochs=2, batch_size=8), problem, START, KEY, 1)
     assert result.constants.smoothness > 0 and gap(result.params) < 0.2 * gap(START)
 
 

@@ -132,6 +132,7 @@ class OutOfCore(Problem):
             loss=None,  # type: ignore[arg-type]
             smoothness=None,
             size=self.size,
+            needs_key=self.needs_key,
             rows=dataclasses.replace(rows, batch_sharding=self.batch_sharding),
             streamed=None,
             row_size=self.numbers_per_sample,
@@ -142,6 +143,9 @@ class OutOfCore(Problem):
         return FiniteSum(
             loss=self.loss, smoothness=None, data=data, size=length, needs_key=self.needs_key
         )
+
+    def _draw_samples(self, key: jax.Array, shape: tuple[int, ...], replace: bool) -> Arrays:
+        raise ValueError("Rows that are out of core are drawn by hx.run and hx.minimize alone.")
 
 
 class Stream:

@@ -45,7 +45,7 @@ class Request(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Problem(abc.ABC):
-    """An objective f(x) = E[loss(x, sample)], made by `finite_sum`, `expectation` or `problems`.
+    """An objective f(x) = E[loss(x, sample)], from `finite_sum`, `expectation` and the like.
 
     Attributes:
         loss: `loss(params, batch)`, the mean over a batch.
@@ -155,8 +155,8 @@ class Problem(abc.ABC):
         ends = (widen(self.value_and_grad(point, batch)[1]) for point in (params, earlier))
         return optax.tree.sub(*ends)
 
-    def _draw_samples(self, key: jax.Array, shape: tuple[int, ...], replace: bool) -> Arrays:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def _draw_samples(self, key: jax.Array, shape: tuple[int, ...], replace: bool) -> Arrays: ...
 
     def _rows(self, samples: Arrays) -> Arrays:
         return samples

@@ -60,9 +60,6 @@ class Window(Problem):
             return self.streamed
         return self.rows.snapshot(params, key, min(count, self.rows.size), replace)
 
-    def draw(self, key: jax.Array, shape: tuple[int, ...], replace: bool) -> Batch:
-        return self.rows.draw(key, shape, replace)
-
     def fetch(self, drawn: Batch) -> Batch:
         return self.rows.fetch(drawn)
 
@@ -71,3 +68,6 @@ class Window(Problem):
 
     def grad_diff(self, params: optax.Params, earlier: optax.Params, batch: Batch) -> optax.Updates:
         return self.rows.grad_diff(params, earlier, batch)
+
+    def _draw_samples(self, key: jax.Array, shape: tuple[int, ...], replace: bool) -> Arrays:
+        return self.rows.draw(key, shape, replace).samples
