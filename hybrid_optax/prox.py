@@ -67,7 +67,7 @@ def group_lasso(strength: ArrayLike, groups: Arrays = None, mask: Mask | None = 
     Examples:
         >>> import jax.numpy as jnp, hybrid_optax as hx
         >>> penalty = hx.prox.group_lasso(1.0, groups=["city", "city", "age"])
-        >>> penalty.prox(jnp.array([3.0, 4.0, 2.0]), 2.5).round(3).tolist()
+        >>> [round(x, 3) for x in penalty.prox(jnp.array([3.0, 4.0, 2.0]), 2.5).tolist()]
         [1.5, 2.0, 0.0]
 
     References:

@@ -142,7 +142,7 @@ SCRIPTS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("command", SCRIPTS)
-def test_scripts_at_a_small_size(command, monkeypatch, capsys):
+def test_scripts_at_a_small_size(command, monkeypatch, capfd):
     name, *arguments = command.split()
     script = ROOT / "examples" / name
     monkeypatch.syspath_prepend(script.parent)
@@ -151,4 +151,4 @@ def test_scripts_at_a_small_size(command, monkeypatch, capsys):
         runpy.run_path(str(script), run_name="__main__")
     except SystemExit as exit:
         assert not exit.code
-    assert SCRIPTS[command] in capsys.readouterr().out
+    assert SCRIPTS[command] in capfd.readouterr().out

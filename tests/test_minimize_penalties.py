@@ -9,6 +9,7 @@ from sklearn.linear_model import ElasticNet, LogisticRegression
 from support import KEY
 
 import hybrid_optax as hx
+from hybrid_optax._stages.safeguard import feasible
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 PROJECTIONS = optax.projections
@@ -84,6 +85,13 @@ def test_a_simplex_matches_slsqp():
     ).x
     assert_same_fit(result, np.where(expected > 1e-10, expected, 0))
     assert result.params.min() == 0 and result.params.sum() == pytest.approx(1, abs=1e-15)
+
+
+@pytest.mark.parametrize("short_by", [0, 2e-16, 1e-13])
+def test_a_simplex_keeps_the_zeros_of_a_point_whose_sum_is_short_by_rounding(short_by):
+    simplex = hx.prox.projection(PROJECTIONS.projection_simplex)
+    point = feasible(simplex, jnp.array([0.25, 0, 0.75 - short_by, 0]))
+    assert np.count_nonzero(point) == 2 and point.sum() == pytest.approx(1, abs=3e-16)
 
 
 def test_a_ball_meets_its_optimality_condition():

@@ -143,7 +143,7 @@ def one_of_two(folder: Path, address: str, rank: int) -> None:
 
 def in_new_processes(*commands: list[object]) -> None:
     children = [subprocess.Popen([sys.executable, __file__, *map(str, own)]) for own in commands]
-    if any([child.wait() for child in children]):
+    if {child.wait() for child in children} != {0}:
         sys.exit("A measurement failed.")
 
 

@@ -135,8 +135,29 @@ def feasible(penalty: Penalty | None, params: optax.Params) -> optax.Params:
     """A prox step of size zero, which is a constraint's projection and otherwise nothing."""
     if penalty is None:
         return params
-    projected = copy_like(penalty.prox(widen(params), scalar(params)), params)
+
+    def project(point: optax.Params) -> optax.Params:
+        return copy_like(penalty.prox(point, scalar(params)), params)
+
+    projected = project(widen(params))
+    if not penalty.separable:
+        # What rounding has taken from its sum, a simplex spreads over the zeros too. From a little
+        # farther out, it leaves them.
+        moved = _total(between(params, projected)) / _total(widen(params)) + epsilon(params)
+        from_outside = project(optax.tree.scale(1 + 4 * moved, widen(params)))
+        has_more_zeros = _nonzeros(from_outside) < _nonzeros(projected)
+        projected = select(
+            has_more_zeros & (moved < epsilon(params) ** 0.5), from_outside, projected
+        )
     return select(all_finite(projected), projected, params)
+
+
+def _total(tree: optax.Params) -> jax.Array:
+    return optax.tree.sum(jax.tree.map(jnp.abs, tree))
+
+
+def _nonzeros(tree: optax.Params) -> jax.Array:
+    return optax.tree.sum(jax.tree.map(jnp.count_nonzero, tree))
 
 
 def _within_range(params: optax.Params, target: optax.Params) -> optax.Updates:

@@ -248,8 +248,8 @@ def out_of_core(
         >>> def batches():
         ...     return (np.arange(start, start + 100.0) for start in range(0, 1000, 100))
         >>> problem = hx.out_of_core(lambda x, a: jnp.mean((x - a) ** 2), batches)
-        >>> problem.size, float(problem.evaluate(499.5)[1].round(2)) + 0
-        (1000, 0.0)
+        >>> problem.size, round(float(problem.evaluate(0.0)[1]))
+        (1000, -999)
     """
     loss, memory = as_pytree("loss", loss), whole_number("memory", memory)
 
