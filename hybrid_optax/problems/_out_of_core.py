@@ -38,7 +38,7 @@ from hybrid_optax.problems._shares import Shares
 from hybrid_optax.problems._sources import Source, Span, source_of
 from hybrid_optax.problems._window import Window
 
-# Two windows take half of `memory` and five chunks a third. The rest is for copies in passing.
+# Two windows take half of `memory` and four chunks a quarter. The rest is for copies in passing.
 _WINDOW_SHARE, _CHUNK_SHARE = 4, 16
 _MOST_CHUNK_BYTES = 2**23
 
@@ -184,9 +184,8 @@ class Stream:
             length = len(jax.tree.leaves(rows)[0])
             chunk = dataclasses.replace(self._chunk, data=jax.device_put(rows), size=length)
             number = np.int32(start // problem.chunk_length * jax.process_count() + offset)
-            # JAX returns before it has computed, and would let the chunks pile up.
-            jax.block_until_ready(total[0])
-            total = self._add(total, chunk, length / size, params, key, number)
+            earlier, total = total, self._add(total, chunk, length / size, params, key, number)
+            jax.block_until_ready(earlier)  # JAX must be done with the chunk before this one.
 
         with jax.set_mesh(None):
             problem.agreeing(lambda: reader.for_each_chunk(add, also))

@@ -2,6 +2,8 @@
 
 import collections
 import contextlib
+import itertools
+import mmap
 import threading
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
@@ -30,16 +32,18 @@ def window_spans(size: int, length: int, rng: np.random.Generator) -> list[Span]
     return sorted(spans + [(0, rest) for rest in (starts + piece - size).tolist() if rest > 0])
 
 
+def _is_mapped(array: np.ndarray) -> bool:
+    return isinstance(array, np.memmap) and array.flags.c_contiguous
+
+
 class Basket:
     """Keeps the rows of some spans from the blocks that pass by."""
 
-    def __init__(self, row: Arrays, spans: Sequence[Span]) -> None:
+    def __init__(self, room: Arrays, spans: Sequence[Span]) -> None:
         self.spans = spans
         self._starts, self._stops = np.transpose(spans)
         self._places = np.cumsum([0, *(self._stops - self._starts)])
-        self.rows = jax.tree.map(
-            lambda leaf: aligned_zeros((self._places[-1], *leaf.shape[1:]), leaf.dtype), row
-        )
+        self.rows = jax.tree.map(lambda leaf: leaf[: self._places[-1]], room)
 
     def take_from(self, block: Block) -> None:
         for i in np.flatnonzero((self._starts < block.stop) & (block.start < self._stops)):
@@ -70,7 +74,7 @@ class Reader:
         self._thread.shutdown()
 
     def basket(self, spans: Sequence[Span]) -> Basket:
-        return Basket(self._row, spans)
+        return Basket(self._room(sum(stop - start for start, stop in spans)), spans)
 
     def start_reading(self, spans: Sequence[Span]) -> Future[Arrays]:
         def read() -> Arrays:
@@ -83,7 +87,10 @@ class Reader:
         return self._thread.submit(read)
 
     def for_each_chunk(self, use: Callable[[int, Arrays], None], also: Basket | None) -> None:
-        """One pass, calling `use(start, rows)` while the next chunks are read."""
+        """One pass, calling `use(start, rows)` while the next chunks are read.
+
+        A chunk is overwritten once `use` has returned for the one after it.
+        """
         chunks = self._chunks(also)
         ahead = collections.deque[Future[tuple[int, Arrays] | None]]()
         try:
@@ -98,20 +105,46 @@ class Reader:
 
     def _chunks(self, also: Basket | None) -> Generator[tuple[int, Arrays]]:
         whole = [(0, self._source.size)]
-        baskets = (self.basket([span]) for span in self._cut(whole))
+        # Fresh memory for each chunk would cost more in page faults than the copy itself.
+        rooms = itertools.cycle(self._room(self._chunk_length) for _ in range(_CHUNKS_AHEAD + 2))
         basket = None
         with contextlib.closing(self._blocks(whole)) as blocks:
             for block in blocks:
                 if also is not None:
                     also.take_from(block)
+                if basket is None and self._is_mapped_chunk(block):
+                    yield block.start, self._paged_in(block)
+                    continue
                 done = block.start
                 while done < block.stop:
-                    basket = basket or next(baskets)
+                    basket = basket or Basket(next(rooms), [self._chunk_from(done)])
                     basket.take_from(block)
                     start, done = basket.spans[0]
                     if done <= block.stop:
                         yield start, basket.rows
                         basket = None
+
+    def _chunk_from(self, start: int) -> Span:
+        return start, min(start + self._chunk_length, self._source.size)
+
+    def _is_mapped_chunk(self, block: Block) -> bool:
+        largest = max(block.leaves, key=lambda leaf: leaf.nbytes)
+        return (block.start, block.stop) == self._chunk_from(block.start) and _is_mapped(largest)
+
+    def _paged_in(self, block: Block) -> Arrays:
+        """A mapped file needs no copy. Touching its pages makes this thread wait for the disk."""
+
+        def of_leaf(kind: jax.ShapeDtypeStruct, leaf: np.ndarray) -> np.ndarray:
+            if not _is_mapped(leaf) or leaf.dtype != kind.dtype:
+                return np.array(leaf, kind.dtype, order="C")
+            np.ravel(leaf).view(np.uint8)[:: mmap.PAGESIZE].sum()
+            return np.asarray(leaf)
+
+        given = jax.tree.unflatten(jax.tree.structure(self._row), block.leaves)
+        return jax.tree.map(of_leaf, self._row, given)
+
+    def _room(self, length: int) -> Arrays:
+        return jax.tree.map(lambda x: aligned_zeros((length, *x.shape[1:]), x.dtype), self._row)
 
     def _blocks(self, spans: Iterable[Span]) -> Generator[Block]:
         with contextlib.closing(self._source.blocks(self._cut(spans))) as blocks:
