@@ -1,5 +1,6 @@
 import itertools
 import threading
+import tracemalloc
 
 import grain
 import h5py
@@ -101,6 +102,22 @@ def test_every_row_is_equally_likely_to_be_in_a_window():
         for start, stop in window_spans(1000, 256, rng):
             seen[start:stop] += 1
     assert np.abs(seen / 2000 - 0.256).max() < 0.045
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("iterated", [False, True])
+def test_no_more_than_memory_is_held(iterated):
+    rows, memory = np.ones((2**17, 64), np.float32), 2**22
+    source = (lambda: iter(np.split(rows, 512))) if iterated else rows
+    problem = hx.out_of_core(lambda w, a: jnp.mean((a @ w - 1) ** 2), source, memory=memory)
+    method = hx.Method(optax.sgd(1e-3), 200, 64, len(rows), num_stages=3)
+    hx.run(method, problem, np.zeros(64), KEY, 1)
+    tracemalloc.start()
+    try:
+        hx.run(method, problem, np.zeros(64), KEY, 1)
+        assert memory / 4 < tracemalloc.get_traced_memory()[1] < memory
+    finally:
+        tracemalloc.stop()
 
 
 def test_a_loader_is_read_once_a_snapshot_by_one_other_thread():

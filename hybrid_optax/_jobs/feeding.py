@@ -23,9 +23,10 @@ from hybrid_optax._jobs.compiling import CompiledCode, full_precision
 from hybrid_optax._jobs.devices import Placement
 from hybrid_optax.methods._closures import Oracle
 from hybrid_optax.methods._wrappers import evaluation_params, iterates_elsewhere
-from hybrid_optax.problems._out_of_core import OutOfCore, Stream, require_host
+from hybrid_optax.problems._out_of_core import OutOfCore, require_host
 from hybrid_optax.problems._problem import ValueAndGrad, evaluation_key
-from hybrid_optax.problems._reading import Reader
+from hybrid_optax.problems._reading import Basket, Reader
+from hybrid_optax.problems._streaming import Stream, add_chunk
 from hybrid_optax.problems._window import Window
 
 _WINDOWS_AN_EPOCH = 4  # At most, where each costs a pass.
@@ -47,7 +48,8 @@ class Feed:
             )
         self._problem, self._placement, self._setup = problem, placement, placement.put(setup)
         self._key, self._code = on_this_process(setup.key), CompiledCode.of(setup)
-        self._stream = Stream(problem, params, setup.key, lambda own: CompiledCode.of(own).jit)
+        chunk = problem.chunk(params, setup.key)
+        self._stream = Stream(chunk, problem.source.size, CompiledCode.of(chunk).jit(add_chunk))
         assert isinstance(self._setup.problem, Window)
         self._empty = self._setup.problem
         self._streams_snapshots = setup.snapshot_size == problem.size
@@ -155,9 +157,11 @@ class Feed:
         self._hold(number, basket.rows)
         return streamed
 
-    def _streamed(self, *arguments: Arrays) -> ValueAndGrad:
+    def _streamed(
+        self, reader: Reader, params: optax.Params, key: jax.Array, also: Basket | None = None
+    ) -> ValueAndGrad:
         with full_precision():
-            found = self._stream(*arguments)
+            found = self._problem.streamed(self._stream, reader, params, key, also)
         return self._placement.put(found) if self._placement.mesh else _uncommitted(found)
 
     def _window(self, position: int) -> Arrays:

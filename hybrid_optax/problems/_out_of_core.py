@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Collection
-from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +26,6 @@ from hybrid_optax.problems._problem import (
     Problem,
     Request,
     ValueAndGrad,
-    add_share,
     checked_smoothness,
     like_rows,
     numbers_in_row,
@@ -36,13 +34,18 @@ from hybrid_optax.problems._problem import (
 from hybrid_optax.problems._reading import PIECES, Basket, Reader, window_spans
 from hybrid_optax.problems._shares import Shares
 from hybrid_optax.problems._sources import Source, Span, source_of
+from hybrid_optax.problems._streaming import Stream, add_chunk
 from hybrid_optax.problems._window import Window
 
 # Two windows take half of `memory` and four chunks a quarter. The rest is for copies in passing.
 _WINDOW_SHARE, _CHUNK_SHARE = 4, 16
 _MOST_CHUNK_BYTES = 2**23
 
-Jit: TypeAlias = Callable[[Callable[..., ValueAndGrad]], Callable[..., ValueAndGrad]]
+NOT_TRACED = (
+    "hx.out_of_core reads its source from Python, so it cannot run inside jit, vmap, grad or "
+    "hx.sweep. Call hx.minimize or hx.run outside them, once for each setting: both compile their "
+    "own steps. For data that fits in memory, use hx.finite_sum."
+)
 
 
 @pytree
@@ -98,8 +101,40 @@ class OutOfCore(Problem):
     def snapshot(
         self, params: optax.Params, key: jax.Array, count: int, replace: bool
     ) -> ValueAndGrad:
+        # A new function, so that JAX does not keep its code.
+        stream = Stream(
+            self.chunk(params, key), self.source.size, jax.jit(functools.partial(add_chunk))
+        )
         with self.reader() as reader:
-            return Stream(self, params, key)(reader, params, key)
+            return self.streamed(stream, reader, params, key)
+
+    def chunk(self, params: optax.Params, key: jax.Array) -> FiniteSum:
+        """For a `Stream`."""
+        length = self.chunk_length
+        requests = [
+            Request(count, key_dtype, is_snapshot=True)
+            for count in (length, self.source.size % length or length)
+            for key_dtype in (key.dtype, jax.random.key_dtype())
+        ]
+        with no_mesh():
+            chunk = self._of_length(length).captured(abstract(params), requests)
+        require_host(chunk)
+        return on_this_process(dataclasses.replace(chunk, data=None))
+
+    def streamed(
+        self,
+        stream: Stream,
+        reader: Reader,
+        params: optax.Params,
+        key: jax.Array,
+        also: Basket | None = None,
+    ) -> ValueAndGrad:
+        """Over the rows of all processes. `also` takes its rows from the same pass."""
+        params, key = on_this_process((params, key))
+        with jax.set_mesh(None):
+            key = jax.random.fold_in(key, self._process)
+            mean = self.agreeing(lambda: stream.mean(reader, params, key, also))
+            return mean if self.layout is None else self.layout.mean_of_processes(mean)
 
     def in_memory(self, key: jax.Array) -> FiniteSum | Shares:
         """One window, as a problem."""
@@ -112,8 +147,7 @@ class OutOfCore(Problem):
 
     def spans(self, key: jax.Array, number: int) -> list[Span]:
         """Where a window comes from depends on these alone, so a resumed job reads the same."""
-        seed = [number, jax.process_index() if self.layout else 0]
-        rng = np.random.default_rng(seed + np.asarray(jax.random.key_data(key)).tolist())
+        rng = np.random.default_rng([number, self._process, *jax.random.key_data(key).tolist()])
         return window_spans(self.source.size, self.window_length, rng)
 
     def on_devices(self, rows: Arrays) -> Arrays:
@@ -124,7 +158,7 @@ class OutOfCore(Problem):
 
     def window(self) -> Window:
         """With only the shapes of its rows."""
-        rows: FiniteSum | Shares = self.of_length(self.window_length)
+        rows: FiniteSum | Shares = self._of_length(self.window_length)
         if self.layout is not None:
             fields: Arrays = vars(rows) | {"size": sum(self.layout.counts), "layout": self.layout}
             rows = Shares(**fields)
@@ -138,7 +172,11 @@ class OutOfCore(Problem):
             row_size=self.numbers_per_sample,
         )
 
-    def of_length(self, length: int) -> FiniteSum:
+    @property
+    def _process(self) -> int:
+        return jax.process_index() if self.layout else 0
+
+    def _of_length(self, length: int) -> FiniteSum:
         data = like_rows(self.source.row, length)
         return FiniteSum(
             loss=self.loss, smoothness=None, data=data, size=length, needs_key=self.needs_key
@@ -148,73 +186,9 @@ class OutOfCore(Problem):
         raise ValueError("Rows that are out of core are drawn by hx.run and hx.minimize alone.")
 
 
-class Stream:
-    """The loss and gradient over all of a source, summed on this process's first device."""
-
-    def __init__(
-        self,
-        problem: OutOfCore,
-        params: optax.Params,
-        key: jax.Array,
-        jit_for: Callable[[Problem], Jit] = lambda _: lambda f: jax.jit(functools.partial(f)),
-    ) -> None:
-        self._problem, size, length = problem, problem.source.size, problem.chunk_length
-        requests = [
-            Request(count, key_dtype, is_snapshot=True)
-            for count in (length, size % length or length)
-            for key_dtype in (key.dtype, jax.random.key_dtype())
-        ]
-        with no_mesh():
-            chunk = problem.of_length(length).captured(abstract(params), requests)
-        require_host(chunk)
-        self._chunk = on_this_process(dataclasses.replace(chunk, data=None))
-        self._add = jit_for(self._chunk)(_add_chunk)
-
-    def __call__(
-        self, reader: Reader, params: optax.Params, key: jax.Array, also: Basket | None = None
-    ) -> ValueAndGrad:
-        problem, size = self._problem, self._problem.source.size
-        offset = jax.process_index() if problem.layout else 0
-        params, key = on_this_process((params, key))
-        with jax.set_mesh(None):
-            total = on_this_process(zero_total(params))
-
-        def add(start: int, rows: Arrays) -> None:
-            nonlocal total
-            length = len(jax.tree.leaves(rows)[0])
-            chunk = dataclasses.replace(self._chunk, data=jax.device_put(rows), size=length)
-            number = np.int32(start // problem.chunk_length * jax.process_count() + offset)
-            earlier, total = total, self._add(total, chunk, length / size, params, key, number)
-            jax.block_until_ready(earlier)  # JAX must be done with the chunk before this one.
-
-        with jax.set_mesh(None):
-            problem.agreeing(lambda: reader.for_each_chunk(add, also))
-            mean = total[0].sum(), total[1]
-            return mean if problem.layout is None else problem.layout.mean_of_processes(mean)
-
-
-def _add_chunk(
-    total: ValueAndGrad,
-    chunk: FiniteSum,
-    share: jax.Array,
-    params: optax.Params,
-    key: jax.Array,
-    number: jax.Array,
-) -> ValueAndGrad:
-    term = chunk.snapshot(params, jax.random.fold_in(key, number), chunk.size, True)
-    return add_share(total, share, term)
-
-
 def require_host(*values: object) -> None:
     if is_traced(values, jnp.zeros([]) + 0):
         raise ValueError(NOT_TRACED)
-
-
-NOT_TRACED = (
-    "hx.out_of_core reads its source from Python, so it cannot run inside jit, vmap, grad or "
-    "hx.sweep. Call hx.minimize or hx.run outside them, once for each setting: both compile their "
-    "own steps. For data that fits in memory, use hx.finite_sum."
-)
 
 
 def out_of_core(
@@ -280,7 +254,8 @@ def _lengths(source: Source, memory: int) -> tuple[int, int]:
         )
     window = memory // _WINDOW_SHARE // row_bytes
     chunk = max(1, min(memory // _CHUNK_SHARE, _MOST_CHUNK_BYTES) // row_bytes)
-    return tuple(  # type: ignore[return-value]
-        source.size if length >= source.size else length - length % unit or length
-        for length, unit in ((window, PIECES), (chunk, CHUNK_SIZE))
-    )
+
+    def rounded(length: int, unit: int) -> int:
+        return source.size if length >= source.size else length - length % unit or length
+
+    return rounded(window, PIECES), rounded(chunk, CHUNK_SIZE)
