@@ -78,6 +78,7 @@ STARTERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STARTERS)
 def test_a_new_array_is_read_at_the_start_and_compiles_nothing(name, compilations):
     values = [jnp.float32(value) for value in (2, 3, 99)]

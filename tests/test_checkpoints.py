@@ -67,6 +67,7 @@ def test_format_1_still_opens_and_continues(tmp_path, name):
     chex.assert_trees_all_close(job.advance().result(), unbroken, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", stored.MORE_JOBS)
 def test_format_1_opens_for_wrapped_and_proximal_optimizers(tmp_path, name):
     shutil.copytree(ROOT / "tests/fixtures/checkpoint-1" / name, tmp_path / name)
@@ -152,3 +153,16 @@ def test_missing_later_and_newer_checkpoints(tmp_path):
     about.write_text(json.dumps(json.loads(about.read_text()) | {"format_version": 99}))
     with pytest.raises(ValueError, match="Upgrade hybrid-optax"):
         start_run().restore(tmp_path)
+
+
+@pytest.mark.slow
+def test_minimize_returns_what_it_has_saved_and_notices_another_tol(tmp_path):
+    def fit(**options):
+        return hx.minimize(least_squares(), START, KEY, penalty=hx.prox.l1(0.05), **options)
+
+    for _ in range(2):
+        chex.assert_trees_all_equal(fit(checkpoint=tmp_path), fit())
+    with pytest.raises(ValueError, match="differs in `tol`"):
+        fit(checkpoint=tmp_path, tol=1e-3)
+    with pytest.raises(ValueError, match="`checkpoint` cannot be saved inside jit"):
+        jax.jit(lambda: fit(checkpoint=tmp_path))()

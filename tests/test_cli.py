@@ -37,6 +37,7 @@ def compare(*methods, options=()):
     return main(["compare", NAME, "--test-data", NAME, *QUICK, *options, "--methods", *methods])
 
 
+@pytest.mark.slow
 def test_compare_writes_what_the_library_computes(folder, capsys, x64):
     assert compare("sgd", "hybrid_sl") == 0
     rows, settings = read(folder / "results")
@@ -77,6 +78,7 @@ def test_finished_methods_survive_and_are_never_overwritten(
     assert read(folder / "results") == (rows, settings)
 
 
+@pytest.mark.slow
 def test_sweep(folder, capsys):
     assert main(["sweep", NAME, *QUICK, "--c1", "1", "1e9", "--smoothness", "1", "2"]) == 0
     rows, settings = read(folder / "results")

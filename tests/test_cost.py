@@ -62,6 +62,7 @@ def using(use):
     return optax.GradientTransformationExtraArgs(jnp.zeros_like, update)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", USES)
 def test_closures_under_every_transformation(name):
     use, value, passes = USES[name]
@@ -70,6 +71,7 @@ def test_closures_under_every_transformation(name):
     assert result.history.grad_evals.tolist() == [t * SIZE * (1 + passes) for t in range(4)]
 
 
+@pytest.mark.slow
 def test_each_entry_of_a_sweep_pays_for_its_own_turns():
     def make(turns):
         return hx.Method(using(lambda g, f, x: in_while(g, x, turns)), 5, 2, 9, 2)

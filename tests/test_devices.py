@@ -40,6 +40,7 @@ def test_sweep_over_a_mesh(count, chunk_size):
     assert results.best().position == sweep(count).best().position
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "as_context"),
     [(AxisType.Auto, False), (AxisType.Explicit, False), (AxisType.Explicit, True)],

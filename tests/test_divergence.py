@@ -88,6 +88,7 @@ def test_an_ordinary_rise_is_no_divergence(case):
     assert result.history.loss[-1] > 50 * abs(result.history.loss[0]) and result.succeeded
 
 
+@pytest.mark.slow
 def test_a_constant_in_the_loss_hides_no_blow_up():
     problem = hx.finite_sum(lambda x, b: 1e7 + squares(x, b), (ROWS.copy(), TARGETS.copy()))
     method = hx.Method(optax.sgd(12.0), 6, SIZE, replace=False)

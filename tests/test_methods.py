@@ -80,10 +80,14 @@ RECIPES = {
     "spiderboost": (DOUBLE, 2, sarah, lambda t, v: 1 / (2 * L)),
     "storm": (SINGLE, 2, lambda: reference.Storm(0.1, 100, 0.1), lambda t, v: -1),
 }
+QUICK_RECIPES = {"hybrid_sl", "hybrid_svrg"}
 NAMES = sorted({label.split()[0] for label in RECIPES})
 
 
-@pytest.mark.parametrize("label", RECIPES)
+@pytest.mark.parametrize(
+    "label",
+    [pytest.param(x, marks=() if x in QUICK_RECIPES else pytest.mark.slow) for x in RECIPES],
+)
 def test_recipe_follows_numpy_on_the_same_samples(x64, label):
     options, cost, make_rule, step_size = RECIPES[label]
     method = getattr(hx.methods, label.split()[0])(least_squares(L), **options)

@@ -152,6 +152,7 @@ def test_what_has_no_meaning_is_refused(optimizer, message):
         hx.run(hx.Method(optimizer(), 5), hx.finite_sum(loss, (ROWS, TARGETS)), PARAMS, KEY)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [hx.scale_by_hybrid(0.9999), hx.scale_by_svrg()])
 def test_multi_steps_keeps_the_snapshots(estimator):
     optimizer = optax.MultiSteps(optax.chain(estimator, optax.sgd(0.4)), 3)
@@ -175,6 +176,7 @@ def test_only_a_closures_nan_is_dropped(tx):
     assert jnp.isnan(tx.update(jnp.nan * x, state, x, **closures)[0]).all()
 
 
+@pytest.mark.slow
 def test_a_sweep_returns_the_schedule_free_evaluation_point():
     def make(rate):
         return hx.Method(contrib.schedule_free(optax.sgd(rate), rate), 9, SIZE, replace=False)

@@ -71,6 +71,7 @@ def test_evaluate_weighs_every_row_once(length):
         np.testing.assert_allclose(own, wanted, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", [(X, Y), batches], ids=["sliced", "iterated"])
 def test_a_window_of_all_rows_gives_the_run_in_memory(source):
     method = hx.Method(hx.hybrid_sgd(0.1, 0.9), 20, 8, init_batch_size=SIZE, num_stages=3)
@@ -80,6 +81,7 @@ def test_a_window_of_all_rows_gives_the_run_in_memory(source):
         np.testing.assert_allclose(own, wanted, rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", [(X, Y), batches], ids=["sliced", "iterated"])
 def test_steps_see_all_of_a_source_through_many_windows(source):
     problem = problem_of(source)
@@ -145,6 +147,7 @@ def test_a_penalty_a_mesh_and_a_smoothness_to_estimate():
     assert result.constants.smoothness > 0 and gap(result.params) < 0.2 * gap(START)
 
 
+@pytest.mark.slow
 def test_a_run_that_blows_up_says_so():
     problem = hx.out_of_core(lambda w, rows: jnp.mean((rows @ w - 1) ** 2), X, memory=MEMORY)
     with pytest.warns(RuntimeWarning, match="diverged"):

@@ -20,6 +20,7 @@ def shared(size=SIZE):
     return hx.finite_sum(logistic, (X[:size], Y[:size]), per_process=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [5, 4 * 1057 + 3])
 def test_evaluate_weighs_every_row_once(size):
     rows = np.arange(size, dtype=np.float32)
@@ -38,6 +39,7 @@ def test_batches_and_sampled_snapshots_are_unbiased_where_devices_hold_unequal_n
     assert result.history.grad_evals[-1] == 1000 * (4 + 5)
 
 
+@pytest.mark.slow
 def test_constants_are_those_of_the_whole():
     found, whole = (
         hx.estimate_constants(hx.finite_sum(logistic, (X[-9:], Y[-9:]), per_process=p), START, KEY)

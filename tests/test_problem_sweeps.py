@@ -26,6 +26,7 @@ def assert_fits(params, place, peer, fold):
     chex.assert_trees_all_close(entry(params, *place), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_sweep_fits_each_strength_on_each_fold():
     def make_method(problem):
         return hx.methods.hybrid_svrg(problem, epochs=400)

@@ -62,6 +62,7 @@ def test_huge_margins(name, worst):
     assert loss == pytest.approx(worst / 2) and np.isfinite(gradient).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch_size", [1, 4])
 def test_sparse_and_dense_fast_paths_give_the_general_iterates(x64, batch_size):
     general = hx.finite_sum(
@@ -147,6 +148,7 @@ def assert_is_logistic_on_small(problem):
     assert jax.jit(type(problem).evaluate)(problem, np.ones(12))[0] == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "options"),
     [

@@ -29,6 +29,7 @@ def test_link_follows_the_rule(wrap):
         x = x + 0.75 * (target - x)
 
 
+@pytest.mark.slow
 def test_elastic_net_matches_scikit_learn_and_records_the_full_objective(x64):
     problem = least_squares()
     method = hx.methods.hybrid_svrg(problem, epochs=400)
@@ -47,6 +48,7 @@ def test_elastic_net_matches_scikit_learn_and_records_the_full_objective(x64):
     assert result.history.grad_norm[-1] < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "penalty",
     [
@@ -164,6 +166,7 @@ PYTREE_LINKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PYTREE_LINKS)
 def test_penalties_on_pytrees_and_under_wrappers(name):
     tx, strength, upper = PYTREE_LINKS[name]

@@ -61,6 +61,7 @@ def test_inside_jit_and_vmap():
         chex.assert_trees_all_close(jax.tree.map(lambda x, i=i: x[i], batched), alone, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_compiler_options_leave_the_iterates(monkeypatch):
     problem = least_squares()
     method = hx.methods.hybrid_sl(problem, epochs=20)
@@ -148,6 +149,7 @@ def test_chunked_snapshot_is_the_exact_gradient(x64):
     assert result.history.grad_evals.tolist() == [0, 2500]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("optimizer", "cost"),
     [
@@ -165,6 +167,7 @@ def test_any_optimizer_runs_and_is_charged_its_cost(optimizer, cost):
     assert history.grad_evals[-1] == SIZE * (1 + 59 * cost)
 
 
+@pytest.mark.slow
 def test_pytree_params_with_half_precision_and_complex_leaves():
     def loss(params, a):
         return jnp.mean(jnp.abs(params["z"] - 1j * a) ** 2 + (params["w"] - a) ** 2)

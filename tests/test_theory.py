@@ -92,6 +92,7 @@ def test_whole_batches_give_gradient_descent():
     assert hx.theory.step_size(smoothness=4, num_steps=5, init_batch_size=9, rho=rho) == 0.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("batch_size", "replace"), [(1, True), (2, True), (2, False)])
 def test_bias_and_variance_by_enumeration(x64, batch_size, replace):
     rng, beta = np.random.default_rng(1), 0.7
