@@ -51,6 +51,12 @@ def is_receding(now: SafeguardState, penalty: Penalty | None) -> jax.Array:
     return _is_exponential(now, penalty) | squares_overflow
 
 
+def is_held_back(stale: jax.Array, now: SafeguardState, penalty: Penalty | None) -> jax.Array:
+    """Whether larger params would clearly lower the loss, while C is still far too large."""
+    clear_pull = _pull(now, penalty) > epsilon(now.best_params) ** 0.5 * abs(now.losses.kept)
+    return clear_pull & (stale > _CLEAR)
+
+
 def has_underflowed(
     now: SafeguardState, before: SafeguardState, penalty: Penalty | None
 ) -> jax.Array:

@@ -18,7 +18,13 @@ from hybrid_optax._stages.protocol import (
     scalar,
     staged,
 )
-from hybrid_optax._stages.receding import has_underflowed, in_tail, is_receding, staleness
+from hybrid_optax._stages.receding import (
+    has_underflowed,
+    in_tail,
+    is_held_back,
+    is_receding,
+    staleness,
+)
 from hybrid_optax._stages.safeguard import SafeguardState
 from hybrid_optax._stages.steps import gradient_mapping, prox_steps, steps_within
 from hybrid_optax._transforms.proximal import Penalty
@@ -136,13 +142,16 @@ def _status(
     window = jnp.clip(state.snapshots // _WINDOW_SHARE, shortest, _PATIENCE)
     losses, bounds = state.past.T
     fall = losses[window] - losses[0]
-    stuck = (losses[-1] - losses[0] <= resolution) & (bounds[-1] <= 2 * bounds[0])
+    flat = losses[-1] - losses[0] <= resolution
+    stuck = flat & (bounds[-1] <= 2 * bounds[0])
+    # Its bound shrinks only because the staleness fades, and would soon pass for convergence.
+    frozen = flat & is_held_back(state.staleness, solver, penalty)
     # A stage that overshot has met steeper places than this one, and C is the larger for it.
     gap = gaps.bound / jnp.minimum(solver.reach, jnp.where(before.reach > 0, before.reach, 1)) ** 2
     receding = state.in_tail | is_receding(solver, penalty)
     cases = {
         NON_FINITE: ~all_finite((state.loss, solver.best_grad)),
-        STALLED: receding & stuck | has_underflowed(solver, before, penalty),
+        STALLED: receding & stuck | frozen | has_underflowed(solver, before, penalty),
         RUNNING: receding,
         TOLERANCE: (tol >= epsilon(solver.best_params))
         & (gap <= allowed)
