@@ -8,8 +8,8 @@ from typing import NamedTuple, NotRequired, TypedDict, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental import multihost_utils
 
+from hybrid_optax._base.processes import from_each_process
 from hybrid_optax._base.trees import nodes_of_type
 from hybrid_optax._base.types import FilePath
 from hybrid_optax._engine.setup import State
@@ -87,7 +87,7 @@ def _in_every_process(find: Callable[[], int], store: Store) -> int:
     try:
         found = find()
     finally:
-        everywhere = multihost_utils.process_allgather(np.int32(found)).tolist()
+        everywhere = from_each_process(found)
     if len(set(everywhere)) > 1:
         words = {_NOTHING: "no checkpoint", _FAILED: "an error"}
         seen = ", ".join(words.get(own, f"record {own}") for own in everywhere)

@@ -12,6 +12,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from hybrid_optax._base.arrays import aligned_zeros
 from hybrid_optax._base.processes import from_each_process
 from hybrid_optax._base.types import Arrays, T
+from hybrid_optax.problems._problem import described_rows
 
 AXIS = "devices"
 
@@ -26,7 +27,7 @@ class Layout(NamedTuple):
     @classmethod
     def agreed(cls, rows: Arrays, held: int, size: int) -> "Layout":
         """Each process holds `held` rows like those of `rows`, which stand for its `size`."""
-        kinds = jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape[1:])}", rows)
+        kinds = described_rows(rows)
         if len(set(from_each_process(zlib.crc32(repr(kinds).encode())))) > 1:
             raise ValueError(
                 "With `per_process`, rows must have the same structure, shapes and dtypes in "

@@ -240,6 +240,10 @@ def like_rows(data: Arrays, length: int) -> Arrays:
     return jax.tree.map(of_leaf, data)
 
 
+def described_rows(data: Arrays) -> Arrays:
+    return jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape[1:])}", data)
+
+
 def numbers_in_row(data: Arrays) -> int:
     return max(1, sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(data)))
 

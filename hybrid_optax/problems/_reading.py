@@ -14,6 +14,7 @@ import numpy as np
 
 from hybrid_optax._base.arrays import aligned_zeros
 from hybrid_optax._base.types import Arrays
+from hybrid_optax.problems._problem import like_rows
 from hybrid_optax.problems._sources import Block, Source, Span
 
 PIECES = 64
@@ -59,10 +60,7 @@ class Reader:
     def __init__(self, source: Source, chunk_length: int) -> None:
         self._source, self._chunk_length = source, chunk_length
         # Here, since the x64 setting can belong to a thread.
-        self._row = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct(x.shape, jax.dtypes.canonicalize_dtype(x.dtype)),
-            source.row,
-        )
+        self._row = like_rows(source.row, 1)
         self._thread = ThreadPoolExecutor(1, "hybrid_optax reader")
         self._closing = threading.Event()
 

@@ -11,6 +11,7 @@ import numpy as np
 from hybrid_optax._base.arrays import numeric
 from hybrid_optax._base.trees import outline
 from hybrid_optax._base.types import Arrays
+from hybrid_optax.problems._problem import described_rows
 
 Span: TypeAlias = tuple[int, int]
 
@@ -59,8 +60,8 @@ class Source(abc.ABC):
             for leaf, first in zip(leaves, jax.tree.leaves(self.row), strict=True)
         ):
             raise ValueError(
-                f"From row {start}, `source` gave rows of {_described(row)}, after rows of "
-                f"{_described(self.row)}. Pad or convert the batches, so that all are alike."
+                f"From row {start}, `source` gave rows of {described_rows(row)}, after rows of "
+                f"{described_rows(self.row)}. Pad or convert the batches, so that all are alike."
             )
         return Block(start, leaves)
 
@@ -185,7 +186,3 @@ def _array(path: str, leaf: object, start: int) -> np.ndarray:
     if array.dtype.names:
         raise ValueError(f"`source{path}` has the fields {array.dtype.names}. Pass each by itself.")
     return numeric(f"source{path}[{start}:]", array)
-
-
-def _described(row: Arrays) -> Arrays:
-    return jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape[1:])}", row)
