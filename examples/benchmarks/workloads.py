@@ -56,3 +56,30 @@ def load(name: str, options: Options) -> tuple[Any, np.ndarray, str]:
         return X.astype(np.float32), y.astype(np.float32), name
     size, width, per_row = SHAPES[name]
     return *synthetic(max(size // options.shrink, 400), width, per_row), f"synthetic {name}"
+
+
+def documents(size: int, width: int, per_row: int) -> tuple[Any, np.ndarray]:
+    """Float64 rows like text's: words by Zipf's law, tf-idf, unit norm, and two noisy classes."""
+    rng = np.random.default_rng(0)
+    rarer = np.cumsum(1 / (np.arange(width) + 20.0))
+    words, places = float(per_row), rng.permutation(width)
+    for _ in range(3):  # Repeats fall together, so a row needs more words than non-zeros.
+        rows = np.repeat(np.arange(size), np.ceil(rng.gamma(2, words / 2, size)).astype(int))
+        columns = places[np.searchsorted(rarer, rng.random(len(rows)) * rarer[-1])]
+        entries = np.ones(len(rows)), (rows.astype(np.int32), columns.astype(np.int32))
+        X = scipy.sparse.csr_matrix(entries, shape=(size, width))
+        words *= per_row * size / X.nnz
+    idf = np.log(size / np.maximum(np.bincount(X.indices, minlength=width), 1))
+    X.data = (1 + np.log(X.data)) * idf[X.indices]
+    X.data /= np.repeat(np.sqrt(np.add.reduceat(X.data**2, X.indptr[:-1])), np.diff(X.indptr))
+    scores = X @ (rng.normal(size=width) * np.exp(-idf / 4))
+    return X, np.sign(8 * (scores - scores.mean()) / scores.std() + rng.logistic(size=size))
+
+
+def table(size: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """Standardized columns, each correlated by 0.9 with the one before, and two noisy classes."""
+    rng = np.random.default_rng(0)
+    distances = abs(np.subtract.outer(np.arange(width), np.arange(width)))
+    X = rng.normal(size=(size, width)) @ np.linalg.cholesky(0.9**distances).T
+    scores = X @ rng.normal(size=width)
+    return X, np.sign(2 * scores / scores.std() + rng.logistic(size=size))
