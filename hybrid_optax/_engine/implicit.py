@@ -18,9 +18,9 @@ from jax.scipy.sparse.linalg import cg
 
 from hybrid_optax._base.trees import copy_like, norm, select, widen
 from hybrid_optax._base.types import Arrays, T
+from hybrid_optax._engine.lockstep import earliest
 from hybrid_optax._engine.records import metrics_at
 from hybrid_optax._engine.setup import Metrics
-from hybrid_optax._engine.step import earliest
 from hybrid_optax._stages.curvature import Curvature, preconditioner_root
 from hybrid_optax._stages.protocol import epsilon
 from hybrid_optax._transforms.proximal import Penalty

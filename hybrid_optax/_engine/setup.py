@@ -12,6 +12,9 @@ from hybrid_optax._base.types import Arrays
 from hybrid_optax.methods._traced import CapturedMethod
 from hybrid_optax.problems._problem import Problem
 
+# This decides which samples a key gives, so saved runs depend on it.
+_NUMBERS_PER_BLOCK = 2**13
+
 Metric: TypeAlias = Callable[[optax.Params], Arrays]
 Metrics: TypeAlias = Metric | Mapping[str, Metric]
 
@@ -33,6 +36,15 @@ class Setup:
     @property
     def snapshot_size(self) -> int:
         return self.problem.snapshot_size(self.method.sizes.init_batch_size)
+
+    @property
+    def block_length(self) -> int:
+        """The steps whose samples are drawn at once. Blocks start after each snapshot."""
+        problem, sizes = self.problem, self.method.sizes
+        # A finite sum draws one index a sample, an expectation the sample itself.
+        numbers = 1 if problem.size else problem.numbers_per_sample
+        most_steps = _NUMBERS_PER_BLOCK // (numbers * max(sizes.batches))
+        return max(1, min(most_steps, sizes.num_steps - 1))
 
     @property
     def record_positions(self) -> np.ndarray:

@@ -1,6 +1,6 @@
 """One step, and the steps between two positions."""
 
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +9,13 @@ from jax.typing import ArrayLike
 
 from hybrid_optax._base.checks import is_traced
 from hybrid_optax._base.trees import copy_like
+from hybrid_optax._engine.lockstep import earliest
 from hybrid_optax._engine.setup import Iterate, Setup
+from hybrid_optax._engine.wide import Legs, Point
 from hybrid_optax.methods._closures import Oracle
 from hybrid_optax.methods._traced import TracedOptimizer
 from hybrid_optax.problems._linear_model import LinearModel
-from hybrid_optax.problems._problem import Batch, ValueAndGrad
-
-# This decides which samples a key gives, so saved runs depend on it.
-_NUMBERS_PER_BLOCK = 2**13
-
-
-_Point: TypeAlias = tuple[optax.Params, optax.OptState, jax.Array]
+from hybrid_optax.problems._problem import Batch, Problem, ValueAndGrad
 
 
 def take_step(
@@ -29,7 +25,7 @@ def take_step(
     opt_state: optax.OptState,
     restart: bool,
     ends_stage: ArrayLike = False,
-) -> _Point:
+) -> Point:
     """The next params and state, and the passes over each batch that were not planned for."""
     first = oracle.value_and_grad(params)
     updates, next_state, cost = optimizer.update(
@@ -53,10 +49,7 @@ class Stepper:
     def __init__(self, setup: Setup, optimizer: TracedOptimizer, pick: jax.Array) -> None:
         self.setup, self.optimizer, self.pick = setup, optimizer, pick
         self.problem, self.sizes = setup.problem, setup.method.sizes
-        # A finite sum draws one index a sample, an expectation the sample itself.
-        numbers = 1 if self.problem.size else self.problem.numbers_per_sample
-        most_steps = _NUMBERS_PER_BLOCK // (numbers * max(self.sizes.batches))
-        self.block_length = max(1, min(most_steps, self.sizes.num_steps - 1))
+        self.block_length, self.legs = setup.block_length, Legs.of(setup)
 
     def run(self, iterate: Iterate, begin: jax.Array, end: jax.Array) -> tuple[Iterate, jax.Array]:
         num_steps, length = self.sizes.num_steps, self.block_length
@@ -88,7 +81,7 @@ class Stepper:
             return value, copy_like(gradient, params)
 
         second = problem.draw(second_key, (sizes.second_batch_size,), sizes.replace)
-        oracle = self._oracle(second, second)._replace(value_and_grad=snapshot)
+        oracle = self._oracle(problem, second, second)._replace(value_and_grad=snapshot)
         params, opt_state, unplanned = take_step(self.optimizer, oracle, *walk.iterate[:2], True)
         iterate = Iterate(params, opt_state, self._sampled(walk))
         return _Walk(walk.position + 1, iterate, walk.unplanned.at[0].add(unplanned))
@@ -100,19 +93,29 @@ class Stepper:
         both = self._draw_block(key)
         last = self.sizes.num_steps - 1 - block_start % self.sizes.num_steps
 
-        def one_step(index: jax.Array, carry: _Point) -> _Point:
-            first, second = jax.tree.map(
-                lambda leaf: jax.lax.dynamic_index_in_dim(
-                    leaf, index, keepdims=False, allow_negative_indices=False
-                ),
-                both,
-            )
-            oracle = self._oracle(first, second)
+        def one_step(
+            optimizer: TracedOptimizer, oracle: Oracle, index: jax.Array, carry: Point
+        ) -> Point:
             params, opt_state, unplanned = take_step(
-                self.optimizer, oracle, *carry[:2], False, index == last
+                optimizer, oracle, *carry[:2], False, index == last
             )
             # Where the cost is known ahead, adding its zero would still be a kernel a step.
             return params, opt_state, carry[2] + unplanned if is_traced(unplanned) else carry[2]
+
+        def full_step(index: jax.Array, carry: Point) -> Point:
+            oracle = self._oracle(self.problem, *_batches_at(both, index))
+            return one_step(self.optimizer, oracle, index, carry)
+
+        def narrow_steps(
+            problem: Problem, batches: list[Batch], begin: jax.Array, end: jax.Array, start: Point
+        ) -> Point:
+            optimizer = self.setup.method.optimizer(start[0])
+
+            def narrow_step(index: jax.Array, carry: Point) -> Point:
+                oracle = self._oracle(problem, *_batches_at(batches, index - begin))
+                return one_step(optimizer, oracle, index, carry)
+
+            return jax.lax.fori_loop(begin, end, narrow_step, start)
 
         def until_pause(walk: _Walk) -> _Walk:
             """The loop pauses at the random iterate, so that no step has to look out for it."""
@@ -120,7 +123,13 @@ class Stepper:
             pause = earliest(jnp.where(ahead, jnp.minimum(self.pick, end), end))
             span = (walk.position - block_start, pause - block_start)
             start = (*walk.iterate[:2], walk.unplanned[1])
-            params, opt_state, unplanned = jax.lax.fori_loop(*span, one_step, start)
+            if self.legs is None:
+                params, opt_state, unplanned = jax.lax.fori_loop(*span, full_step, start)
+            else:
+                reached, (params, opt_state, unplanned) = self.legs.take(
+                    narrow_steps, both, *span, start
+                )
+                pause = block_start + reached
             iterate = Iterate(params, opt_state, self._sampled(walk))
             return _Walk(pause, iterate, walk.unplanned.at[1].set(unplanned))
 
@@ -137,8 +146,7 @@ class Stepper:
             for own_key, size in zip(jax.random.split(key), sizes.batches, strict=True)
         ]
 
-    def _oracle(self, first: Batch, second: Batch) -> Oracle:
-        problem = self.problem
+    def _oracle(self, problem: Problem, first: Batch, second: Batch) -> Oracle:
         zeta, xi = problem.fetch(first), problem.fetch(second)
         oracle = Oracle(
             value_and_grad=lambda params: problem.value_and_grad(params, zeta),
@@ -166,17 +174,10 @@ class Stepper:
         return optax.tree.where(here, walk.iterate.params, walk.iterate.sampled_params)
 
 
-@jax.custom_batching.custom_vmap
-def earliest(position: jax.Array) -> jax.Array:
-    """The identity, but under `vmap` the least of the batch.
-
-    All entries then stop together, so the loop's position and the samples stay unbatched.
-    """
-    return position
-
-
-@earliest.def_vmap
-def _earliest_of_batch(
-    size: int, batched: list[bool], position: jax.Array
-) -> tuple[jax.Array, bool]:
-    return earliest(position.min()), False
+def _batches_at(both: list[Batch], index: jax.Array) -> list[Batch]:
+    return jax.tree.map(
+        lambda leaf: jax.lax.dynamic_index_in_dim(
+            leaf, index, keepdims=False, allow_negative_indices=False
+        ),
+        both,
+    )

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from hybrid_optax._base.trees import all_finite, copy_like, select
+from hybrid_optax._engine.lockstep import earliest
 from hybrid_optax._engine.records import metrics_at
 from hybrid_optax._engine.setup import Record, Setup, State
-from hybrid_optax._engine.step import Stepper, earliest
+from hybrid_optax._engine.step import Stepper
 from hybrid_optax._stages.stopping import RUNNING, stopping_state
 
 _Carry: TypeAlias = tuple[jax.Array, State]

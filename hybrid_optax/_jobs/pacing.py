@@ -3,6 +3,7 @@
 import numpy as np
 
 from hybrid_optax._engine.setup import Setup
+from hybrid_optax._engine.wide import Legs
 
 _PIECE_SECONDS = 0.3
 _MOST_OVERHEAD = 0.05
@@ -15,6 +16,8 @@ class Pacer:
         """`overhead` is the time of a piece with nothing in it."""
         self._stage_length = setup.method.sizes.num_steps
         self._record_positions = setup.record_positions
+        # Legs round otherwise when they are cut, so a piece may end only where they do anyway.
+        self._unbroken = 1 if Legs.of(setup) is None else setup.block_length
         self._overhead = overhead
         self._seconds = max(_PIECE_SECONDS, overhead / _MOST_OVERHEAD)
         self._slowest = np.full(3, np.inf)
@@ -25,6 +28,7 @@ class Pacer:
         steps, snapshots, records = (self._events_until(begin) + allowed).tolist()
         positions = self._record_positions
         last_record = positions[min(records, len(positions)) - 1]
+        steps = self._end_of_block(begin, steps)
         end = min(goal, steps, snapshots * self._stage_length, last_record)
         passed = positions[np.searchsorted(positions, end, side="right") - 1]
         return int(passed if passed > begin else end)
@@ -35,6 +39,14 @@ class Pacer:
         if seconds > self._overhead + events[seen] @ self._slowest[seen]:
             self._slowest[seen] = np.inf  # The work has become slower, or the machine has.
         self._slowest[seen] = np.minimum(self._slowest[seen], seconds / events[seen])
+
+    def _end_of_block(self, begin: int, wanted: int) -> int:
+        """The last one up to `wanted`, or else the first after `begin`. A snapshot is one too."""
+        step = wanted % self._stage_length
+        earlier = wanted - max(step - 1, 0) % self._unbroken
+        if earlier > begin:
+            return earlier
+        return min(earlier + self._unbroken, wanted - step + self._stage_length)
 
     def _events_until(self, position: int) -> np.ndarray:
         steps = max(position, 0)

@@ -18,11 +18,13 @@ from hybrid_optax.methods._parts import (
     GivenStep,
     Hybrid,
     PendingStep,
+    Plain,
     Profile,
     Saga,
     Sarah,
     Spider,
     Step,
+    Svrg,
 )
 from hybrid_optax.methods._recipe import Recipe
 from hybrid_optax.methods._solver import Solver
@@ -71,6 +73,10 @@ class Chain(Recipe):
     @property
     def table(self) -> Table | None:
         return self.estimator.table if isinstance(self.estimator, Saga) else None
+
+    @property
+    def is_linear(self) -> bool:
+        return self.penalty is None and isinstance(self.estimator, Plain | Svrg | Sarah | Hybrid)
 
     @property
     def needs_smoothness(self) -> bool:

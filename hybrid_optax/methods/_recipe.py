@@ -39,6 +39,11 @@ class Recipe(abc.ABC):
         return None
 
     @property
+    def is_linear(self) -> bool:
+        """Whether it treats all coordinates alike and apart, linearly in state and gradients."""
+        return False
+
+    @property
     def needs_smoothness(self) -> bool:
         return False
 

@@ -113,6 +113,11 @@ class CapturedMethod:
         )
         return cls(optimizer, method.iterate_weights, method.sizes, optimizer.table)
 
+    @property
+    def is_linear(self) -> bool:
+        """As `Recipe.is_linear`. `optimizer` then takes params of any shape."""
+        return isinstance(self._optimizer, Recipe) and self._optimizer.is_linear
+
     def optimizer(self, params: optax.Params) -> TracedOptimizer:
         if isinstance(self._optimizer, Recipe):
             return TracedOptimizer.of(self._optimizer, params, self.sizes.batch_size)

@@ -19,6 +19,7 @@ from hybrid_optax._base.types import Matrix
 from hybrid_optax.problems._families import FAMILIES, OWN, Family
 from hybrid_optax.problems._features import Features, checked_features, column_names
 from hybrid_optax.problems._linear_model import LinearLoss, LinearModel, Rows, add_weighted, by_row
+from hybrid_optax.problems._narrow import RidgeLoss, may_be_narrowed
 from hybrid_optax.problems._problem import Request, ValueAndGrad
 from hybrid_optax.problems._targets import (
     Classes,
@@ -83,6 +84,11 @@ class _GlmLoss(LinearLoss):
             own = total["intercept"]
             added["intercept"] = own + slopes.sum(axis=0).astype(own.dtype)
         return added
+
+
+@pytree
+class _RidgeGlmLoss(_GlmLoss, RidgeLoss):
+    """`l2` is one number."""
 
 
 @pytree
@@ -160,7 +166,9 @@ class Glm(LinearModel):
             jax.ShapeDtypeStruct(y.shape[1:], y.dtype),
         )
         of_row = capture_unless_pure(self.loss.of_row, [row], _with_slopes)
-        return dataclasses.replace(self, loss=_GlmLoss(of_row, self.loss.l2))
+        is_ridge = may_be_narrowed(self.data[0], params) and self.loss.l2.ndim == 0
+        loss = (_RidgeGlmLoss if is_ridge else _GlmLoss)(of_row, self.loss.l2)
+        return dataclasses.replace(self, loss=loss)
 
     def centred(self, params: optax.Params, penalized: bool) -> optax.Params:
         """A softmax ignores what all classes share, so as in scikit-learn they share nothing."""

@@ -10,14 +10,16 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from hybrid_optax._base.capture import capture_unless_pure, derived
+from hybrid_optax._base.capture import capture, capture_unless_pure, derived
 from hybrid_optax._base.checks import is_traced, non_negative
 from hybrid_optax._base.functions import Pure, as_pytree
 from hybrid_optax._base.trees import pytree
 from hybrid_optax._base.types import Matrix, Scalar
 from hybrid_optax.problems._features import Features, checked_features, checked_labels
 from hybrid_optax.problems._linear_model import LinearLoss, LinearModel, add_weighted, fold, gather
+from hybrid_optax.problems._narrow import RidgeLoss, may_be_narrowed
 from hybrid_optax.problems._problem import Request, ValueAndGrad
+from hybrid_optax.problems._ridge import gives_ridge_gradient
 
 
 def _with_slopes(of_margin: Callable[[jax.Array], jax.Array]) -> Callable[..., ValueAndGrad]:
@@ -53,6 +55,13 @@ class _MarginLoss(LinearLoss):
 
 
 @pytree
+class _RidgeMarginLoss(_MarginLoss, RidgeLoss):
+    def for_any_width(self, coef: jax.Array) -> _MarginLoss:
+        strength = self.regularizer_terms(jnp.ones_like(coef))[1][0]
+        return _MarginLoss(self.of_margin, Pure(_ridge, (strength,)))
+
+
+@pytree
 class LinearProblem(LinearModel):
     """A finite sum whose params are one weight a column. There is no intercept."""
 
@@ -74,7 +83,10 @@ class LinearProblem(LinearModel):
     def captured(self, params: optax.Params, requests: Collection[Request]) -> Self:
         dtype = jnp.result_type(self.data[1].dtype, params.dtype)
         margins = [(jax.ShapeDtypeStruct((n,), dtype),) for n, _ in self._batch_shapes(requests)]
-        loss = _MarginLoss(
+        is_ridge = may_be_narrowed(self.data[0], params) and _is_ridge(
+            self.loss.regularizer, params
+        )
+        loss = (_RidgeMarginLoss if is_ridge else _MarginLoss)(
             capture_unless_pure(self.loss.of_margin, margins, _with_slopes),
             capture_unless_pure(self.loss.regularizer, [(params,)], jax.value_and_grad),
         )
@@ -102,6 +114,17 @@ def _accuracy(data: tuple[Features, jax.Array], params: jax.Array) -> jax.Array:
 
 def _no_regularizer(params: jax.Array) -> jax.Array:
     return jnp.zeros([], params.dtype)
+
+
+def _ridge(strength: Scalar, params: jax.Array) -> jax.Array:
+    return strength / 2 * jnp.sum(params * params)
+
+
+def _is_ridge(regularizer: Callable[[jax.Array], Scalar], params: optax.Params) -> bool:
+    if isinstance(regularizer, Pure) and regularizer.function is _no_regularizer:
+        return True
+    (program,) = capture(regularizer, [(params,)], jax.value_and_grad).programs
+    return gives_ridge_gradient(program.jaxpr)
 
 
 def linear(

@@ -98,6 +98,16 @@ class SparseRows:
             self, starts=take(self.starts, rows), counts=take(self.counts, rows)
         )
 
+    def packed(self, num_tiles: int) -> "SparseRows":
+        """A copy that holds only these rows' first tiles. Rows beyond those must not be read."""
+        ends = jnp.cumsum(self.counts, dtype=jnp.int32)
+        tiles = self._tiles(0, num_tiles, ends)
+        values, columns = (
+            jnp.concatenate([own, stored[-_MOST_TILES_OF_ONE_ROW:]])
+            for own, stored in ((tiles.values, self.values), (tiles.columns, self.columns))
+        )
+        return dataclasses.replace(self, values=values, columns=columns, starts=ends - self.counts)
+
     def __matmul__(self, weights: jax.Array) -> jax.Array:
         """The product with a vector, or with a matrix that has a column an output."""
         weights = jnp.asarray(weights)

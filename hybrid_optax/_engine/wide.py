@@ -1,0 +1,126 @@
+"""Steps on wide sparse rows, at a cost that hardly depends on the number of columns.
+
+A *leg* is as many steps as fit a fixed number of tiles. It runs the unchanged optimizer on the
+columns of those tiles and on a few probes, which no row touches and which so show what has happened
+to all other columns.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple, Self, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from hybrid_optax._engine.deferred import Deferred, change_between, probes_like
+from hybrid_optax._engine.lockstep import earliest
+from hybrid_optax._engine.setup import Setup
+from hybrid_optax.problems._linear_model import LinearModel
+from hybrid_optax.problems._narrow import RidgeLoss, narrowed
+from hybrid_optax.problems._problem import Batch, Problem
+from hybrid_optax.problems._sampling import take
+from hybrid_optax.problems._sparse import SparseRows
+
+_TILES_PER_LEG = 2**7
+_COLUMNS_PER_TILE = 2**7
+_FEWEST_STEPS = 32
+_MOST_LEGS = 2**10
+
+Point: TypeAlias = tuple[optax.Params, optax.OptState, jax.Array]
+"""Params, the optimizer's state, and the passes over each batch that were not planned for."""
+
+Steps: TypeAlias = Callable[[Problem, list[Batch], jax.Array, jax.Array, Point], Point]
+"""`steps(problem, batches, begin, end, point)`, where `batches` start at the step `begin`."""
+
+
+class _Carry(NamedTuple):
+    """`point` lacks the leaves that have a row a column, which `deferred` holds."""
+
+    step: jax.Array
+    point: list[jax.Array | None]
+    deferred: Deferred
+    slots: jax.Array
+
+
+class Legs(NamedTuple):
+    """How a block is cut: the most tiles and steps of a leg, and the most legs in one go."""
+
+    problem: LinearModel
+    rows: SparseRows
+    loss: RidgeLoss
+    num_tiles: int
+    num_steps: int
+    most: int
+
+    @classmethod
+    def of(cls, setup: Setup) -> Self | None:
+        """None unless they are right and pay. It reads no leaf, as a sweep's setup may lack any."""
+        problem, sizes = setup.problem, setup.method.sizes
+        if not (isinstance(problem, LinearModel) and setup.method.is_linear):
+            return None
+        rows, loss = problem.data[0], problem.loss
+        if not (isinstance(rows, SparseRows) and isinstance(loss, RidgeLoss)):
+            return None
+        num_tiles = max(_TILES_PER_LEG, sum(sizes.batches) * rows.largest_count)
+        unbroken = min(setup.block_length, sizes.total_steps // max(setup.num_records, 1))
+        narrows = _COLUMNS_PER_TILE * num_tiles <= rows.width
+        if not narrows or unbroken < _FEWEST_STEPS or problem.batch_sharding is not None:
+            return None
+        typical = num_tiles / (sum(sizes.batches) * max(rows.mean_count, 1))
+        most = min(math.ceil(1.25 * setup.block_length / typical), _MOST_LEGS)
+        return cls(problem, rows, loss, num_tiles, math.ceil(1.5 * typical), most)
+
+    def take(
+        self, steps: Steps, both: list[Batch], begin: jax.Array, end: jax.Array, point: Point
+    ) -> tuple[jax.Array, Point]:
+        """A block's steps from `begin` towards `end`. Returns how far they got, and the point."""
+        leaves, structure = jax.tree.flatten(point)
+        entry = self.problem.slopes_shape or ()
+        is_wide = [leaf.shape == (self.rows.width, *entry) for leaf in leaves]
+
+        def split(leaves: list[jax.Array]) -> tuple[list[jax.Array], list[jax.Array | None]]:
+            pairs = list(zip(leaves, is_wide, strict=True))
+            return [x for x, wide in pairs if wide], [None if wide else x for x, wide in pairs]
+
+        def join(wide: list[jax.Array], rest: list[jax.Array | None]) -> Point:
+            fill = iter(wide)
+            return jax.tree.unflatten(structure, [next(fill) if x is None else x for x in rest])
+
+        wide, rest = split(leaves)
+        problem = dataclasses.replace(self.problem, loss=self.loss.for_any_width(wide[0]))
+
+        indices = jnp.concatenate([batch.samples for batch in both], axis=1)
+        indices = jnp.pad(indices, ((0, self.num_steps), (0, 0)))
+        places = jnp.arange(self.num_steps * indices.shape[1], dtype=jnp.int32)
+        places = places.reshape(self.num_steps, -1)
+        batches = [Batch(own, None) for own in jnp.split(places, both[0].samples.shape[1:], axis=1)]
+
+        def leg(carry: _Carry) -> _Carry:
+            ahead = jax.lax.dynamic_slice_in_dim(indices, carry.step, self.num_steps)
+            needed = jnp.cumsum(take(self.rows.counts, ahead).sum(axis=1))
+            stop = jnp.minimum(carry.step + jnp.sum(needed <= self.num_tiles, dtype="int32"), end)
+            stop = earliest(stop)
+            probes = probes_like(wide, carry.step)
+            narrow, columns, slots = narrowed(
+                problem, ahead.ravel(), self.num_tiles, carry.slots, probes.shape[1]
+            )
+            touched = carry.deferred.read(entry, columns)
+            start = [jnp.concatenate(pair) for pair in zip(touched, probes, strict=True)]
+            moved = steps(narrow, batches, carry.step, stop, join(start, carry.point))
+            arrays, rest = split(jax.tree.leaves(moved))
+            in_use = take(slots, columns) == jnp.arange(len(columns))
+            deferred = carry.deferred.after_leg(
+                jnp.where(in_use, columns, self.rows.width),
+                [array[: len(columns)] for array in arrays],
+                change_between(probes, jnp.stack([array[len(columns) :] for array in arrays])),
+            )
+            return _Carry(stop, rest, deferred, slots)
+
+        done = jax.lax.while_loop(
+            lambda carry: (carry.step < end) & (carry.deferred.legs < self.most),
+            leg,
+            _Carry(begin, rest, Deferred.of(wide, self.most), jnp.zeros(self.rows.width, "int32")),
+        )
+        return done.step, join(done.deferred.read(entry), done.point)
