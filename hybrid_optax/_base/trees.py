@@ -102,8 +102,7 @@ def real_dtype(tree: Arrays) -> np.dtype:
 
 def split_exponent(tree: T) -> tuple[T, jax.Array]:
     """(m, e) with tree = m·2^e and m's largest entry near 1. Scaling so loses no digit."""
-    largest = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(tree)]
-    top = jax.lax.stop_gradient(functools.reduce(jnp.maximum, largest, jnp.float32(0)))
+    top = _largest(tree)
     reach = jnp.finfo(top.dtype).maxexp - 2
     exponent = jnp.clip(jnp.where(top == 0, -reach, jnp.frexp(top)[1]), -reach, reach)
     return times_power_of_two(tree, -exponent), exponent
@@ -113,10 +112,24 @@ def times_power_of_two(tree: T, exponent: jax.Array) -> T:
     return jax.tree.map(lambda x: x * jnp.ldexp(jnp.ones([], real_dtype(x)), exponent), tree)
 
 
+@jax.jit  # Traced once for all that have one shape.
 def norm(tree: Arrays) -> jax.Array:
     """The Euclidean norm, even where the squares would overflow or vanish."""
-    mantissa, exponent = split_exponent(tree)
-    return times_power_of_two(optax.tree.norm(mantissa), exponent)
+    unit = _power_of_two_below(_largest(tree))
+    scaled = jax.tree.map(lambda x: x * (1 / unit).astype(real_dtype(x)), tree)
+    return optax.tree.norm(scaled) * unit
+
+
+def _largest(tree: Arrays) -> jax.Array:
+    each = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(tree)]
+    return jax.lax.stop_gradient(functools.reduce(jnp.maximum, each, jnp.float32(0)))
+
+
+def _power_of_two_below(value: jax.Array) -> jax.Array:
+    """One that has a reciprocal. Clearing bits compiles to far less than `frexp` and `ldexp`."""
+    info = jnp.finfo(value.dtype)
+    bits = jax.lax.bitcast_convert_type(value, f"int{info.bits}") & -(2**info.nmant)
+    return jnp.clip(jax.lax.bitcast_convert_type(bits, value.dtype), info.tiny, 1 / info.tiny)
 
 
 def add_compensated(total: jax.Array, term: ArrayLike) -> jax.Array:

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from hybrid_optax._base.checks import is_traced
 from hybrid_optax._base.trees import copy_like
+from hybrid_optax._base.types import Arrays
 from hybrid_optax._engine.lockstep import earliest
 from hybrid_optax._engine.setup import Iterate, Setup
 from hybrid_optax._engine.wide import Legs, Point
@@ -52,27 +53,57 @@ class Stepper:
         self.block_length, self.legs = setup.block_length, Legs.of(setup)
 
     def run(self, iterate: Iterate, begin: jax.Array, end: jax.Array) -> tuple[Iterate, jax.Array]:
-        num_steps, length = self.sizes.num_steps, self.block_length
-
         def stretch(walk: _Walk) -> _Walk:
             """A snapshot, or the steps up to the end of a block or a stage."""
-            position, step = walk.position, walk.position % num_steps
-            block_start = position - jnp.maximum(step - 1, 0) % length
-            count = jnp.minimum(length - (position - block_start), num_steps - step)
-            stop = position + jnp.where(step == 0, 1, jnp.minimum(count, end - position))
+            at_snapshot = walk.position % self.sizes.num_steps == 0
+            block_start, stop = self._block_around(walk.position, end)
             key = jax.random.fold_in(self.setup.key, block_start)
             moved = jax.lax.cond(
-                step == 0,
+                at_snapshot,
                 lambda walk: self._snapshot_step(walk, key)[1:],
                 lambda walk: self._block_steps(walk, key, block_start, stop)[1:],
                 walk,
             )
-            return _Walk(stop, *moved)
+            return _Walk(stop + at_snapshot, *moved)
 
         start = _Walk(begin, iterate, jnp.zeros((2, 2), jnp.int32))
         return jax.lax.while_loop(lambda walk: walk.position < end, stretch, start)[1:]
 
+    def snapshot_step(self, iterate: Iterate, position: jax.Array) -> Iterate:
+        """This and `rest_of_block` keep neither the random iterate nor unplanned costs."""
+        key = jax.random.fold_in(self.setup.key, position)
+        return Iterate(*self._from_snapshot(iterate, key)[:2], iterate.sampled_params)
+
+    def rest_of_block(
+        self, iterate: Iterate, position: jax.Array, end: jax.Array
+    ) -> tuple[jax.Array, Iterate]:
+        """The position and the iterate after its steps. At a snapshot, there are none."""
+        block_start, stop = self._block_around(position, end)
+        both = self._draw_block(jax.random.fold_in(self.setup.key, block_start))
+        last = self.sizes.num_steps - 1 - block_start % self.sizes.num_steps
+
+        def one_step(index: jax.Array, carry: tuple[Arrays, Arrays]) -> Arrays:
+            oracle = self._oracle(self.problem, *_batches_at(both, index))
+            return take_step(self.optimizer, oracle, *carry[:2], False, index == last)[:2]
+
+        span = position - block_start, stop - block_start
+        params, opt_state = jax.lax.fori_loop(*span, one_step, iterate[:2])
+        return stop, iterate._replace(params=params, opt_state=opt_state)
+
+    def _block_around(self, position: jax.Array, end: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Where it starts, and where its steps stop. At a snapshot, both are the position."""
+        num_steps, length = self.sizes.num_steps, self.block_length
+        step = position % num_steps
+        start = position - jnp.maximum(step - 1, 0) % length
+        count = jnp.minimum(length - (position - start), num_steps - step)
+        return start, position + jnp.where(step == 0, 0, jnp.minimum(count, end - position))
+
     def _snapshot_step(self, walk: _Walk, key: jax.Array) -> _Walk:
+        params, opt_state, unplanned = self._from_snapshot(walk.iterate, key)
+        iterate = Iterate(params, opt_state, self._sampled(walk))
+        return _Walk(walk.position + 1, iterate, walk.unplanned.at[0].add(unplanned))
+
+    def _from_snapshot(self, iterate: Iterate, key: jax.Array) -> Point:
         problem, sizes = self.problem, self.sizes
         key, second_key = jax.random.split(key)
 
@@ -82,9 +113,7 @@ class Stepper:
 
         second = problem.draw(second_key, (sizes.second_batch_size,), sizes.replace)
         oracle = self._oracle(problem, second, second)._replace(value_and_grad=snapshot)
-        params, opt_state, unplanned = take_step(self.optimizer, oracle, *walk.iterate[:2], True)
-        iterate = Iterate(params, opt_state, self._sampled(walk))
-        return _Walk(walk.position + 1, iterate, walk.unplanned.at[0].add(unplanned))
+        return take_step(self.optimizer, oracle, *iterate[:2], True)
 
     def _block_steps(
         self, walk: _Walk, key: jax.Array, block_start: jax.Array, end: jax.Array

@@ -14,7 +14,14 @@ from hybrid_optax._base.trees import (
     norm,
     select,
     widen,
-    zero_beside,
+)
+from hybrid_optax._stages.pairs import (
+    Pairs,
+    first_loop,
+    no_pairs,
+    overstatement,
+    second_loop,
+    with_pair,
 )
 from hybrid_optax._stages.protocol import (
     Extras,
@@ -36,22 +43,12 @@ from hybrid_optax._stages.steps import (
     steps_within,
 )
 from hybrid_optax._transforms.proximal import Penalty
-from hybrid_optax._transforms.step_rule import ratio
 
 _FEWEST_PAIRS, _MOST_PAIRS, _NUMBERS_FOR_PAIRS = 2, 16, 2**23
 _LEAST_STRETCH, _MOST_STRETCH, _MOST_MISFIT = 0.5, 1e3, 4.0
 _PINNING = 2.0
 _NEXT_TO_NOTHING = 0.05
 _LEAST_TRUSTED_REACH = 0.02
-
-
-class Pairs(NamedTuple):
-    """A ring of moves s and changes y of the gradient. `weights` is 1/⟨s, y⟩, or 0 if unused."""
-
-    added: jax.Array
-    moves: optax.Updates
-    changes: optax.Updates
-    weights: jax.Array
 
 
 class AccelerationState(NamedTuple):
@@ -99,17 +96,15 @@ def accelerate(
         affordable = _NUMBERS_FOR_PAIRS // max(1, optax.tree.size(params))
         length = given or min(max(affordable, _FEWEST_PAIRS), _MOST_PAIRS)
 
-        def ring(like: optax.Updates) -> optax.Updates:
-            return jax.tree.map(lambda x: jnp.repeat(jnp.zeros_like(x)[None], length, 0), like)
-
-        base, zero = copy_like(params, widen(params)), scalar(params)
+        base = copy_like(params, widen(params))
+        pairs = no_pairs(base, length)
         return AccelerationState(
             base,
             optax.tree.zeros_like(base),
-            Pairs(zero_beside(params, jnp.int32), ring(base), ring(base), ring(zero)),
-            ring(zero),
+            pairs,
+            jnp.zeros_like(pairs.weights),
             scalar(params, 1),
-            zero,
+            scalar(params),
             inner.init(params),
         )
 
@@ -127,12 +122,12 @@ def accelerate(
         convex = (state.steps > 0) & (bend > 0) & jnp.isfinite(bend + 1 / bend)
         # A stage that left next to nothing is more exact than its own long secant.
         unfinished = norm(reached) > _NEXT_TO_NOTHING * norm(before)
-        pairs = _with_pair(state.pairs, move, change, bend, convex & unfinished)
+        pairs = with_pair(state.pairs, move, change, bend, convex & unfinished)
         # How much farther along the move its least loss lay.
         misfit = jnp.where(convex, trial.reach * -dot(before, move) / bend, 1)
         stretch = state.stretch * jnp.sqrt(jnp.clip(misfit, 1 / _MOST_MISFIT, _MOST_MISFIT))
         slope = mapping(params, grad)
-        explained, shares = _first_loop(pairs, slope)
+        explained, shares = first_loop(pairs, slope)
         # Along one line the pairs explain all, and a stage that stands still learns no curvature.
         left = overlap(between(explained, slope), move)
         idle = left < epsilon(params) ** 0.5 * overlap(slope, move)
@@ -154,7 +149,7 @@ def accelerate(
     ) -> optax.Updates:
         end = after(params, updates)
         own = optax.tree.scale(state.stretch, between(state.base, end))
-        target = after(state.base, _second_loop(state.pairs, state.shares, own))
+        target = after(state.base, second_loop(state.pairs, state.shares, own))
         if penalty is not None:
             # A long prox step from against ψ's slope at `end` holds the zeros and bounds there.
             mapping = gradient_mapping(state.inner, penalty, end, state.base_grad)
@@ -175,44 +170,4 @@ def accelerate(
 
 def flatness(state: optax.OptState, diagonal: optax.Updates) -> jax.Array:
     """By what factor, 1 at least, a diagonal overstates the curvature along any move in memory."""
-    pairs = nodes_of_type(state, AccelerationState)[0].pairs
-    stated = jax.vmap(lambda move: dot(move, optax.tree.mul(diagonal, move)))(pairs.moves)
-    return jnp.max(stated * pairs.weights, initial=1)
-
-
-def _with_pair(
-    pairs: Pairs, move: optax.Updates, change: optax.Updates, bend: jax.Array, wanted: jax.Array
-) -> Pairs:
-    slot = pairs.added % len(pairs.weights)
-    rings = jax.tree.map(
-        lambda ring, new: ring.at[slot].set(jnp.where(wanted, new, ring[slot]).astype(ring.dtype)),
-        tuple(pairs[1:]),
-        (move, change, ratio(1, bend, 0)),
-    )
-    return Pairs(pairs.added + wanted, *rings)
-
-
-def _pair(pairs: Pairs, age: jax.Array) -> tuple[optax.Updates, optax.Updates, jax.Array]:
-    slot = (pairs.added - 1 - age) % len(pairs.weights)
-    return jax.tree.map(lambda ring: ring[slot], tuple(pairs[1:]))
-
-
-def _first_loop(pairs: Pairs, grad: optax.Updates) -> tuple[optax.Updates, jax.Array]:
-    """The part of `grad` that the pairs explain, and each pair's share in it, newest first."""
-
-    def take(rest: optax.Updates, age: jax.Array) -> tuple[optax.Updates, jax.Array]:
-        move, change, weight = _pair(pairs, age)
-        share = weight * dot(move, rest)
-        return copy_like(optax.tree.add_scale(rest, -share, change), rest), share
-
-    rest, shares = jax.lax.scan(take, grad, jnp.arange(len(pairs.weights)))
-    return between(rest, grad), shares
-
-
-def _second_loop(pairs: Pairs, shares: jax.Array, own: optax.Updates) -> optax.Updates:
-    def add(total: optax.Updates, age: jax.Array) -> tuple[optax.Updates, None]:
-        move, change, weight = _pair(pairs, age)
-        share = shares[age] + weight * dot(change, total)
-        return copy_like(optax.tree.add_scale(total, -share, move), total), None
-
-    return jax.lax.scan(add, own, jnp.arange(len(shares)), reverse=True)[0]
+    return overstatement(nodes_of_type(state, AccelerationState)[0].pairs, diagonal)

@@ -5,6 +5,7 @@ the shape of H at no cost in gradients. On a convex quadratic, each term is at m
 own Hessian, so ⟨g, C⁻¹g⟩/2 is at least the gap.
 """
 
+import dataclasses
 import functools
 import math
 from typing import NamedTuple
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
 
-from hybrid_optax._base.trees import copy_like, real_dtype, select, widen
+from hybrid_optax._base.trees import copy_like, pytree, real_dtype, select, static, widen
 from hybrid_optax._stages.protocol import dot, scalar
 from hybrid_optax._transforms.proximal import Penalty
 from hybrid_optax._transforms.step_rule import ratio
@@ -34,8 +35,9 @@ class Activity(NamedTuple):
     scaling: jax.Array
 
 
-class Curvature(NamedTuple):
-    """C is a matrix if `activity` is None, and else its diagonal, shaped like the params.
+@pytree
+class Curvature:
+    """C is a matrix, or else its diagonal, shaped like the params.
 
     The preconditioner P is `unit` times `inverse`, or else `scales`, or else the identity.
     `recent` is the sum of this stage's `fresh` terms.
@@ -49,26 +51,37 @@ class Curvature(NamedTuple):
     inverse: jax.Array | None
     scales: optax.Updates | None
     activity: Activity | None
+    is_matrix: bool = static()
+
+    def but(self, **changes: object) -> "Curvature":
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
 
-def init_curvature(params: optax.Params, penalty: Penalty | None) -> Curvature:
-    """A prox commutes with a diagonal P only if it is separable, and never with a matrix."""
+def init_curvature(params: optax.Params, penalty: Penalty | None, one_unit: bool) -> Curvature:
+    """A prox commutes with a diagonal P only if it is separable, and never with a matrix.
+
+    With `one_unit`, it is known that P may be a number.
+    """
     size, dtype = optax.tree.size(params), real_dtype(params)
 
     def zeros() -> optax.Updates:
         return jax.tree.map(lambda x: jnp.zeros_like(x, real_dtype(x)), params)
 
+    is_real = not any(map(jnp.iscomplexobj, jax.tree.leaves(params)))
+    is_matrix = size <= _MOST_FOR_MATRIX and is_real and not one_unit
     inverse = scales = activity = None
-    if size <= _MOST_FOR_MATRIX and not any(map(jnp.iscomplexobj, jax.tree.leaves(params))):
+    if is_matrix:
         mean, recent = (jnp.zeros((size, size), dtype) + scalar(params) for _ in range(2))
         inverse = mean + jnp.eye(size, dtype=dtype) if penalty is None else None
     else:
-        mean, recent, last_grad = zeros(), zeros(), optax.tree.zeros_like(widen(params))
-        activity = Activity(scalar(params), zeros(), last_grad, scalar(params) != 0)
-    if inverse is None and (penalty is None or penalty.separable):
+        mean, recent = zeros(), zeros()
+    if inverse is None and not one_unit and (penalty is None or penalty.separable):
         scales = optax.tree.ones_like(zeros())
+    if scales is not None and not is_matrix:
+        last_grad = optax.tree.zeros_like(widen(params))
+        activity = Activity(scalar(params), zeros(), last_grad, scalar(params) != 0)
     seen, fresh, unit = (scalar(params, value) for value in (0, 0, 1))
-    return Curvature(mean, recent, seen, fresh, unit, inverse, scales, activity)
+    return Curvature(mean, recent, seen, fresh, unit, inverse, scales, activity, is_matrix)
 
 
 def precondition(curvature: Curvature, vector: optax.Updates) -> optax.Updates:
@@ -99,11 +112,12 @@ def observe(
     """`change` is d, and `product` is |⟨d, s⟩|, or zero for a secant that says nothing."""
     root = optax.tree.scale(ratio(1, jnp.sqrt(product), 0), change)
     activity = curvature.activity
-    if activity is None:
+    if curvature.is_matrix:
         flat = ravel_pytree(root)[0]
         term = jnp.outer(flat, flat)
     else:
         term = jax.tree.map(lambda x: jnp.abs(x) ** 2, root)
+    if activity is not None:
         comparable = activity.batches > 0
         changes = jax.tree.map(
             lambda count, new, old: count + ((new != old) & comparable),
@@ -112,7 +126,7 @@ def observe(
             activity.last_grad,
         )
         activity = Activity(activity.batches + 1, changes, anchor_grad, activity.scaling)
-    return curvature._replace(
+    return curvature.but(
         recent=optax.tree.add(curvature.recent, term),
         fresh=curvature.fresh + (product > 0),
         activity=activity,
@@ -124,21 +138,21 @@ def refresh(curvature: Curvature) -> Curvature:
     old, fresh, seen = curvature.mean, curvature.fresh, curvature.seen + curvature.fresh
     new = optax.tree.scale(ratio(1, fresh, 0), curvature.recent)
     memory = _STAGES_REMEMBERED * fresh
-    if curvature.activity is None:
+    if curvature.is_matrix:
         memory = jnp.maximum(memory, _SECANTS_A_PARAM * len(old))
     share = ratio(fresh, jnp.minimum(seen, memory), 0)
     # Curvature that has long gone, as after an overshoot into exp, would take ages to fade.
     kept = (1 - share) * jnp.minimum(1, _MOST_STALENESS * _trace(curvature, new))
     mean = optax.tree.add_scale(optax.tree.scale(kept, old), share, new)
-    renewed = _shaped(curvature._replace(mean=mean, seen=seen, unit=jnp.ones_like(seen)))
+    renewed = _shaped(curvature.but(mean=mean, seen=seen, unit=jnp.ones_like(seen)))
     unit = 1 / _trace(renewed, mean)
     usable = (unit > 0) & jnp.isfinite(unit) & (fresh > 0)
-    renewed = select(usable, copy_like(renewed._replace(unit=unit), curvature), curvature)
-    return renewed._replace(recent=optax.tree.zeros_like(old), fresh=0 * fresh)
+    renewed = select(usable, copy_like(renewed.but(unit=unit), curvature), curvature)
+    return renewed.but(recent=optax.tree.zeros_like(old), fresh=0 * fresh)
 
 
 def diagonal(curvature: Curvature, like: optax.Updates) -> optax.Updates:
-    if curvature.activity is not None:
+    if not curvature.is_matrix:
         return curvature.mean
     flat, unravel = ravel_pytree(widen(like))
     return unravel(jnp.diag(curvature.mean).astype(flat.dtype))
@@ -146,7 +160,7 @@ def diagonal(curvature: Curvature, like: optax.Updates) -> optax.Updates:
 
 def along(curvature: Curvature, move: optax.Updates) -> jax.Array:
     """⟨s, Cs⟩."""
-    if curvature.activity is not None:
+    if not curvature.is_matrix:
         return dot(move, optax.tree.mul(curvature.mean, move))
     flat = ravel_pytree(move)[0]
     return flat @ curvature.mean @ flat
@@ -155,7 +169,7 @@ def along(curvature: Curvature, move: optax.Updates) -> jax.Array:
 def gap_bound(curvature: Curvature, grad: optax.Updates, floor: optax.Updates) -> jax.Array:
     """⟨g, C⁻¹g⟩/2 over the coordinates with g ≠ 0. `floor` is C's diagonal, made positive."""
     scaled = jax.tree.map(lambda g, c: g / jnp.sqrt(c), grad, floor)
-    if curvature.activity is not None:
+    if not curvature.is_matrix:
         return dot(scaled, scaled) / 2
     flat = ravel_pytree(scaled)[0]
     rounding = 4 * math.sqrt(len(flat)) * jnp.finfo(flat.dtype).eps
@@ -168,9 +182,8 @@ def _trace(curvature: Curvature, mean: optax.Updates) -> jax.Array:
     if curvature.inverse is not None:
         return curvature.unit * jnp.sum(curvature.inverse * mean)
     if curvature.scales is None:
-        full = curvature.activity is None
-        return curvature.unit * (jnp.trace(mean) if full else optax.tree.sum(mean))
-    own = diagonal(curvature._replace(mean=mean), curvature.scales)
+        return curvature.unit * (jnp.trace(mean) if curvature.is_matrix else optax.tree.sum(mean))
+    own = diagonal(curvature.but(mean=mean), curvature.scales)
     return curvature.unit * dot(curvature.scales, own)
 
 
@@ -178,16 +191,14 @@ def _shaped(curvature: Curvature) -> Curvature:
     """With the `inverse` or the `scales` that its mean calls for."""
     if curvature.inverse is not None:
         root = _damped_root(curvature.mean, curvature.seen, 2 / 3)
-        return curvature._replace(inverse=root.T @ root)
+        return curvature.but(inverse=root.T @ root)
     if curvature.scales is None:
         return curvature
     if curvature.activity is not None:
         scales, scaling = _wary_scales(curvature.mean, curvature.activity)
-        return curvature._replace(
-            scales=scales, activity=curvature.activity._replace(scaling=scaling)
-        )
-    filled = curvature._replace(mean=jnp.diag(1 / _positive_diagonal(curvature.mean)))
-    return curvature._replace(scales=diagonal(filled, curvature.scales))
+        return curvature.but(scales=scales, activity=curvature.activity._replace(scaling=scaling))
+    filled = curvature.but(mean=jnp.diag(1 / _positive_diagonal(curvature.mean)))
+    return curvature.but(scales=diagonal(filled, curvature.scales))
 
 
 def _positive_diagonal(matrix: jax.Array) -> jax.Array:

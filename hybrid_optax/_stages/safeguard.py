@@ -84,9 +84,9 @@ def safeguard(
             raise ValueError("safeguard needs `value`, the whole loss, with every restart.")
         here, grad, eps = feasible(penalty, params), widen(grad), epsilon(params)
         loss = (cast(jax.Array, extra_args["value"]) + psi(here)).astype(state.reach.dtype)
-        # The loss outside a constraint is no mark for the points inside.
-        outside = norm(between(here, params)) > eps**0.5 * norm(widen(params))
-        loss = jnp.where(outside, jnp.inf, loss)
+        if penalty is not None:  # The loss outside a constraint is no mark for the points inside.
+            outside = norm(between(here, params)) > eps**0.5 * norm(widen(params))
+            loss = jnp.where(outside, jnp.inf, loss)
         first, (start, kept, least) = state.reach == 0, state.losses
 
         move, psi_rise = between(state.best_params, here), psi(here) - psi(state.best_params)

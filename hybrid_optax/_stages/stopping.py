@@ -62,9 +62,15 @@ class StoppingState(NamedTuple):
 
 
 def stop_at(
-    tol: Scalar, inner: optax.GradientTransformationExtraArgs, penalty: Penalty | None
+    tol: Scalar,
+    inner: optax.GradientTransformationExtraArgs,
+    penalty: Penalty | None,
+    convexity: Scalar | None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Sets `status` around a safeguarded solver. It is for the loop to heed it."""
+    """Sets `status` around a safeguarded solver. It is for the loop to heed it.
+
+    `convexity` is a μ by which the loss is known to be strongly convex. Then ‖g‖²/2μ proves a gap.
+    """
 
     def init(params: optax.Params) -> StoppingState:
         snapshots, status = (zero_beside(params, jnp.int32) for _ in range(2))
@@ -89,7 +95,12 @@ def stop_at(
             staleness=stale,
             inner=solver,
         )
-        return updates, now._replace(status=_status(tol, now, state.inner, gaps, penalty))
+        status = _status(tol, now, state.inner, gaps, penalty)
+        if convexity is not None:
+            proved = now.grad_norm < jnp.sqrt(2 * convexity * tol) * jnp.sqrt(abs(now.loss))
+            proved &= (status == RUNNING) & (tol >= _LOSS_ROUNDING * epsilon(params))
+            status = jnp.where(proved, TOLERANCE, status)
+        return updates, now._replace(status=status)
 
     def within_stage(
         grad: optax.Updates, state: StoppingState, params: optax.Params, extra_args: Extras
@@ -120,12 +131,10 @@ def _gaps(solver: SafeguardState, mapping: optax.Updates, stale: jax.Array) -> _
         seen,
         jax.tree.broadcast(prox_steps(steps), mapping),
     )
-    bound = gap_bound(steps.curvature, mapping, curvatures)
-    bound *= jnp.maximum(stale, 1 if steps.curvature.activity is None else flatness(solver, seen))
     last_digits = optax.tree.scale(eps, widen(solver.best_params))
     nears_origin = dot(mapping, last_digits) >= 0
     return _Gaps(
-        bound,
+        stale * gap_bound(steps.curvature, mapping, curvatures),
         stale * dot(mapping, optax.tree.div(mapping, curvatures)) / 2,
         _LOSS_ROUNDING * eps * abs(solver.losses.kept)
         + _PARAMS_ROUNDING / stale * dot(last_digits, optax.tree.mul(seen, last_digits))
@@ -137,8 +146,8 @@ def _status(
     tol: Scalar, state: StoppingState, before: SafeguardState, gaps: _Gaps, penalty: Penalty | None
 ) -> jax.Array:
     solver, allowed, resolution = state.inner, tol * abs(state.loss), gaps.resolution
-    has_matrix = steps_within(solver).curvature.activity is None
-    shortest = 1 if has_matrix else _SHORTEST_WITHOUT_MATRIX
+    curvature = steps_within(solver).curvature
+    shortest = 1 if curvature.is_matrix else _SHORTEST_WITHOUT_MATRIX
     window = jnp.clip(state.snapshots // _WINDOW_SHARE, shortest, _PATIENCE)
     losses, bounds = state.past.T
     fall = losses[window] - losses[0]
@@ -146,8 +155,15 @@ def _status(
     stuck = flat & (bounds[-1] <= 2 * bounds[0])
     # Its bound shrinks only because the staleness fades, and would soon pass for convergence.
     frozen = flat & is_held_back(state.staleness, solver, penalty)
+    bound = gaps.bound
+    if not curvature.is_matrix:  # This passes over all pairs, so it waits until it could matter.
+        bound *= jax.lax.cond(
+            fall <= allowed + resolution,
+            lambda: jnp.maximum(flatness(solver, curvature.mean) / state.staleness, 1),
+            lambda: jnp.ones_like(state.staleness),
+        )
     # A stage that overshot has met steeper places than this one, and C is the larger for it.
-    gap = gaps.bound / jnp.minimum(solver.reach, jnp.where(before.reach > 0, before.reach, 1)) ** 2
+    gap = bound / jnp.minimum(solver.reach, jnp.where(before.reach > 0, before.reach, 1)) ** 2
     receding = state.in_tail | is_receding(solver, penalty)
     cases = {
         NON_FINITE: ~all_finite((state.loss, solver.best_grad)),
@@ -156,7 +172,6 @@ def _status(
         TOLERANCE: (tol >= epsilon(solver.best_params))
         & (gap <= allowed)
         & (fall <= allowed + resolution),
-        DTYPE: (gaps.bound <= resolution) & (fall <= resolution)
-        | stuck & (gaps.diagonal <= resolution),
+        DTYPE: (bound <= resolution) & (fall <= resolution) | stuck & (gaps.diagonal <= resolution),
     }
     return jnp.select([*cases.values(), stuck], [*cases, STALLED], RUNNING)

@@ -1,6 +1,5 @@
 """The method that needs only a budget."""
 
-import dataclasses
 import math
 
 import optax
@@ -9,6 +8,7 @@ from jax.typing import ArrayLike
 from hybrid_optax._base.checks import MAX_STEPS, in_range, positive, whole_number
 from hybrid_optax._base.trees import pytree
 from hybrid_optax._base.types import Scalar
+from hybrid_optax._stages.steps import SAFETY as STAGE_SAFETY
 from hybrid_optax._transforms.estimators import hybrid_sgd
 from hybrid_optax._transforms.proximal import Penalty
 from hybrid_optax._transforms.step_rule import SAFETY
@@ -16,7 +16,13 @@ from hybrid_optax.methods._budget import cost_of_step, gradients_in
 from hybrid_optax.methods._chain import assemble
 from hybrid_optax.methods._method import Method, Sizes
 from hybrid_optax.methods._recipe import Recipe
-from hybrid_optax.methods._solver import Solver, drawable, has_exact_snapshots, one_stage
+from hybrid_optax.methods._solver import (
+    Solver,
+    drawable,
+    has_exact_snapshots,
+    one_stage,
+    wide_stage,
+)
 from hybrid_optax.problems._problem import Problem, checked_problem
 
 _BATCH_SIZE = 128
@@ -115,8 +121,9 @@ def to_tolerance(
                 "hx.finite_sum, or run hx.methods.proximal(method, penalty)."
             )
         return assemble(_Untuned(SAFETY), _stream_sizes(problem, "max_epochs", budget)), False
-    solver = dataclasses.replace(Solver.of(), penalty=penalty, tol=tol)
-    stage = one_stage(problem)
+    wide, convexity = (wide_stage(problem), problem.convexity) if penalty is None else (None, None)
+    solver = Solver(STAGE_SAFETY, None, penalty, tol, convexity, one_unit=wide is not None)
+    stage = wide or one_stage(problem)
     cost = solver.stage_cost(stage)
     if budget < problem.size + cost:
         raise ValueError(

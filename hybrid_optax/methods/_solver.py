@@ -4,7 +4,7 @@ import math
 
 import optax
 
-from hybrid_optax._base.trees import pytree
+from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._stages.acceleration import accelerate
 from hybrid_optax._stages.averaging import average
@@ -28,15 +28,19 @@ class Solver(Recipe):
     beta: Scalar | None = None
     penalty: Penalty | None = None
     tol: Scalar | None = None
+    convexity: Scalar | None = None
+    one_unit: bool = static(default=False)
 
     @classmethod
     def of(cls, beta: Scalar | None = None, safety: Scalar | None = None) -> "Solver":
         return cls(SAFETY if safety is None else safety, unless_zero(beta))
 
     def build(self) -> optax.GradientTransformationExtraArgs:
-        stage = average(steps(self.penalty, self.beta, self.safety))
+        stage = average(steps(self.penalty, self.beta, self.safety, self.one_unit))
         solver = safeguard(accelerate(stage, self.penalty), self.penalty)
-        return solver if self.tol is None else stop_at(self.tol, solver, self.penalty)
+        return (
+            solver if self.tol is None else stop_at(self.tol, solver, self.penalty, self.convexity)
+        )
 
     @property
     def settings(self) -> dict[str, Scalar]:
@@ -54,6 +58,20 @@ def has_exact_snapshots(problem: Problem) -> bool:
 
 def drawable(problem: Problem, batch_size: int) -> int:
     return batch_size + -batch_size % problem.batch_multiple
+
+
+def wide_stage(problem: Problem) -> Sizes | None:
+    """Where a step's work on the params would outweigh its batch: as many rows, in fewer steps.
+
+    Batches so large hide which features are rare, so the solver could not tell their units.
+    """
+    usual = one_stage(problem)
+    if problem.rows_as_dear_as_params <= usual.batch_size or not problem.is_in_one_unit:
+        return None
+    drawn = (usual.num_steps - 1) * usual.batch_size
+    num_steps = max(1, drawn // problem.rows_as_dear_as_params)
+    batch = drawn // num_steps
+    return usual._replace(num_steps=1 + num_steps, batch_size=batch, second_batch_size=batch)
 
 
 def one_stage(problem: Problem, batch_size: int | None = None, second: int | None = None) -> Sizes:

@@ -51,12 +51,10 @@ class Expectation(Problem):
     def snapshot(
         self, params: optax.Params, key: jax.Array, count: int, replace: bool
     ) -> ValueAndGrad:
-        return self._chunked_mean(
-            params,
-            key,
-            count,
-            lambda start, length: self.sample(jax.random.fold_in(key, start), length),
-        )
+        def chunk(start: jax.Array, length: int) -> Arrays:
+            return self._spread(self.sample(jax.random.fold_in(key, start), length))
+
+        return self._chunked_mean(params, key, count, chunk)
 
     def _draw_samples(self, key: jax.Array, shape: tuple[int, ...], replace: bool) -> Arrays:
         if len(shape) > 1:

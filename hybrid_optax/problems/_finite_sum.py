@@ -5,7 +5,6 @@ from collections.abc import Collection
 from typing import Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.typing import ArrayLike
@@ -18,6 +17,7 @@ from hybrid_optax._base.types import Arrays
 from hybrid_optax.problems._layout import Layout
 from hybrid_optax.problems._problem import (
     Batch,
+    Chunks,
     Loss,
     Problem,
     Request,
@@ -25,7 +25,7 @@ from hybrid_optax.problems._problem import (
     checked_smoothness,
     like_rows,
 )
-from hybrid_optax.problems._sampling import draw_indices, take
+from hybrid_optax.problems._sampling import draw_indices, span_of, take
 from hybrid_optax.problems._shares import Shares
 
 
@@ -51,13 +51,14 @@ class FiniteSum(Problem):
     def snapshot(
         self, params: optax.Params, key: jax.Array, count: int, replace: bool
     ) -> ValueAndGrad:
-        indices = self._snapshot_indices(key, count, replace)
-        return self._chunked_mean(
-            params,
-            key,
-            len(indices),
-            lambda start, length: jax.lax.dynamic_slice_in_dim(indices, start, length),
-        )
+        return self._chunked_mean(params, key, count, self.chunks(key, count, replace))
+
+    def chunks(self, key: jax.Array, count: int, replace: bool) -> Chunks:
+        """The rows of a snapshot. An exact one reads them in order."""
+        if count == self.size:
+            return self._span
+        indices = draw_indices(key, self.size, (count,), replace)
+        return lambda *place: self.fetch(Batch(span_of(indices, *place), None)).samples
 
     def draw_singles(self, key: jax.Array, count: int) -> Batch:
         distinct = self._draw_samples(key, (count,), replace=False)
@@ -69,10 +70,8 @@ class FiniteSum(Problem):
     def _rows(self, samples: Arrays) -> Arrays:
         return jax.tree.map(lambda leaf: take(leaf, samples), self.data)
 
-    def _snapshot_indices(self, key: jax.Array, count: int, replace: bool) -> jax.Array:
-        if count == self.size:
-            return jnp.arange(self.size, dtype=jnp.int32)
-        return draw_indices(key, self.size, (count,), replace)
+    def _span(self, first: jax.Array, count: int) -> Arrays:
+        return self._spread(span_of(self.data, first, count))
 
 
 def finite_sum(

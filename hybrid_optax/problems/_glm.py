@@ -112,6 +112,11 @@ class Glm(LinearModel):
     def slopes_shape(self) -> tuple[int, ...]:
         return self._outputs
 
+    @property
+    def convexity(self) -> jax.Array | None:
+        """The named families are convex, and nothing holds an intercept."""
+        return None if self._family_name is None or self._has_intercept else self.loss.l2.min()
+
     def init(self) -> _Params:
         """Zeros, but that a regression's intercept fits the mean of the targets."""
         y, weight, offset = self.data[1]

@@ -16,7 +16,7 @@ from hybrid_optax._base.functions import Pure, as_pytree
 from hybrid_optax._base.trees import pytree
 from hybrid_optax._base.types import Matrix, Scalar
 from hybrid_optax.problems._features import Features, checked_features, checked_labels
-from hybrid_optax.problems._linear_model import LinearLoss, LinearModel, add_weighted, fold, gather
+from hybrid_optax.problems._linear_model import LinearLoss, LinearModel, add_weighted, fold, span
 from hybrid_optax.problems._narrow import RidgeLoss, may_be_narrowed
 from hybrid_optax.problems._problem import Request, ValueAndGrad
 from hybrid_optax.problems._ridge import gives_ridge_gradient
@@ -108,8 +108,8 @@ def _accuracy(data: tuple[Features, jax.Array], params: jax.Array) -> jax.Array:
         hits = jnp.where(jnp.isnan(scores), jnp.nan, (scores > 0) == (labels > 0))
         return total + jnp.sum(hits * real, dtype=total.dtype)
 
-    indices = jnp.arange(len(data[1]), dtype=jnp.int32)
-    return fold(count, jnp.zeros([]), functools.partial(gather, data), indices) / len(indices)
+    size = len(data[1])
+    return fold(count, jnp.zeros([]), functools.partial(span, data), size) / size
 
 
 def _no_regularizer(params: jax.Array) -> jax.Array:

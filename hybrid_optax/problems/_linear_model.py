@@ -16,8 +16,8 @@ from hybrid_optax._base.trees import add_compensated, pytree, real_dtype, widen
 from hybrid_optax._base.types import Arrays, T
 from hybrid_optax.problems._features import Features
 from hybrid_optax.problems._finite_sum import FiniteSum
-from hybrid_optax.problems._problem import CHUNK_SIZE, Batch, ValueAndGrad
-from hybrid_optax.problems._sampling import take
+from hybrid_optax.problems._problem import CHUNK_SIZE, Batch, Chunks, ValueAndGrad
+from hybrid_optax.problems._sampling import span_of, take
 from hybrid_optax.problems._sparse import SparseRows
 
 Rows: TypeAlias = tuple[Features, Arrays]
@@ -53,6 +53,17 @@ class LinearModel(FiniteSum):
         """p, the number of columns."""
         return self.data[0].shape[1]
 
+    @property
+    def rows_as_dear_as_params(self) -> int:
+        rows = self.data[0]
+        if not isinstance(rows, SparseRows):
+            return 1
+        return int(rows.width / max(1, rows.mean_count * rows.values.shape[1]))
+
+    @property
+    def is_in_one_unit(self) -> bool:
+        return isinstance(self.data[0], SparseRows) and self.data[0].in_one_unit
+
     def fetch(self, drawn: Batch) -> Batch:
         if isinstance(self.data[0], SparseRows):
             return Batch(gather(self.data, drawn.samples), None)
@@ -81,7 +92,6 @@ class LinearModel(FiniteSum):
     ) -> ValueAndGrad:
         """Adds into one vector, so a chunk of sparse rows costs nothing per column."""
         params = jax.tree.map(jnp.asarray, params)
-        indices = self._snapshot_indices(key, count, replace)
 
         def add_chunk(
             total: ValueAndGrad, rows: Features, targets: Arrays, real: jax.Array
@@ -91,12 +101,15 @@ class LinearModel(FiniteSum):
             return loss, self.loss.add_rows(total[1], rows, by_row(real, slopes) * slopes)
 
         zero = jnp.zeros(2, real_dtype(params)), optax.tree.zeros_like(widen(params))
-        loss, gradient = fold(
-            add_chunk, zero, lambda chunk: self.fetch(Batch(chunk, None)).samples, indices
-        )
+        loss, gradient = fold(add_chunk, zero, self.chunks(key, count, replace), count)
         penalty, own = self.loss.regularizer_terms(params)
-        gradient = jax.tree.map(lambda summed, own: summed / len(indices) + own, gradient, own)
-        return loss.sum() / len(indices) + penalty, gradient
+        gradient = jax.tree.map(lambda summed, own: summed / count + own, gradient, own)
+        return loss.sum() / count + penalty, gradient
+
+    def _span(self, first: jax.Array, count: int) -> Arrays:
+        if isinstance(self.data[0], SparseRows):
+            return span(self.data, first, count)
+        return super()._span(first, count)
 
     def _chunk_lengths(self, count: int) -> list[int]:
         return [_equal_chunks(count)[1]]
@@ -126,16 +139,21 @@ def gather(data: Rows, indices: jax.Array) -> Rows:
     return rows, jax.tree.map(lambda leaf: take(leaf, indices), targets)
 
 
-def fold(
-    add_chunk: Callable[..., T], total: T, fetch: Callable[[jax.Array], Rows], indices: jax.Array
-) -> T:
-    """Folds over equal chunks of rows. The last is filled with rows marked as not real."""
-    num_chunks, width = _equal_chunks(len(indices))
+def span(data: Rows, first: jax.Array, count: int) -> Rows:
+    features, targets = data
+    if isinstance(features, SparseRows):
+        return features.span(first, count), span_of(targets, first, count)
+    return span_of(data, first, count)
+
+
+def fold(add_chunk: Callable[..., T], total: T, chunks: Chunks, count: int) -> T:
+    """Folds over equal chunks of rows. The last repeats some, which are marked as not real."""
+    num_chunks, width = _equal_chunks(count)
 
     @jax.checkpoint  # Reverse mode keeps no chunk.
     def step(chunk: jax.Array, total: T) -> T:
-        positions = chunk * width + jnp.arange(width, dtype=jnp.int32)
-        batch = fetch(take(indices, positions % len(indices)))
-        return add_chunk(total, *batch, positions < len(indices))
+        first = jnp.minimum(chunk * width, count - width).astype(jnp.int32)
+        real = first + jnp.arange(width, dtype=jnp.int32) >= chunk * width
+        return add_chunk(total, *chunks(first, width), real)
 
     return jax.lax.fori_loop(0, num_chunks, step, total)

@@ -24,6 +24,9 @@ Loss: TypeAlias = Callable[..., Scalar]
 
 ValueAndGrad: TypeAlias = tuple[jax.Array, optax.Updates]
 
+Chunks: TypeAlias = Callable[[jax.Array, int], Arrays]
+"""`chunks(first, count)` gives some of a snapshot's rows."""
+
 
 class Batch(NamedTuple):
     """Samples, and the key that every gradient on them shares.
@@ -78,6 +81,21 @@ class Problem(abc.ABC):
     def slopes_shape(self) -> tuple[int, ...] | None:
         """For a linear model, the shape of what a row's gradient is that row times."""
         return None
+
+    @property
+    def convexity(self) -> Scalar | None:
+        """A μ, perhaps 0, such that the curvature is known to be at least μ in every direction."""
+        return None
+
+    @property
+    def rows_as_dear_as_params(self) -> int:
+        """How many rows' gradients take as long as one pass over the params."""
+        return 1
+
+    @property
+    def is_in_one_unit(self) -> bool:
+        """Whether the params are known to need no scaling."""
+        return False
 
     @property
     def own_mesh(self) -> jax.sharding.Mesh | None:
@@ -193,14 +211,13 @@ class Problem(abc.ABC):
         params: optax.Params,
         key: jax.Array,
         count: int,
-        samples: Callable[[jax.Array, int], Arrays],
+        chunks: Chunks,
     ) -> ValueAndGrad:
-        """`samples(start, length)` gives one chunk. A loss cannot be masked, so the rest that
-        fills no chunk is a shorter batch."""
+        """A loss cannot be masked, so the rest that fills no chunk is a shorter batch."""
 
         def add_chunk(total: ValueAndGrad, start: jax.Array, length: int) -> ValueAndGrad:
             loss_key = jax.random.fold_in(_loss_key(key), start) if self.needs_key else None
-            batch = self.fetch(Batch(samples(start, length), loss_key))
+            batch = Batch(chunks(start, length), loss_key)
             return add_share(total, length / count, self.value_and_grad(params, batch))
 
         def adder(length: int) -> Callable[..., ValueAndGrad]:

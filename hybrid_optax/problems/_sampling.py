@@ -3,6 +3,8 @@
 import jax
 import jax.numpy as jnp
 
+from hybrid_optax._base.types import T
+
 
 def draw_indices(key: jax.Array, size: int, shape: tuple[int, ...], replace: bool) -> jax.Array:
     """Independent uniform batches from range(size), one along each last axis."""
@@ -31,6 +33,13 @@ def _redraw_repeats(key: jax.Array, size: int, count: int) -> jax.Array:
 
     start = (key, jnp.zeros(count, jnp.int32), jnp.ones(count, bool))
     return jax.lax.while_loop(lambda carry: carry[2].any(), redraw, start)[1]
+
+
+def span_of(rows: T, first: jax.Array, count: int) -> T:
+    return jax.tree.map(
+        lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, first, count, allow_negative_indices=False),
+        rows,
+    )
 
 
 def take(array: jax.Array, indices: jax.Array) -> jax.Array:

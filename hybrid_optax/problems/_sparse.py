@@ -17,7 +17,8 @@ from jax.typing import DTypeLike
 
 from hybrid_optax._base.arrays import aligned_zeros
 from hybrid_optax._base.trees import pytree, static
-from hybrid_optax.problems._sampling import take
+from hybrid_optax.problems._sampling import span_of, take
+from hybrid_optax.problems._units import in_one_unit
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -36,21 +37,27 @@ class _Tiles(NamedTuple):
     values: jax.Array
 
 
+_Reader: TypeAlias = Callable[[int | jax.Array], _Tiles]
+
+
 @pytree
 class SparseRows:
     """Some rows of a sparse matrix. Choosing rows copies no values.
 
     Row i owns `counts[i]` tiles from `starts[i]` on. The last tiles belong to no row and are zero.
+    `owners` has the row of each tile, as the whole matrix numbers them.
     """
 
     values: jax.Array
     columns: jax.Array
     starts: jax.Array
     counts: jax.Array
+    owners: jax.Array
     width: int = static()
     mean_count: float = static()
     count_spread: float = static()
     largest_count: int = static()
+    in_one_unit: bool = static()
 
     @classmethod
     def from_csr(cls, matrix: "csr_array", dtype: DTypeLike) -> "SparseRows":
@@ -74,15 +81,18 @@ class SparseRows:
             shifts = np.repeat(starts[rows] * tile - sources, lengths[rows])
             targets = shifts + np.arange(span.start, span.stop)
             values[targets], columns[targets] = matrix.data[span], matrix.indices[span]
+        owners = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
         return cls(
             jax.device_put(values.reshape(num_tiles, tile)),
             jax.device_put(columns.reshape(num_tiles, tile)),
             jnp.asarray(starts, jnp.int32),
             jnp.asarray(counts, jnp.int32),
+            jnp.asarray(np.pad(owners, (0, _MOST_TILES_OF_ONE_ROW))),
             matrix.shape[1],
             float(counts.mean()),
             float(counts.std()),
             int(counts.max()),
+            in_one_unit(matrix),
         )
 
     @property
@@ -97,6 +107,12 @@ class SparseRows:
         return dataclasses.replace(
             self, starts=take(self.starts, rows), counts=take(self.counts, rows)
         )
+
+    def span(self, first: jax.Array, count: int) -> "SparseRows":
+        """Of the whole matrix, `count` rows from `first` on."""
+        starts, counts = span_of((self.starts, self.counts), first, count)
+        own = dataclasses.replace(self, starts=starts, counts=counts)
+        return _Neighbours(**vars(own), first_row=first)
 
     def packed(self, num_tiles: int) -> "SparseRows":
         """A copy that holds only these rows' first tiles. Rows beyond those must not be read."""
@@ -139,21 +155,26 @@ class SparseRows:
     def _fold(self, add: Callable[[jax.Array, _Tiles], jax.Array], total: jax.Array) -> jax.Array:
         num_rows = self.shape[0]
         most = num_rows * self.largest_count
-        ends = jnp.cumsum(self.counts, dtype=jnp.int32)
         if num_rows == 1:
             capacity = max(1, min(most, _MOST_TILES_OF_ONE_ROW))
-            tiles = functools.partial(self._tiles_of_one_row, count=capacity)
+            tiles: _Reader = functools.partial(self._tiles_of_one_row, count=capacity)
+            num_tiles = self.counts[0]
         else:
             typical = num_rows * self.mean_count + 2 * math.sqrt(num_rows) * self.count_spread
             capacity = max(1, min(math.ceil(typical), most, _MOST_TILES_PER_PASS))
-            tiles = functools.partial(self._tiles, count=capacity, ends=ends)
+            tiles, num_tiles = self._reader(capacity)
 
         # The first pass stands outside the loop so that products on the same rows share it.
         total = add(total, tiles(0))
         if most <= capacity:
             return total
-        num_passes = (ends[-1] + capacity - 1) // capacity
+        num_passes = (num_tiles + capacity - 1) // capacity
         return jax.lax.fori_loop(1, num_passes, lambda i, t: add(t, tiles(i * capacity)), total)
+
+    def _reader(self, count: int) -> tuple[_Reader, jax.Array]:
+        """What reads `count` of the rows' tiles at a time, and how many they have."""
+        ends = jnp.cumsum(self.counts, dtype=jnp.int32)
+        return functools.partial(self._tiles, count=count, ends=ends), ends[-1]
 
     def _tiles(self, first: int | jax.Array, count: int, ends: jax.Array) -> _Tiles:
         """The chosen rows' tiles `first` to `first + count`, and zeros once they run out."""
@@ -172,6 +193,27 @@ class SparseRows:
         )
         own = jnp.arange(count)[:, None] < self.counts[0] - first
         return _Tiles(jnp.zeros(count, jnp.int32), columns, jnp.where(own, values, 0))
+
+
+@pytree
+class _Neighbours(SparseRows):
+    """Rows that follow one another, so that their tiles are read as one slice."""
+
+    first_row: jax.Array
+
+    def _reader(self, count: int) -> tuple[_Reader, jax.Array]:
+        begin, end = self.starts[0], self.starts[-1] + self.counts[-1]
+        length, stored = min(count, len(self.values)), (self.owners, self.columns, self.values)
+
+        def tiles(first: int | jax.Array) -> _Tiles:
+            start = jnp.minimum(begin + first, len(self.values) - length)
+            owners, columns, values = span_of(stored, start, length)
+            numbers = start + jnp.arange(length, dtype=jnp.int32)
+            own = (begin + first <= numbers) & (numbers < end)
+            rows = jnp.clip(owners - self.first_row, 0, self.shape[0] - 1)
+            return _Tiles(rows, columns, jnp.where(own[:, None], values, 0))
+
+        return tiles, end - begin
 
 
 def _scatter_add(total: jax.Array, indices: jax.Array, terms: jax.Array) -> jax.Array:
