@@ -8,7 +8,15 @@ import numpy as np
 
 from hybrid_optax._base.checks import whole_number
 from hybrid_optax._engine.result import Result
-from hybrid_optax.plots._style import axis_name, label_axes, new_figure, styles
+from hybrid_optax.plots._style import (
+    Look,
+    add_legend,
+    axis_name,
+    label_axes,
+    looks,
+    new_figure,
+    seeds_note,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,17 +29,21 @@ def compare(
     size: int | None = None,
     *,
     reference_loss: float | None = None,
+    local_minima: Mapping[str, float] | None = None,
     title: str | None = None,
 ) -> "Figure":
     """Plots the relative loss residual, the gradient norm and each named scalar metric.
 
-    Lines are medians over seeds and bands reach from the lowest seed to the highest. A name
-    that the command line knows, such as "hybrid_sl", always has the same colour.
+    Lines are medians over seeds and bands reach from the lowest seed to the highest. A caption
+    gives the number of seeds and f*. Each method has its own marker, and a name that the command
+    line knows, such as "hybrid_sl", always has the same colour.
 
     Args:
         results: For each method, its runs: a list, or one result with or without a seed axis.
         size: n, to count in epochs; by default the axis counts gradient evaluations.
         reference_loss: f* in (f − f*)/|f*|. The lowest recorded loss is used if it is lower.
+        local_minima: For a method that ends in the basin of a minimum above f*, the loss there.
+            It is drawn as a level that the method's residual cannot pass.
         title: Shown above the panels.
 
     Returns:
@@ -46,22 +58,25 @@ def compare(
     """
     if not results:
         raise ValueError("`results` is empty. Pass a dict such as {'hybrid_sl': result}.")
+    if unknown := [name for name in local_minima or {} if name not in results]:
+        raise ValueError(f"`local_minima` names {unknown}. Use keys of `results`: {list(results)}.")
     unit = 1 if size is None else whole_number("size", size)
     curves = {name: _curves(runs) for name, runs in results.items()}
-    _to_residuals(curves, reference_loss)
+    best = _to_residuals(curves, reference_loss)
+    levels = _levels(local_minima or {}, best)
     panels = list(dict.fromkeys(key for own in curves.values() for key in own))[1:]
     panels.sort(key=lambda panel: str(panel).startswith("test"))
 
     num_columns = 3 if len(panels) == 3 else 2
     num_rows = -(-len(panels) // num_columns)
-    figure = new_figure(4.2 * num_columns, 3.1 * num_rows + 0.9, title)
-    looks, lines = styles(results), {}
+    figure = new_figure(4.2 * num_columns, 3.1 * num_rows + 1.2, title)
+    look, lines = looks(results), {}
     for position, panel in enumerate(panels):
         axes = figure.add_subplot(num_rows, num_columns, position + 1)
         for name, own in curves.items():
             if panel in own:
-                lines[name] = _draw(axes, own["grad_evals"][0] / unit, own[panel], *looks[name][1:])
-        y_name = "Relative loss residual" if panel == "loss" else axis_name(panel)
+                lines[str(name)] = _draw(axes, own["grad_evals"][0] / unit, own[panel], look[name])
+        y_name = "Loss residual (f − f*)/|f*|" if panel == "loss" else axis_name(panel)
         label_axes(axes, "Gradient evaluations" if size is None else "Epochs", y_name)
         axes.grid(alpha=0.25, linewidth=0.5)
         axes.set_xlim(left=0)
@@ -70,11 +85,14 @@ def compare(
         else:
             _zoom_past_start(axes, [own[panel] for own in curves.values() if panel in own])
 
-    legend = figure.legend(
-        lines.values(), [" "] * len(lines), loc="outside lower center", ncols=4, frameon=False
-    )
-    for text, name in zip(legend.get_texts(), lines, strict=True):
-        text.set(text=looks[name][0], parse_math=False)
+    seeds = [len(own["loss"]) for own in curves.values()]
+    caption = seeds_note(seeds) + ", in a band from the lowest to the highest" * (max(seeds) > 1)
+    source = "the reference loss" if best == reference_loss else "the lowest loss recorded"
+    caption += f". f* = {best:.9g}, {source}."
+    for loss, (residual, names) in levels.items():
+        _draw_level(figure.axes[0], residual)
+        caption += f"\nIn the basin of another local minimum, f = {loss}: {', '.join(names)}."
+    add_legend(figure, lines, caption)
     return figure
 
 
@@ -91,7 +109,8 @@ def _curves(runs: Result | Sequence[Result]) -> dict[str, np.ndarray]:
     return {name: np.concatenate(parts) for name, parts in columns.items()}
 
 
-def _to_residuals(curves: dict[str, dict[str, np.ndarray]], reference: float | None) -> None:
+def _to_residuals(curves: dict[str, dict[str, np.ndarray]], reference: float | None) -> float:
+    """Rewrites the losses, and returns f*."""
     losses = np.concatenate([own["loss"].ravel() for own in curves.values()])
     best = losses[np.isfinite(losses)].min(initial=np.inf if reference is None else reference)
     for own in curves.values():
@@ -99,12 +118,50 @@ def _to_residuals(curves: dict[str, dict[str, np.ndarray]], reference: float | N
             residuals = (own["loss"].astype(float) - best) / (abs(best) or 1.0)
         # A residual below the dtype's rounding is not known, only known to be small.
         own["loss"] = np.maximum(residuals, np.finfo(losses.dtype).eps)
+    return float(best)
 
 
-def _draw(axes: "Axes", x: np.ndarray, values: np.ndarray, colour: str, line: str) -> "Line2D":
+def _levels(local_minima: Mapping[str, float], best: float) -> dict[str, tuple[float, list[str]]]:
+    """By the loss as printed, its residual and the methods that share it."""
+    levels: dict[str, tuple[float, list[str]]] = {}
+    for name, loss in local_minima.items():
+        if loss > best:
+            residual = (loss - best) / (abs(best) or 1.0)
+            levels.setdefault(f"{loss:.6g}", (residual, []))[1].append(str(name))
+    return levels
+
+
+def _draw(axes: "Axes", x: np.ndarray, values: np.ndarray, look: Look) -> "Line2D":
     values = np.where(np.isfinite(values), values, np.nan)  # One diverged seed ends the line.
-    axes.fill_between(x, values.min(axis=0), values.max(axis=0), color=colour, alpha=0.1, lw=0)
-    return axes.plot(x, np.median(values, axis=0), color=colour, linestyle=line, linewidth=1.6)[0]
+    axes.fill_between(x, values.min(axis=0), values.max(axis=0), color=look.colour, alpha=0.1, lw=0)
+    # All lines share the start, so a marker there would say nothing.
+    marked = 1 + (np.arange(4) + look.phase) / 4 * (len(x) - 1)
+    return axes.plot(
+        x,
+        np.median(values, axis=0),
+        color=look.colour,
+        linestyle=look.line,
+        linewidth=1.3,
+        marker=look.marker,
+        markevery=np.unique(np.minimum(marked.astype(int), len(x) - 1)).tolist(),
+        markersize=6,
+        markerfacecolor="white",
+    )[0]
+
+
+def _draw_level(axes: "Axes", residual: float) -> None:
+    axes.axhline(residual, color="#cccccc", linewidth=6, zorder=0.5)
+    axes.annotate(
+        "another local minimum",
+        (0.02, residual),
+        (0, -6),
+        xycoords=axes.get_yaxis_transform(),
+        textcoords="offset points",
+        va="top",
+        fontsize=8,
+    )
+    low, high = axes.get_ylim()
+    axes.set_ylim(min(low, residual * (residual / high) ** 0.1), high)  # Room for the words.
 
 
 def _zoom_past_start(axes: "Axes", curves: list[np.ndarray]) -> None:

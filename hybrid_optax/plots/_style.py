@@ -1,45 +1,72 @@
 """The look that all figures share."""
 
 import itertools
-from collections.abc import Iterable
-from typing import TYPE_CHECKING
+import textwrap
+from collections.abc import Collection, Iterable, Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 from hybrid_optax._base.checks import import_extra
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# Name in the legend, colour and line. Hybrids are solid, their rivals broken.
+# Hybrids are solid, their rivals broken.
 _METHODS = {
-    "hybrid_sl": ("Hybrid-SGD-SL", "#0072b2", "-"),
-    "hybrid_asl": ("Hybrid-SGD-ASL", "#56b4e9", "-"),
-    "hybrid_dl": ("Hybrid-SGD-DL", "#d55e00", "-"),
-    "hybrid_dl1": ("Hybrid-SGD-DL1", "#e6c229", "-"),
-    "hybrid_dl2": ("Hybrid-SGD-DL2", "#e69f00", "-"),
-    "hybrid_dl3": ("Hybrid-SGD-DL3", "#d55e00", "-"),
-    "hybrid_dl_no_sgd": ("Hybrid-SGD-DL, no SGD term", "#8c510a", "-"),
-    "hybrid_svrg": ("Hybrid-SVRG", "#332288", "-"),
-    "hybrid_saga": ("Hybrid-SAGA", "#117733", "-"),
-    "saga": ("SAGA", "#117733", "--"),
-    "sgd": ("SGD1", "#999999", "--"),
-    "sgd_decay": ("SGD2", "#000000", "--"),
-    "svrg": ("SVRG", "#009e73", "-."),
-    "svrg_plus": ("SVRG+", "#999933", "-."),
-    "svrg_plus_large_step": ("SVRG+, step 1/(6L)", "#44aa99", ":"),
-    "sarah": ("SARAH", "#882255", ":"),
-    "spider": ("SPIDER", "#cc79a7", "--"),
-    "spiderboost": ("SpiderBoost", "#aa4499", "--"),
-    "storm": ("STORM", "#cc3311", ":"),
+    "auto": ("#d55e00", "-"),
+    "hybrid_sgd": ("#332288", "-"),
+    "hybrid_sl": ("#0072b2", "-"),
+    "hybrid_asl": ("#56b4e9", "-"),
+    "hybrid_dl": ("#d55e00", "-"),
+    "hybrid_dl1": ("#b8a000", "-"),
+    "hybrid_dl2": ("#e69f00", "-"),
+    "hybrid_dl3": ("#d55e00", "-"),
+    "hybrid_dl_no_sgd": ("#8c510a", "-"),
+    "hybrid_svrg": ("#332288", "-"),
+    "hybrid_saga": ("#117733", "-"),
+    "saga": ("#117733", "--"),
+    "sgd": ("#888888", "--"),
+    "sgd_decay": ("#000000", "--"),
+    "svrg": ("#009e73", "-."),
+    "svrg_plus": ("#999933", "-."),
+    "svrg_plus_large_step": ("#44aa99", ":"),
+    "sarah": ("#882255", ":"),
+    "spider": ("#cc79a7", "--"),
+    "spiderboost": ("#aa4499", "--"),
+    "storm": ("#cc3311", ":"),
+    "lbfgs": ("#000000", "-."),
+    "adam_tuned": ("#009e73", ":"),
 }
 _OTHER_COLOURS = ("#4477aa", "#ee6677", "#228833", "#ccbb44", "#66ccee", "#aa3377", "#777777")
+_MARKERS = "os^DvPX*<>ph"
 
 _AXIS_NAMES = {"loss": "Loss", "grad_norm": "Gradient norm"}
 
 
-def styles(names: Iterable[str]) -> dict[str, tuple[str, str, str]]:
-    spare = itertools.cycle(itertools.product(("-", "--", ":"), _OTHER_COLOURS))
-    return {name: _METHODS.get(name) or (str(name), *next(spare)[::-1]) for name in names}
+class Look(NamedTuple):
+    """The marker tells lines apart in grey. `phase`, in [0, 1), staggers it where they overlap."""
+
+    colour: str
+    line: str
+    marker: str
+    phase: float
+
+
+def looks(names: Collection[str]) -> dict[str, Look]:
+    spare = zip(itertools.cycle(_OTHER_COLOURS), itertools.cycle(("-", "--", "-.", ":")))
+    return {
+        name: Look(*_METHODS.get(name) or next(spare), _MARKERS[i % len(_MARKERS)], i / len(names))
+        for i, name in enumerate(names)
+    }
+
+
+def seeds_note(counts: Iterable[int]) -> str:
+    """A count of 1 beside larger ones is a method that draws nothing, or has no band to explain."""
+    several = sorted(set(counts) - {1})
+    if not several:
+        return "One seed"
+    return f"Median of {several[0]}{f' to {several[-1]}' * (len(several) > 1)} seeds"
 
 
 def axis_name(name: str) -> str:
@@ -49,12 +76,35 @@ def axis_name(name: str) -> str:
 
 def new_figure(width: float, height: float, title: str | None) -> "Figure":
     """A figure outside pyplot, so that it needs no display and leaves no global state."""
-    figure = import_extra("matplotlib.figure", "plot").Figure(
-        figsize=(width, height), dpi=150, layout="constrained"
-    )
+    import_extra("matplotlib", "plot")
+    from hybrid_optax.plots._figure import TrueTypeFigure
+
+    figure = TrueTypeFigure(figsize=(width, height), dpi=150, layout="constrained")
     if title:
         figure.suptitle(title, parse_math=False)
     return figure
+
+
+def add_legend(figure: "Figure", entries: Mapping[str, "Artist"], caption: str) -> None:
+    """Names are set afterwards, since Matplotlib hides one that begins with an underscore."""
+    longest = max((len(name) for name in entries), default=0)
+    columns = max(1, int(figure.get_figwidth() / (0.8 + 0.075 * longest)))
+    rows = -(-len(entries) // columns) or 1
+    legend = figure.legend(
+        entries.values(),
+        [" "] * len(entries),
+        loc="outside lower center",
+        ncols=-(-len(entries) // rows) or 1,
+        frameon=False,
+        handlelength=3.2,
+        title="\n".join(
+            textwrap.fill(line, int(14 * figure.get_figwidth())) for line in caption.splitlines()
+        ),
+        title_fontsize=9,
+    )
+    legend.get_title().set(parse_math=False, multialignment="center")
+    for text, name in zip(legend.get_texts(), entries, strict=True):
+        text.set(text=name, parse_math=False)
 
 
 def label_axes(axes: "Axes", x_name: str, y_name: str) -> None:
