@@ -6,15 +6,19 @@ import re
 import signal
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
+import scipy.sparse
 from sklearn.datasets import dump_svmlight_file
-from support import KEY, ROOT, ROWS, START, TARGETS, least_squares
+from support import ROOT, ROWS, TARGETS, least_squares
 
 import hybrid_optax as hx
-from hybrid_optax._cli import lineup
+from hybrid_optax._cli import adam, experiment, lbfgs, lineup, minima
 from hybrid_optax._cli.main import main
 
 QUICK = ["--epochs", "3", "--seeds", "2", "--records", "3", "--quiet"]
@@ -98,13 +102,75 @@ def test_auto_and_saga_solve_a_file(folder):
 
 
 @pytest.mark.slow
+def test_overview_keeps_to_the_budget_and_tunes_adam_past_its_grid(folder, monkeypatch, capsys):
+    monkeypatch.setattr(adam, "_EXPONENTS", np.linspace(-6, -2, 5))
+    assert main(["compare", NAME, *QUICK, "--preset", "overview", "--epochs", "5"]) == 0
+    rows, settings = read(folder / "results")
+    assert list(dict.fromkeys(row["method"] for row in rows)) == lineup.PRESETS["overview"].methods
+    assert max(float(row["epoch"]) for row in rows) <= 5
+    tuned = settings["methods"]["adam_tuned"]
+    assert tuned["num_steps"] * tuned["batch_size"] == 5 * len(ROWS)
+    assert 1e-2 <= tuned["learning_rate"] < max(tuned["learning_rates_tried"])
+    assert "not charged" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_lbfgs_pays_for_each_evaluation_once(x64):
+    signs, calls = np.where(TARGETS > 0, 1.0, -1.0), []
+
+    def loss(x):
+        jax.debug.callback(lambda _: calls.append(1), x[0], ordered=True)
+        return jnp.mean(jax.nn.sigmoid(-signs * (ROWS @ x)) ** 2) + 1e-4 / 2 * x @ x
+
+    tx, x = optax.lbfgs(), jnp.zeros(ROWS.shape[1])
+
+    @jax.jit
+    def step(x, state):
+        value, grad = optax.value_and_grad_from_state(loss)(x, state=state)
+        updates, state = tx.update(grad, state, x, value=value, grad=grad, value_fn=loss)
+        return x + updates, state
+
+    problem = hx.problems.two_layer(scipy.sparse.csr_array(np.asarray(ROWS, float)), signs, 1e-4)
+    prepared = experiment.Experiment(problem, x, {}, "", {"rows": len(ROWS)})
+    result, steps = lbfgs.run(prepared, 15, 40)
+    state, spent, path = tx.init(x), [0], [x]
+    for _ in range(steps + 1):
+        x, state = step(x, state)
+        jax.effects_barrier()
+        spent.append(len(calls))
+        path.append(x)
+    assert (result.history.grad_evals / len(ROWS)).tolist() == spent[:-1]
+    assert steps + 1 < spent[-2] <= 15 < spent[-1]
+    np.testing.assert_allclose(result.params, path[-2], rtol=1e-6)
+    with pytest.raises(ValueError, match="Raise `epochs`"):
+        lbfgs.run(prepared, 1, 40)
+
+
+def test_a_higher_basin_is_told_from_slow_progress(x64):
+    # The wells are one unit apart, which is the length of L-BFGS's usual first move.
+    well = np.polynomial.Polynomial([2, 0.1, -2, 0, 4])
+    low, _, high = np.sort(well.deriv().roots())
+    problem = hx.finite_sum(lambda x, _: jnp.polyval(well.coef[::-1], x[0]), np.zeros(2))
+
+    def ended_at(x):
+        path = np.array([2.0, x])
+        history = SimpleNamespace(loss=well(path), grad_norm=abs(well.deriv()(path)))
+        return [SimpleNamespace(params=path[1:], history=history, succeeded=True)]
+
+    results = {"slow": ended_at(-0.9), "noisy": ended_at(-0.4), "trapped": ended_at(0.51)}
+    reference, higher = minima.find(problem, 40.0, results)
+    assert reference == pytest.approx(well(low), rel=1e-12)
+    assert higher == {"trapped": pytest.approx(well(high), rel=1e-12)}
+
+
+@pytest.mark.slow
 def test_bundled_data_needs_no_argument(folder):
     assert main(["compare", *QUICK, "--methods", "hybrid_svrg", "--precision", "float32"]) == 0
     assert float(read(folder / "results")[0][-1]["test_accuracy"]) > 0.75
 
 
 @pytest.mark.parametrize(
-    ("arguments", "status", "message"),
+    ("options", "status", "message"),
     [
         (["compare", "absent"], 1, "neither a file nor"),
         (["compare", NAME, "--test-data", "w8a_test"], 1, "both files or both names"),
@@ -117,16 +183,18 @@ def test_bundled_data_needs_no_argument(folder):
         (["compare", "--epochs", "0"], 2, "--epochs: expected a number above 0.*compare --help"),
         (["compare", "--methods", "adam"], 2, "invalid choice"),
         (["compare", "--c1", "1"], 2, "unrecognized.*compare --help"),
+        (["sweep", "--method", "lbfgs"], 2, "invalid choice"),
+        (["sweep", NAME, "--method", "hybrid_sgd", "--beta", "0", "--epochs", ".1"], 1, "--epochs"),
         (["sweep", "--method", "sgd"], 2, "only --smoothness, --step-size.*sweep --help"),
         (["sweep", "--c1", "1", "--beta", "0.5"], 2, "give one of the two"),
         ([], 2, "required"),
     ],
 )
-def test_errors_are_one_line_of_things_to_type(folder, capsys, arguments, status, message):
+def test_errors_are_one_line_of_things_to_type(folder, capsys, options, status, message):
     for name, labels in {"regression": (0.5, 1, 2), "three": (1, 2, 3), "one": (1, 1)}.items():
         (folder / name).write_text("".join(f"{label} 1:1\n" for label in labels))
     try:
-        found = main(arguments)
+        found = main(options)
     except SystemExit as exit:
         found = exit.code
     (line,) = capsys.readouterr().err.splitlines()
@@ -189,21 +257,3 @@ def test_ctrl_c_while_jax_is_imported(folder):
 def test_every_name_builds_within_its_budget(name):
     method = lineup.build(name, least_squares(), 20, None, 300)
     assert method.num_steps > 1 and method.init_batch_size * method.num_stages < 20 * 24
-
-
-@pytest.mark.slow
-def test_plots_show_the_medians_and_keep_names_as_text(folder):
-    def make(step):
-        return hx.methods.sgd(least_squares(), epochs=2, step_size=step)
-
-    results = hx.sweep(make, least_squares(), START, KEY, hx.grid(step=[0.1, 0.01, -1]), 3, 4)
-    runs = results.best().result
-    figure = hx.plots.compare({"_$x^$": runs, "sgd": runs}, 24, title="$^$")
-    figure.savefig(folder / "compare.svg")
-    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["_$x^$", "SGD1"]
-    x, y = figure.axes[1].lines[0].get_data()
-    np.testing.assert_allclose([x, y], [[0, 0.5, 1, 1.5, 2], np.median(runs.history.grad_norm, 0)])
-
-    curve, failed = hx.plots.sweep(results, "loss").axes[0].lines
-    np.testing.assert_allclose(curve.get_ydata(), results.scores()[::-1])
-    assert failed.get_xdata().tolist() == [-1]

@@ -8,6 +8,7 @@ _REWORDED = {
     "is sqrt(rho * init_batch_size * num_steps), where beta reaches 0": "grows with `epochs`",
     "`num_steps` × `num_stages` is": "The budget comes to",
     "Use larger batches or a smaller budget": "Raise `batch_size` or lower `epochs`",
+    "`grad_evals`": "`epochs`",
     "`X`": "the data",
     " Or read them as written, with `keep_labels=True`.": "",
 }

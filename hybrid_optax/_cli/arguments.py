@@ -46,7 +46,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     """Exits with status 2 on bad options."""
     top = _Parser(
         prog="hybrid-optax",
-        description="Run the methods of arXiv:1905.05920 on binary classification data.",
+        description="Run variance-reduced methods and their rivals on binary classification data.",
     )
     top.add_argument("--version", action="version", version=f"%(prog)s {VERSION}")
     commands = top.add_subparsers(dest="command", required=True, metavar="{compare,sweep}")
@@ -63,14 +63,15 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "--preset",
         choices=lineup.PRESETS,
         default="single-sample",
-        help="one of the paper's groups: its methods and batch size (default: %(default)s)",
+        help="methods and a batch size: overview sets the untuned methods beside their rivals, and "
+        "the others are the paper's groups (default: %(default)s)",
     )
     group(
         "--methods",
         nargs="+",
-        choices=lineup.METHODS,
+        choices=[*lineup.METHODS, *lineup.RIVALS],
         metavar="NAME",
-        help=f"methods in place of the preset's, from: {names}",
+        help=f"methods in place of the preset's, from: {names}, {', '.join(lineup.RIVALS)}",
     )
 
     sweeping = commands.add_parser(

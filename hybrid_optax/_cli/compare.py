@@ -1,33 +1,27 @@
 """`hybrid-optax compare`."""
 
 import argparse
-import math
 import sys
 
 import jax
-import numpy as np
 
 import hybrid_optax as hx
 from hybrid_optax._base.checks import import_extra
-from hybrid_optax._cli import lineup
+from hybrid_optax._cli import adam, lbfgs, lineup, minima
 from hybrid_optax._cli.advice import in_flags
 from hybrid_optax._cli.experiment import Experiment
 from hybrid_optax._cli.output import Output, print_table, summary
 
 
 def compare(args: argparse.Namespace, experiment: Experiment, output: Output) -> int:
-    preset = lineup.PRESETS[args.preset]
-    names = list(dict.fromkeys(args.methods or preset.methods))
+    names = list(dict.fromkeys(args.methods or lineup.PRESETS[args.preset].methods))
     reports: dict[str, dict[str, object]]
     reports = output.settings["methods"] = {name: {"status": "not run"} for name in names}
     results: dict[str, list[hx.Result]] = {}
     try:
         for name in names:
             try:
-                method = lineup.build(
-                    name, experiment.problem, args.epochs, args.batch_size, preset.batch_size
-                )
-                runs = _run_seeds(name, method, args, experiment)
+                runs, description = _run(name, args, experiment)
             except Exception as error:  # Whatever went wrong, the other methods should still run.
                 reports[name] = {"status": "failed", "error": in_flags(error)}
                 print(f"hybrid-optax: {name} failed: {reports[name]['error']}", file=sys.stderr)
@@ -35,9 +29,11 @@ def compare(args: argparse.Namespace, experiment: Experiment, output: Output) ->
                 finished = all(run.succeeded for run in runs)
                 if not finished:
                     cure = f"Try other steps with `hybrid-optax sweep --method {name}`."
+                    if name in lineup.RIVALS:
+                        cure = "Check the scale of the data."
                     print(f"hybrid-optax: {name} diverged. {cure}", file=sys.stderr)
                 reports[name] = {"status": "finished" if finished else "diverged"}
-                reports[name] |= lineup.describe(method)
+                reports[name] |= description
                 for seed, run in enumerate(runs):
                     output.add({"method": name, "seed": seed}, run)
                 results[name] = runs
@@ -47,6 +43,20 @@ def compare(args: argparse.Namespace, experiment: Experiment, output: Output) ->
         if results:
             _report(results, experiment, output)
     return int(any(report["status"] != "finished" for report in reports.values()))
+
+
+def _run(
+    name: str, args: argparse.Namespace, experiment: Experiment
+) -> tuple[list[hx.Result], dict[str, object]]:
+    """A method's runs, and its entry in settings.json."""
+    if name == "adam_tuned":
+        return adam.tuned(args, experiment)
+    if name == "lbfgs":  # It draws nothing, so one run stands for every seed.
+        run, steps = lbfgs.run(experiment, args.epochs, args.records)
+        return [run], {"num_steps": steps, "batch_size": experiment.facts["rows"]}
+    preset_batch_size = lineup.PRESETS[args.preset].batch_size
+    method = lineup.build(name, experiment.problem, args.epochs, args.batch_size, preset_batch_size)
+    return _run_seeds(name, method, args, experiment), lineup.describe(method)
 
 
 def _run_seeds(
@@ -74,40 +84,43 @@ def _run_seeds(
 
 
 def _report(results: dict[str, list[hx.Result]], experiment: Experiment, output: Output) -> None:
-    size = experiment.facts["rows"]
+    size, reports = experiment.facts["rows"], output.settings["methods"]
     print_table(
         [
             {
                 "method": name,
-                "batch": str(output.settings["methods"][name]["batch_size"]),
+                "batch": str(reports[name]["batch_size"]),
                 "epochs": f"{runs[0].history.grad_evals[-1] / size:.1f}",
             }
             | summary(runs)
             for name, runs in results.items()
         ]
     )
-    finished = [run for runs in results.values() for run in runs if run.succeeded]
-    reference = _polished_loss(experiment.problem, finished) if finished else math.inf
+    if "adam_tuned" in results:
+        report = reports["adam_tuned"]
+        print(
+            f"adam_tuned has the best of {len(report['learning_rates_tried'])} rates on these "
+            f"seeds, {report['learning_rate']:.2g}. That search is not charged."
+        )
+    reference, local_minima = minima.find(
+        experiment.problem, experiment.facts["smoothness"], results
+    )
     output.settings["reference_loss"] = reference
+    for name, loss in local_minima.items():
+        reports[name]["local_minimum"] = loss
     output.write()
+    if local_minima:
+        print(
+            f"In the basin of a local minimum above f* = {reference:.6g}:",
+            ", ".join(f"{name} ({loss:.6g})" for name, loss in local_minima.items()),
+        )
     output.write_figure(
-        hx.plots.compare(results, size, reference_loss=reference, title=experiment.title)
+        hx.plots.compare(
+            results,
+            size,
+            reference_loss=reference,
+            local_minima=local_minima,
+            title=experiment.title,
+        )
     )
     print(f"Wrote {output.folder}")
-
-
-def _polished_loss(problem: hx.Problem, runs: list[hx.Result]) -> float:
-    """f*: the loss that L-BFGS reaches from the best last iterate."""
-    start = min(runs, key=lambda run: float(run.history.loss[-1])).params
-    evaluate = jax.jit(type(problem).evaluate)
-
-    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-        loss, gradient = evaluate(problem, x.astype(start.dtype))
-        return float(loss), np.asarray(gradient, float)
-
-    minimize = import_extra("scipy.optimize", "data").minimize
-    options = {"maxiter": 200, "ftol": 0, "gtol": 1e-12}
-    found = minimize(
-        objective, np.asarray(start, float), jac=True, method="L-BFGS-B", options=options
-    )
-    return min(float(found.fun), *(float(run.history.loss.min()) for run in runs))

@@ -1,11 +1,14 @@
-"""The methods that the command line knows by name, and the paper's groups of them."""
+"""The methods that the command line knows by name, and the presets that group them."""
 
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from hybrid_optax import Method, Problem, methods
+import jax.numpy as jnp
+
+from hybrid_optax import Method, Problem, expectation, methods
 from hybrid_optax._base.types import Scalar
+from hybrid_optax.methods._budget import gradients_in
 
 
 def _double_loop(snapshot: Callable[[int], float]) -> Callable[..., Method]:
@@ -17,8 +20,18 @@ def _double_loop(snapshot: Callable[[int], float]) -> Callable[..., Method]:
     return recipe
 
 
+def _untuned_hybrid(
+    problem: Problem, *, epochs: float, batch_size: int | None, beta: Scalar | None = None
+) -> Method:
+    """`hybrid_sgd()` with the sizes that `auto` gives any stream, where it takes no snapshot."""
+    stream = expectation(lambda x, batch: jnp.mean(x * batch), lambda key, size: jnp.zeros(size))
+    budget = max(1, gradients_in(epochs, problem.size or 1))
+    return methods.auto(stream, grad_evals=budget, batch_size=batch_size, beta=beta)
+
+
 METHODS: dict[str, Callable[..., Method]] = {
     "auto": methods.auto,
+    "hybrid_sgd": _untuned_hybrid,
     "hybrid_sl": methods.hybrid_sl,
     "hybrid_asl": methods.hybrid_asl,
     "hybrid_dl": methods.hybrid_dl,
@@ -39,6 +52,9 @@ METHODS: dict[str, Callable[..., Method]] = {
     "spiderboost": methods.spiderboost,
     "storm": methods.storm,
 }
+# These are more than one `Method`, so only `compare` runs them.
+RIVALS = ("lbfgs", "adam_tuned")
+_OWN_BATCH_SIZE = ("auto", "hybrid_sgd", "spiderboost", "hybrid_svrg")
 
 
 class Preset(NamedTuple):
@@ -48,6 +64,7 @@ class Preset(NamedTuple):
 
 _SINGLE_LOOPS = ["hybrid_sl", "hybrid_asl", "sgd", "sgd_decay"]
 PRESETS = {
+    "overview": Preset(1, ["auto", "hybrid_sgd", *RIVALS, "spiderboost", "hybrid_sl"]),
     "single-sample": Preset(
         1, [*_SINGLE_LOOPS, "hybrid_dl", "svrg", "svrg_plus", "svrg_plus_large_step", "spider"]
     ),
@@ -68,7 +85,7 @@ def build(
 ) -> Method:
     """Without a `batch_size`, a method whose step is tied to a batch size of its own keeps it."""
     size = problem.size or 1
-    if batch_size is None and name not in ("auto", "spiderboost", "hybrid_svrg"):
+    if batch_size is None and name not in _OWN_BATCH_SIZE:
         batch_size = min(preset_batch_size, max(1, size // 10))
         if name == "svrg" and batch_size > 1:
             batch_size = round(size ** (2 / 3))
