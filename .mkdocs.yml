@@ -23,6 +23,7 @@ plugins:
               warn_missing_types: false
 nav:
   - index.md
+  - tutorial.md
   - choosing.md
   - solver.md
   - untuned.md
