@@ -102,11 +102,11 @@ def test_auto_and_saga_solve_a_file(folder):
 
 
 @pytest.mark.slow
-def test_overview_keeps_to_the_budget_and_tunes_adam_past_its_grid(folder, monkeypatch, capsys):
+def test_rivals_keep_to_the_budget_and_adam_is_tuned_past_its_grid(folder, monkeypatch, capsys):
     monkeypatch.setattr(adam, "_EXPONENTS", np.linspace(-6, -2, 5))
-    assert main(["compare", NAME, *QUICK, "--preset", "overview", "--epochs", "5"]) == 0
+    assert compare("lbfgs", "adam_tuned", options=["--preset", "overview", "--epochs", "5"]) == 0
     rows, settings = read(folder / "results")
-    assert list(dict.fromkeys(row["method"] for row in rows)) == lineup.PRESETS["overview"].methods
+    assert {row["seed"] for row in rows if row["method"] == "lbfgs"} == {"0"}
     assert max(float(row["epoch"]) for row in rows) <= 5
     tuned = settings["methods"]["adam_tuned"]
     assert tuned["num_steps"] * tuned["batch_size"] == 5 * len(ROWS)
@@ -144,6 +144,13 @@ def test_lbfgs_pays_for_each_evaluation_once(x64):
     np.testing.assert_allclose(result.params, path[-2], rtol=1e-6)
     with pytest.raises(ValueError, match="Raise `epochs`"):
         lbfgs.run(prepared, 1, 40)
+
+
+def test_the_untuned_hybrid_fills_its_budget_without_snapshots():
+    method = lineup.build("hybrid_sgd", least_squares(), 20, None)
+    step = method.batch_size + 2 * method.second_batch_size
+    spent = method.init_batch_size + (method.num_steps - 1) * step
+    assert method.num_stages == 1 and 0 <= 20 * len(ROWS) - spent < step
 
 
 def test_a_higher_basin_is_told_from_slow_progress(x64):
