@@ -23,6 +23,7 @@ plugins:
               warn_missing_types: false
 nav:
   - index.md
+  - tutorial.md
   - choosing.md
   - solver.md
   - untuned.md
@@ -37,6 +38,7 @@ nav:
   - command-line.md
   - theory.md
   - reproduction.md
+  - Time to a solution: speed.md
   - performance.md
   - faq.md
   - api.md
