@@ -47,11 +47,13 @@ def with_pair(
         new = jnp.where(wanted, new, old).astype(ring.dtype)
         return jax.lax.dynamic_update_index_in_dim(ring, new, slot, 0, allow_negative_indices=False)
 
-    rings = jax.tree.map(put, tuple(pairs[1:4]), (move, change, ratio(1, bend, 0)))
+    moves, changes, weights = jax.tree.map(
+        put, tuple(pairs[1:4]), (move, change, ratio(1, bend, 0))
+    )
     own = wanted & (jnp.arange(len(pairs.weights)) == slot)
-    column = _products(rings[0], change)[:, None].astype(pairs.crossed.dtype)
+    column = _products(moves, change)[:, None].astype(pairs.crossed.dtype)
     crossed = jnp.where(own[:, None], 0, jnp.where(own, column, pairs.crossed))
-    return Pairs(pairs.added + wanted, *rings, crossed)
+    return Pairs(pairs.added + wanted, moves, changes, weights, crossed)
 
 
 def first_loop(pairs: Pairs, grad: optax.Updates) -> tuple[optax.Updates, jax.Array]:
