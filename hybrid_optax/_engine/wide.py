@@ -24,9 +24,11 @@ from hybrid_optax.problems._sampling import take
 from hybrid_optax.problems._sparse import SparseRows
 
 _TILES_PER_LEG = 2**7
-_COLUMNS_PER_TILE = 2**7
-_FEWEST_STEPS = 32
 _MOST_LEGS = 2**10
+# With less than these, moving the columns in and out costs about what it saves.
+_COLUMNS_PER_TILE_OF_LEG = 2**7
+_COLUMNS_PER_TILE_OF_STEP = 2**10
+_UNBROKEN_STEPS = 32
 
 Point: TypeAlias = tuple[optax.Params, optax.OptState, jax.Array]
 """Params, the optimizer's state, and the passes over each batch that were not planned for."""
@@ -64,11 +66,12 @@ class Legs(NamedTuple):
         if not (isinstance(rows, SparseRows) and isinstance(loss, RidgeLoss)):
             return None
         num_tiles = max(_TILES_PER_LEG, sum(sizes.batches) * rows.largest_count)
+        per_step = sum(sizes.batches) * max(rows.mean_count, 1)
+        narrowest = max(_COLUMNS_PER_TILE_OF_LEG * num_tiles, _COLUMNS_PER_TILE_OF_STEP * per_step)
         unbroken = min(setup.block_length, sizes.total_steps // max(setup.num_records, 1))
-        narrows = _COLUMNS_PER_TILE * num_tiles <= rows.width
-        if not narrows or unbroken < _FEWEST_STEPS or problem.batch_sharding is not None:
+        if rows.width < narrowest or unbroken < _UNBROKEN_STEPS or problem.batch_sharding:
             return None
-        typical = num_tiles / (sum(sizes.batches) * max(rows.mean_count, 1))
+        typical = num_tiles / per_step
         most = min(math.ceil(1.25 * setup.block_length / typical), _MOST_LEGS)
         return cls(problem, rows, loss, num_tiles, math.ceil(1.5 * typical), most)
 

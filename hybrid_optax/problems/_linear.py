@@ -83,12 +83,11 @@ class LinearProblem(LinearModel):
     def captured(self, params: optax.Params, requests: Collection[Request]) -> Self:
         dtype = jnp.result_type(self.data[1].dtype, params.dtype)
         margins = [(jax.ShapeDtypeStruct((n,), dtype),) for n, _ in self._batch_shapes(requests)]
-        is_ridge = may_be_narrowed(self.data[0], params) and _is_ridge(
-            self.loss.regularizer, params
-        )
+        regularizer = self.loss.regularizer
+        is_ridge = may_be_narrowed(self.data[0], params) and _is_ridge(regularizer, params)
         loss = (_RidgeMarginLoss if is_ridge else _MarginLoss)(
             capture_unless_pure(self.loss.of_margin, margins, _with_slopes),
-            capture_unless_pure(self.loss.regularizer, [(params,)], jax.value_and_grad),
+            capture_unless_pure(regularizer, [(params,)], jax.value_and_grad),
         )
         return dataclasses.replace(self, loss=loss)
 
