@@ -1,7 +1,7 @@
 """The kernel that runs every method: `init`, then `advance`. Both are pure.
 
 A position is a number of updates, counted over all stages. A step's samples depend on the key
-and on its position alone, so a run can be cut into pieces anywhere without changing its path.
+and on its position alone, so cutting a run into pieces changes none of them.
 """
 
 import jax
@@ -29,7 +29,7 @@ def init(setup: Setup, params: optax.Params) -> State:
     record = jax.eval_shape(measure, setup, optimizer, iterate)
     return State(
         iterate,
-        _pick_iterate(setup),
+        jnp.int32(0) if setup.stops else _pick_iterate(setup),
         jax.tree.map(lambda x: jnp.zeros((setup.num_records + 1, *x.shape), x.dtype), record),
         cost.planned(setup, optimizer, iterate),
         jnp.ones([], bool),

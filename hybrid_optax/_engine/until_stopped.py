@@ -20,7 +20,12 @@ from hybrid_optax._stages.stopping import RUNNING, stopping_state
 _Carry: TypeAlias = tuple[jax.Array, State]
 
 
-def is_running(state: State) -> jax.Array:
+def has_stopped(state: State) -> bool:
+    """For the host, which should not compile a comparison."""
+    return int(stopping_state(state.iterate.opt_state).status) != RUNNING
+
+
+def _is_running(state: State) -> jax.Array:
     return stopping_state(state.iterate.opt_state).status == RUNNING
 
 
@@ -33,7 +38,7 @@ def advance(setup: Setup, state: State, begin: jax.Array, end: jax.Array) -> Sta
     stage_length = setup.method.sizes.num_steps
 
     def unfinished(carry: _Carry) -> jax.Array:
-        any_running = earliest((~is_running(carry[1])).astype(jnp.int32)) == 0
+        any_running = earliest((~_is_running(carry[1])).astype(jnp.int32)) == 0
         return (carry[0] < end) & any_running
 
     def snapshot_is_due(carry: _Carry) -> jax.Array:
@@ -42,13 +47,13 @@ def advance(setup: Setup, state: State, begin: jax.Array, end: jax.Array) -> Sta
     def snapshot(carry: _Carry) -> _Carry:
         position, state = carry
         iterate = stepper.snapshot_step(state.iterate, position)
-        state = state._replace(iterate=_if_running(is_running(state), iterate, state.iterate))
+        state = state._replace(iterate=_if_running(_is_running(state), iterate, state.iterate))
         return position + 1, _recorded(setup, state, position // stage_length)
 
     def block_then_snapshot(carry: _Carry) -> _Carry:
         position, state = carry
         position, iterate = stepper.rest_of_block(state.iterate, position, end)
-        state = state._replace(iterate=_if_running(is_running(state), iterate, state.iterate))
+        state = state._replace(iterate=_if_running(_is_running(state), iterate, state.iterate))
         # It turns once at most. A `cond` would copy the state.
         return jax.lax.while_loop(snapshot_is_due, snapshot, (position, state))
 

@@ -14,7 +14,7 @@ from hybrid_optax._base.types import T
 from hybrid_optax._engine.setup import Setup, State
 from hybrid_optax._jobs.pacing import Pacer
 
-Options: TypeAlias = tuple[tuple[str, str | bool], ...]
+Options: TypeAlias = tuple[tuple[str, str | int], ...]
 
 _PROGRAM_SETS_KEPT = 16
 _FITS_ONE_CORE = 2**16
@@ -82,10 +82,12 @@ def compiler_options(setup: Setup, state: State) -> Options:
         skipped.append("cpu-parallel-task-assigner")
     if batch_size == 1 and numbers <= _SHORT_SUM:
         skipped.append("tree_reduction_rewriter")
-    options: dict[str, str | bool] = {}
+    options: dict[str, str | int] = {}
     # Under JAX 0.12.1 this option gives wrong iterates on sparse rows, so only 0.10 gets it.
     if jax.__version__.startswith("0.10."):
         options["xla_cpu_copy_insertion_use_region_analysis"] = True
+    if setup.stops:  # The solver is long, and its time is in loops that this level serves as well.
+        options["xla_backend_optimization_level"] = 1
     if skipped:
         options["xla_disable_hlo_passes"] = ",".join(skipped)
     return _if_accepted(tuple(options.items()))

@@ -18,7 +18,7 @@ from hybrid_optax._base.processes import on_this_process
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._engine import kernel
 from hybrid_optax._engine.setup import Setup, State
-from hybrid_optax._engine.until_stopped import is_running
+from hybrid_optax._engine.until_stopped import has_stopped
 from hybrid_optax._jobs.compiling import CompiledCode, full_precision
 from hybrid_optax._jobs.devices import Placement
 from hybrid_optax.methods._closures import Oracle
@@ -82,7 +82,7 @@ class Feed:
         if position < 0 <= end and not setup.stops:
             state = self._recorded(state, 0)
         position = max(position, 0)
-        while position < end and not self._has_stopped(state):
+        while position < end and not (setup.stops and has_stopped(state)):
             record = int(np.searchsorted(records, position, side="right"))
             stop = min(end, int(records[record]), _next_multiple(position, self._lifetime))
             streamed = self._empty.streamed
@@ -108,10 +108,6 @@ class Feed:
         if rows is None:
             rows = self._placement.put(self._problem.in_memory(self._key).data)
         return self._filled(rows, None)
-
-    def _has_stopped(self, state: State) -> bool:
-        with self._placement.tracing():
-            return self._setup.stops and not is_running(state)
 
     def _renewal(self) -> tuple[bool, int]:
         """Whether windows are taken from snapshots' passes, and the steps that each lasts."""

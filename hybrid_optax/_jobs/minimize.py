@@ -17,7 +17,7 @@ from hybrid_optax._base.trees import norm, select
 from hybrid_optax._base.types import Arrays, FilePath
 from hybrid_optax._engine.result import History, MinimizeResult, Result
 from hybrid_optax._engine.setup import Metrics
-from hybrid_optax._engine.until_stopped import is_running
+from hybrid_optax._engine.until_stopped import has_stopped
 from hybrid_optax._jobs.advice import warn_unless_converged
 from hybrid_optax._jobs.derivatives import differentiable, held_constant, without_derivative
 from hybrid_optax._jobs.inputs import checked_start
@@ -128,8 +128,7 @@ class _Minimization(_Saving):
         return is_traced(self._progress.state, self._work)
 
     def _has_stopped(self) -> bool:
-        with self._placement.tracing():
-            return not is_running(self._progress.state)
+        return has_stopped(self._progress.state)
 
     def result(self) -> MinimizeResult:
         state = self._progress.state

@@ -5,7 +5,6 @@ the shape of H at no cost in gradients. On a convex quadratic, each term is at m
 own Hessian, so ⟨g, C⁻¹g⟩/2 is at least the gap.
 """
 
-import dataclasses
 import functools
 import math
 from typing import NamedTuple
@@ -15,7 +14,7 @@ import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
 
-from hybrid_optax._base.trees import copy_like, pytree, real_dtype, select, static, widen
+from hybrid_optax._base.trees import copy_like, real_dtype, select, widen
 from hybrid_optax._stages.protocol import dot, scalar
 from hybrid_optax._transforms.proximal import Penalty
 from hybrid_optax._transforms.step_rule import ratio
@@ -27,7 +26,10 @@ _STEEP, _FLAT, _OFTEN = 300, 1e-4, 0.8
 
 
 class Activity(NamedTuple):
-    """In how many batches each coordinate's gradient changed: in few, for a rare feature."""
+    """In how many batches each coordinate's gradient changed: in few, for a rare feature.
+
+    It serves to find `scales`. Without those, `changes` and `last_grad` are None.
+    """
 
     batches: jax.Array
     changes: optax.Updates
@@ -35,8 +37,7 @@ class Activity(NamedTuple):
     scaling: jax.Array
 
 
-@pytree
-class Curvature:
+class Curvature(NamedTuple):
     """C is a matrix, or else its diagonal, shaped like the params.
 
     The preconditioner P is `unit` times `inverse`, or else `scales`, or else the identity.
@@ -51,10 +52,10 @@ class Curvature:
     inverse: jax.Array | None
     scales: optax.Updates | None
     activity: Activity | None
-    is_matrix: bool = static()
 
-    def but(self, **changes: object) -> "Curvature":
-        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+    @property
+    def is_matrix(self) -> bool:
+        return self.activity is None
 
 
 def init_curvature(params: optax.Params, penalty: Penalty | None, one_unit: bool) -> Curvature:
@@ -77,11 +78,12 @@ def init_curvature(params: optax.Params, penalty: Penalty | None, one_unit: bool
         mean, recent = zeros(), zeros()
     if inverse is None and not one_unit and (penalty is None or penalty.separable):
         scales = optax.tree.ones_like(zeros())
-    if scales is not None and not is_matrix:
-        last_grad = optax.tree.zeros_like(widen(params))
-        activity = Activity(scalar(params), zeros(), last_grad, scalar(params) != 0)
+    if not is_matrix:
+        watched = None if scales is None else widen(params)
+        changes, last_grad = optax.tree.zeros_like((scales, watched))
+        activity = Activity(scalar(params), changes, last_grad, scalar(params) != 0)
     seen, fresh, unit = (scalar(params, value) for value in (0, 0, 1))
-    return Curvature(mean, recent, seen, fresh, unit, inverse, scales, activity, is_matrix)
+    return Curvature(mean, recent, seen, fresh, unit, inverse, scales, activity)
 
 
 def precondition(curvature: Curvature, vector: optax.Updates) -> optax.Updates:
@@ -117,7 +119,7 @@ def observe(
         term = jnp.outer(flat, flat)
     else:
         term = jax.tree.map(lambda x: jnp.abs(x) ** 2, root)
-    if activity is not None:
+    if activity is not None and curvature.scales is not None:
         comparable = activity.batches > 0
         changes = jax.tree.map(
             lambda count, new, old: count + ((new != old) & comparable),
@@ -126,7 +128,7 @@ def observe(
             activity.last_grad,
         )
         activity = Activity(activity.batches + 1, changes, anchor_grad, activity.scaling)
-    return curvature.but(
+    return curvature._replace(
         recent=optax.tree.add(curvature.recent, term),
         fresh=curvature.fresh + (product > 0),
         activity=activity,
@@ -144,11 +146,11 @@ def refresh(curvature: Curvature) -> Curvature:
     # Curvature that has long gone, as after an overshoot into exp, would take ages to fade.
     kept = (1 - share) * jnp.minimum(1, _MOST_STALENESS * _trace(curvature, new))
     mean = optax.tree.add_scale(optax.tree.scale(kept, old), share, new)
-    renewed = _shaped(curvature.but(mean=mean, seen=seen, unit=jnp.ones_like(seen)))
+    renewed = _shaped(curvature._replace(mean=mean, seen=seen, unit=jnp.ones_like(seen)))
     unit = 1 / _trace(renewed, mean)
     usable = (unit > 0) & jnp.isfinite(unit) & (fresh > 0)
-    renewed = select(usable, copy_like(renewed.but(unit=unit), curvature), curvature)
-    return renewed.but(recent=optax.tree.zeros_like(old), fresh=0 * fresh)
+    renewed = select(usable, copy_like(renewed._replace(unit=unit), curvature), curvature)
+    return renewed._replace(recent=optax.tree.zeros_like(old), fresh=0 * fresh)
 
 
 def diagonal(curvature: Curvature, like: optax.Updates) -> optax.Updates:
@@ -183,7 +185,7 @@ def _trace(curvature: Curvature, mean: optax.Updates) -> jax.Array:
         return curvature.unit * jnp.sum(curvature.inverse * mean)
     if curvature.scales is None:
         return curvature.unit * (jnp.trace(mean) if curvature.is_matrix else optax.tree.sum(mean))
-    own = diagonal(curvature.but(mean=mean), curvature.scales)
+    own = diagonal(curvature._replace(mean=mean), curvature.scales)
     return curvature.unit * dot(curvature.scales, own)
 
 
@@ -191,14 +193,16 @@ def _shaped(curvature: Curvature) -> Curvature:
     """With the `inverse` or the `scales` that its mean calls for."""
     if curvature.inverse is not None:
         root = _damped_root(curvature.mean, curvature.seen, 2 / 3)
-        return curvature.but(inverse=root.T @ root)
+        return curvature._replace(inverse=root.T @ root)
     if curvature.scales is None:
         return curvature
     if curvature.activity is not None:
         scales, scaling = _wary_scales(curvature.mean, curvature.activity)
-        return curvature.but(scales=scales, activity=curvature.activity._replace(scaling=scaling))
-    filled = curvature.but(mean=jnp.diag(1 / _positive_diagonal(curvature.mean)))
-    return curvature.but(scales=diagonal(filled, curvature.scales))
+        return curvature._replace(
+            scales=scales, activity=curvature.activity._replace(scaling=scaling)
+        )
+    filled = curvature._replace(mean=jnp.diag(1 / _positive_diagonal(curvature.mean)))
+    return curvature._replace(scales=diagonal(filled, curvature.scales))
 
 
 def _positive_diagonal(matrix: jax.Array) -> jax.Array:

@@ -120,8 +120,14 @@ class CapturedMethod:
 
     def optimizer(self, params: optax.Params) -> TracedOptimizer:
         if isinstance(self._optimizer, Recipe):
-            return TracedOptimizer.of(self._optimizer, params, self.sizes.batch_size)
+            return _traced_once(self._optimizer, params, self.sizes.batch_size)
         return self._optimizer
+
+
+@functools.partial(jax.jit, static_argnums=2, inline=True)
+def _traced_once(recipe: Recipe, params: optax.Params, batch_size: int) -> TracedOptimizer:
+    """`init` and `advance` both need it, and JAX remembers the trace."""
+    return TracedOptimizer.of(recipe, params, batch_size)
 
 
 def _example(params: optax.Params, state: optax.OptState, restart: bool) -> tuple[Arrays, ...]:
