@@ -105,11 +105,20 @@ def _row_squares(X: Matrix) -> np.ndarray:
     height = max(1, _NUMBERS_PER_CHUNK // per_row)
     squares = np.empty(X.shape[0])
     for start in range(0, X.shape[0], height):
-        rows = X[start : start + height].astype(np.float64)
+        own = slice(start, start + height)
         with np.errstate(over="ignore"):
-            products = rows * rows if dense else rows.multiply(rows)
-        squares[start : start + height] = np.ravel(products.sum(axis=1))
+            if dense:
+                squares[own] = np.square(X[own], dtype=np.float64).sum(axis=1)
+            else:
+                squares[own] = _segment_squares(X.data, X.indptr[start : start + height + 1])
     return squares
+
+
+def _segment_squares(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    products = np.square(values[bounds[0] : bounds[-1]], dtype=np.float64)
+    sums, filled = np.zeros(len(bounds) - 1), np.diff(bounds) > 0
+    sums[filled] = np.add.reduceat(products, bounds[:-1][filled] - bounds[0])
+    return sums
 
 
 def checked_labels(given: ArrayLike | Sequence[float], size: int, dtype: DTypeLike) -> jax.Array:

@@ -16,7 +16,14 @@ from hybrid_optax._base.functions import Pure, as_pytree
 from hybrid_optax._base.trees import pytree
 from hybrid_optax._base.types import Matrix, Scalar
 from hybrid_optax.problems._features import Features, checked_features, checked_labels
-from hybrid_optax.problems._linear_model import LinearLoss, LinearModel, add_weighted, fold, span
+from hybrid_optax.problems._linear_model import (
+    LinearLoss,
+    LinearModel,
+    add_weighted,
+    chunk_length,
+    fold,
+    span,
+)
 from hybrid_optax.problems._narrow import RidgeLoss, may_be_narrowed
 from hybrid_optax.problems._problem import Request, ValueAndGrad
 from hybrid_optax.problems._ridge import gives_ridge_gradient
@@ -107,8 +114,8 @@ def _accuracy(data: tuple[Features, jax.Array], params: jax.Array) -> jax.Array:
         hits = jnp.where(jnp.isnan(scores), jnp.nan, (scores > 0) == (labels > 0))
         return total + jnp.sum(hits * real, dtype=total.dtype)
 
-    size = len(data[1])
-    return fold(count, jnp.zeros([]), functools.partial(span, data), size) / size
+    size, chunks = len(data[1]), functools.partial(span, data)
+    return fold(count, jnp.zeros([]), chunks, size, chunk_length(data[0], size)) / size
 
 
 def _no_regularizer(params: jax.Array) -> jax.Array:

@@ -20,6 +20,8 @@ from hybrid_optax.problems._problem import CHUNK_SIZE, Batch, Chunks, ValueAndGr
 from hybrid_optax.problems._sampling import span_of, take
 from hybrid_optax.problems._sparse import SparseRows
 
+_SPARSE_CHUNK_SIZE = 2**13
+
 Rows: TypeAlias = tuple[Features, Arrays]
 """Features, and all else that belongs to each row."""
 
@@ -101,7 +103,8 @@ class LinearModel(FiniteSum):
             return loss, self.loss.add_rows(total[1], rows, by_row(real, slopes) * slopes)
 
         zero = jnp.zeros(2, real_dtype(params)), optax.tree.zeros_like(widen(params))
-        loss, gradient = fold(add_chunk, zero, self.chunks(key, count, replace), count)
+        chunks = self.chunks(key, count, replace)
+        loss, gradient = fold(add_chunk, zero, chunks, count, chunk_length(self.data[0], count))
         penalty, own = self.loss.regularizer_terms(params)
         gradient = jax.tree.map(lambda summed, own: summed / count + own, gradient, own)
         return loss.sum() / count + penalty, gradient
@@ -112,7 +115,7 @@ class LinearModel(FiniteSum):
         return super()._span(first, count)
 
     def _chunk_lengths(self, count: int) -> list[int]:
-        return [_equal_chunks(count)[1]]
+        return [chunk_length(self.data[0], count)]
 
 
 def by_row(values: jax.Array, like: jax.Array) -> jax.Array:
@@ -127,10 +130,10 @@ def add_weighted(total: jax.Array, rows: Features, weights: jax.Array) -> jax.Ar
     return (total + (weights.T @ rows).T).astype(total.dtype)
 
 
-def _equal_chunks(count: int) -> tuple[int, int]:
-    """How many chunks, and how long."""
-    num_chunks = -(-count // CHUNK_SIZE)
-    return num_chunks, -(-count // num_chunks)
+def chunk_length(features: Features, count: int) -> int:
+    """Of equal chunks. Sparse ones copy no rows, and long ones keep the params in the cache."""
+    most = _SPARSE_CHUNK_SIZE if isinstance(features, SparseRows) else CHUNK_SIZE
+    return -(-count // -(-count // most))
 
 
 def gather(data: Rows, indices: jax.Array) -> Rows:
@@ -146,9 +149,8 @@ def span(data: Rows, first: jax.Array, count: int) -> Rows:
     return span_of(data, first, count)
 
 
-def fold(add_chunk: Callable[..., T], total: T, chunks: Chunks, count: int) -> T:
+def fold(add_chunk: Callable[..., T], total: T, chunks: Chunks, count: int, width: int) -> T:
     """Folds over equal chunks of rows. The last repeats some, which are marked as not real."""
-    num_chunks, width = _equal_chunks(count)
 
     @jax.checkpoint  # Reverse mode keeps no chunk.
     def step(chunk: jax.Array, total: T) -> T:
@@ -156,4 +158,4 @@ def fold(add_chunk: Callable[..., T], total: T, chunks: Chunks, count: int) -> T
         real = first + jnp.arange(width, dtype=jnp.int32) >= chunk * width
         return add_chunk(total, *chunks(first, width), real)
 
-    return jax.lax.fori_loop(0, num_chunks, step, total)
+    return jax.lax.fori_loop(0, -(-count // width), step, total)

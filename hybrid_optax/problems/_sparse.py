@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _WIDEST_TILE = 16
-_MOST_TILES_PER_PASS = 2**14
+_MOST_TILES_PER_PASS, _TILES_IN_CACHE = 2**14, 2**7
 _MOST_TILES_OF_ONE_ROW = 32
 _ROWS_PER_COPY = 2**12
 
@@ -35,9 +35,6 @@ class _Tiles(NamedTuple):
     rows: jax.Array
     columns: jax.Array
     values: jax.Array
-
-
-_Reader: TypeAlias = Callable[[int | jax.Array], _Tiles]
 
 
 @pytree
@@ -155,26 +152,21 @@ class SparseRows:
     def _fold(self, add: Callable[[jax.Array, _Tiles], jax.Array], total: jax.Array) -> jax.Array:
         num_rows = self.shape[0]
         most = num_rows * self.largest_count
+        ends = jnp.cumsum(self.counts, dtype=jnp.int32)
         if num_rows == 1:
             capacity = max(1, min(most, _MOST_TILES_OF_ONE_ROW))
-            tiles: _Reader = functools.partial(self._tiles_of_one_row, count=capacity)
-            num_tiles = self.counts[0]
+            tiles = functools.partial(self._tiles_of_one_row, count=capacity)
         else:
             typical = num_rows * self.mean_count + 2 * math.sqrt(num_rows) * self.count_spread
             capacity = max(1, min(math.ceil(typical), most, _MOST_TILES_PER_PASS))
-            tiles, num_tiles = self._reader(capacity)
+            tiles = functools.partial(self._tiles, count=capacity, ends=ends)
 
         # The first pass stands outside the loop so that products on the same rows share it.
         total = add(total, tiles(0))
         if most <= capacity:
             return total
-        num_passes = (num_tiles + capacity - 1) // capacity
+        num_passes = (ends[-1] + capacity - 1) // capacity
         return jax.lax.fori_loop(1, num_passes, lambda i, t: add(t, tiles(i * capacity)), total)
-
-    def _reader(self, count: int) -> tuple[_Reader, jax.Array]:
-        """What reads `count` of the rows' tiles at a time, and how many they have."""
-        ends = jnp.cumsum(self.counts, dtype=jnp.int32)
-        return functools.partial(self._tiles, count=count, ends=ends), ends[-1]
 
     def _tiles(self, first: int | jax.Array, count: int, ends: jax.Array) -> _Tiles:
         """The chosen rows' tiles `first` to `first + count`, and zeros once they run out."""
@@ -201,19 +193,21 @@ class _Neighbours(SparseRows):
 
     first_row: jax.Array
 
-    def _reader(self, count: int) -> tuple[_Reader, jax.Array]:
+    def _fold(self, add: Callable[[jax.Array, _Tiles], jax.Array], total: jax.Array) -> jax.Array:
+        most = _TILES_IN_CACHE if jax.default_backend() == "cpu" else _MOST_TILES_PER_PASS
+        count, stored = min(most, len(self.values)), (self.owners, self.columns, self.values)
         begin, end = self.starts[0], self.starts[-1] + self.counts[-1]
-        length, stored = min(count, len(self.values)), (self.owners, self.columns, self.values)
 
-        def tiles(first: int | jax.Array) -> _Tiles:
-            start = jnp.minimum(begin + first, len(self.values) - length)
-            owners, columns, values = span_of(stored, start, length)
-            numbers = start + jnp.arange(length, dtype=jnp.int32)
-            own = (begin + first <= numbers) & (numbers < end)
+        def add_pass(number: jax.Array, total: jax.Array) -> jax.Array:
+            first = begin + number * count
+            start = jnp.minimum(first, len(self.values) - count)
+            owners, columns, values = span_of(stored, start, count)
+            numbers = start + jnp.arange(count, dtype=jnp.int32)
+            own = (first <= numbers) & (numbers < end)
             rows = jnp.clip(owners - self.first_row, 0, self.shape[0] - 1)
-            return _Tiles(rows, columns, jnp.where(own[:, None], values, 0))
+            return add(total, _Tiles(rows, columns, jnp.where(own[:, None], values, 0)))
 
-        return tiles, end - begin
+        return jax.lax.fori_loop(0, (end - begin + count - 1) // count, add_pass, total)
 
 
 def _scatter_add(total: jax.Array, indices: jax.Array, terms: jax.Array) -> jax.Array:

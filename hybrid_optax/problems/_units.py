@@ -7,7 +7,7 @@ import numpy as np
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_ENTRIES_SAMPLED = 2**17
+_ENTRIES_SAMPLED = 2**16
 _MOST_SPREAD, _MOST_STEEPNESS = 10.0, 10.0
 
 
