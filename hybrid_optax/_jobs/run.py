@@ -49,7 +49,7 @@ def run(
         params: The starting point, a pytree.
         key: Decides every sample.
         num_records: Records after the one at the start, evenly spaced in steps and at most one
-            a step. They are not charged to the budget and do not change the path.
+            a step. They are not charged to the budget and change the path by rounding at most.
         metrics: More to record: a dict of functions of the params, or one function that
             returns a pytree.
         progress: Show a progress bar; a string is its label. Needs the extra `progress`.

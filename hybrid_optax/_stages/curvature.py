@@ -28,7 +28,7 @@ _STEEP, _FLAT, _OFTEN = 300, 1e-4, 0.8
 class Activity(NamedTuple):
     """In how many batches each coordinate's gradient changed: in few, for a rare feature.
 
-    It serves to find `scales`. Without those, `changes` and `last_grad` are None.
+    It serves to learn `scales`. Where none are learnt, `changes` and `last_grad` are None.
     """
 
     batches: jax.Array
@@ -58,10 +58,12 @@ class Curvature(NamedTuple):
         return self.activity is None
 
 
-def init_curvature(params: optax.Params, penalty: Penalty | None, one_unit: bool) -> Curvature:
+def init_curvature(
+    params: optax.Params, penalty: Penalty | None, units: optax.Updates | None
+) -> Curvature:
     """A prox commutes with a diagonal P only if it is separable, and never with a matrix.
 
-    With `one_unit`, it is known that P may be a number.
+    `units` gives P's scales, a number a leaf, where they are known and need not be learnt.
     """
     size, dtype = optax.tree.size(params), real_dtype(params)
 
@@ -69,18 +71,22 @@ def init_curvature(params: optax.Params, penalty: Penalty | None, one_unit: bool
         return jax.tree.map(lambda x: jnp.zeros_like(x, real_dtype(x)), params)
 
     is_real = not any(map(jnp.iscomplexobj, jax.tree.leaves(params)))
-    is_matrix = size <= _MOST_FOR_MATRIX and is_real and not one_unit
+    is_matrix = size <= _MOST_FOR_MATRIX and is_real and units is None
     inverse = scales = activity = None
     if is_matrix:
         mean, recent = (jnp.zeros((size, size), dtype) + scalar(params) for _ in range(2))
         inverse = mean + jnp.eye(size, dtype=dtype) if penalty is None else None
     else:
         mean, recent = zeros(), zeros()
-    if inverse is None and not one_unit and (penalty is None or penalty.separable):
+    if units is not None:
+        scales = jax.tree.map(lambda unit: scalar(params) + jnp.asarray(unit, dtype), units)
+    elif inverse is None and (penalty is None or penalty.separable):
         scales = optax.tree.ones_like(zeros())
     if not is_matrix:
-        watched = None if scales is None else widen(params)
-        changes, last_grad = optax.tree.zeros_like((scales, watched))
+        learns = units is None and scales is not None
+        changes, last_grad = optax.tree.zeros_like(
+            (scales, widen(params)) if learns else (None, None)
+        )
         activity = Activity(scalar(params), changes, last_grad, scalar(params) != 0)
     seen, fresh, unit = (scalar(params, value) for value in (0, 0, 1))
     return Curvature(mean, recent, seen, fresh, unit, inverse, scales, activity)
@@ -105,7 +111,8 @@ def preconditioner_root(curvature: Curvature) -> jax.Array:
         return jnp.where(jnp.isfinite(root).all(), root, jnp.eye(len(root), dtype=root.dtype))
     if curvature.scales is None:
         return jnp.ones_like(curvature.unit)
-    return jnp.sqrt(ravel_pytree(curvature.scales)[0])
+    whole = optax.tree.ones_like(diagonal(curvature, curvature.scales))
+    return jnp.sqrt(ravel_pytree(optax.tree.mul(curvature.scales, whole))[0])
 
 
 def observe(
@@ -119,7 +126,7 @@ def observe(
         term = jnp.outer(flat, flat)
     else:
         term = jax.tree.map(lambda x: jnp.abs(x) ** 2, root)
-    if activity is not None and curvature.scales is not None:
+    if activity is not None and activity.changes is not None:
         comparable = activity.batches > 0
         changes = jax.tree.map(
             lambda count, new, old: count + ((new != old) & comparable),
@@ -197,6 +204,8 @@ def _shaped(curvature: Curvature) -> Curvature:
     if curvature.scales is None:
         return curvature
     if curvature.activity is not None:
+        if curvature.activity.changes is None:
+            return curvature
         scales, scaling = _wary_scales(curvature.mean, curvature.activity)
         return curvature._replace(
             scales=scales, activity=curvature.activity._replace(scaling=scaling)

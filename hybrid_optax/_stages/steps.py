@@ -111,14 +111,14 @@ def unless_zero(beta: Scalar | None) -> Scalar | None:
 
 
 def steps(
-    penalty: Penalty | None, beta: Scalar | None, safety: Scalar, one_unit: bool = False
+    penalty: Penalty | None, beta: Scalar | None, safety: Scalar, units: optax.Updates | None = None
 ) -> optax.GradientTransformationExtraArgs:
     def init(params: optax.Params) -> StepsState:
         report = ProximalState(zero_beside(params, jnp.int32), scalar(params), scalar(params))
         return StepsState(
             init_state(params),
             None if beta is None else init_state(params),
-            init_curvature(params, penalty, one_unit),
+            init_curvature(params, penalty, units),
             Pace(scalar(params), scalar(params), scalar(params) != 0, scalar(params)),
             None if penalty is None else report,
         )

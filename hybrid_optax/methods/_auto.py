@@ -122,7 +122,7 @@ def to_tolerance(
             )
         return assemble(_Untuned(SAFETY), _stream_sizes(problem, "max_epochs", budget)), False
     wide, convexity = (wide_stage(problem), problem.convexity) if penalty is None else (None, None)
-    solver = Solver(STAGE_SAFETY, None, penalty, tol, convexity, one_unit=wide is not None)
+    solver = Solver(STAGE_SAFETY, None, penalty, tol, convexity, problem.units if wide else None)
     stage = wide or one_stage(problem)
     cost = solver.stage_cost(stage)
     if budget < problem.size + cost:

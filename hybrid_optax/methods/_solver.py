@@ -4,7 +4,7 @@ import math
 
 import optax
 
-from hybrid_optax._base.trees import pytree, static
+from hybrid_optax._base.trees import pytree
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._stages.acceleration import accelerate
 from hybrid_optax._stages.averaging import average
@@ -16,27 +16,31 @@ from hybrid_optax.methods._method import Sizes
 from hybrid_optax.methods._recipe import Recipe
 from hybrid_optax.problems._problem import Problem
 
-_SHARE_OF_ROWS = 1 / 6
+_SHARE_OF_ROWS, _SHARE_OF_WIDE_ROWS = 1 / 6, 1 / 12
+_FEWEST_WIDE_ROWS = 128
 _FEWEST_STEPS, _FEWEST_ON_FEW_ROWS = 16, 4
 
 
 @pytree
 class Solver(Recipe):
-    """`beta` is None for 0, which needs no second batch. With `tol`, it says when to stop."""
+    """`beta` is None for 0, which needs no second batch. With `tol`, it says when to stop.
+
+    `convexity` and `units` are what the problem knows of itself.
+    """
 
     safety: Scalar
     beta: Scalar | None = None
     penalty: Penalty | None = None
     tol: Scalar | None = None
     convexity: Scalar | None = None
-    one_unit: bool = static(default=False)
+    units: optax.Updates | None = None
 
     @classmethod
     def of(cls, beta: Scalar | None = None, safety: Scalar | None = None) -> "Solver":
         return cls(SAFETY if safety is None else safety, unless_zero(beta))
 
     def build(self) -> optax.GradientTransformationExtraArgs:
-        stage = average(steps(self.penalty, self.beta, self.safety, self.one_unit))
+        stage = average(steps(self.penalty, self.beta, self.safety, self.units))
         solver = safeguard(accelerate(stage, self.penalty), self.penalty)
         return (
             solver if self.tol is None else stop_at(self.tol, solver, self.penalty, self.convexity)
@@ -61,14 +65,15 @@ def drawable(problem: Problem, batch_size: int) -> int:
 
 
 def wide_stage(problem: Problem) -> Sizes | None:
-    """Where a step's work on the params would outweigh its batch: as many rows, in fewer steps.
+    """Where a step's work on the params would outweigh its batch: a few large batches.
 
-    Batches so large hide which features are rare, so the solver could not tell their units.
+    Those hide which features are rare, so the problem must know the units for the solver.
     """
     usual = one_stage(problem)
-    if problem.rows_as_dear_as_params <= usual.batch_size or not problem.is_in_one_unit:
+    if problem.rows_as_dear_as_params <= usual.batch_size or problem.units is None:
         return None
-    drawn = (usual.num_steps - 1) * usual.batch_size
+    size = problem.evaluation_size
+    drawn = max(min(size, _FEWEST_WIDE_ROWS), int(_SHARE_OF_WIDE_ROWS * size))
     num_steps = max(1, drawn // problem.rows_as_dear_as_params)
     batch = drawn // num_steps
     return usual._replace(num_steps=1 + num_steps, batch_size=batch, second_batch_size=batch)

@@ -21,6 +21,7 @@ from hybrid_optax.problems._features import Features, checked_features, column_n
 from hybrid_optax.problems._linear_model import LinearLoss, LinearModel, Rows, add_weighted, by_row
 from hybrid_optax.problems._narrow import RidgeLoss, may_be_narrowed
 from hybrid_optax.problems._problem import Request, ValueAndGrad
+from hybrid_optax.problems._sparse import SparseRows
 from hybrid_optax.problems._targets import (
     Classes,
     checked_classes,
@@ -116,6 +117,15 @@ class Glm(LinearModel):
     def convexity(self) -> jax.Array | None:
         """The named families are convex, and nothing holds an intercept."""
         return None if self._family_name is None or self._has_intercept else self.loss.l2.min()
+
+    @property
+    def units(self) -> optax.Updates | None:
+        """The intercept is scaled to curve like the heaviest column."""
+        rows = self.data[0]
+        if not isinstance(rows, SparseRows) or rows.common_unit is None or self.loss.l2.ndim:
+            return None
+        units = {"coef": 1.0, "intercept": rows.common_unit + self.loss.l2}
+        return {name: units[name] for name in self._shapes}
 
     def init(self) -> _Params:
         """Zeros, but that a regression's intercept fits the mean of the targets."""

@@ -21,6 +21,7 @@ from hybrid_optax.problems._sampling import span_of, take
 from hybrid_optax.problems._sparse import SparseRows
 
 _SPARSE_CHUNK_SIZE = 2**13
+_FEW_COLUMNS = 2**12  # A pass over fewer takes less time than starting a step does.
 
 Rows: TypeAlias = tuple[Features, Arrays]
 """Features, and all else that belongs to each row."""
@@ -58,13 +59,14 @@ class LinearModel(FiniteSum):
     @property
     def rows_as_dear_as_params(self) -> int:
         rows = self.data[0]
-        if not isinstance(rows, SparseRows):
+        if not isinstance(rows, SparseRows) or rows.width < _FEW_COLUMNS:
             return 1
         return int(rows.width / max(1, rows.mean_count * rows.values.shape[1]))
 
     @property
-    def is_in_one_unit(self) -> bool:
-        return isinstance(self.data[0], SparseRows) and self.data[0].in_one_unit
+    def units(self) -> optax.Updates | None:
+        rows = self.data[0]
+        return 1.0 if isinstance(rows, SparseRows) and rows.common_unit is not None else None
 
     def fetch(self, drawn: Batch) -> Batch:
         if isinstance(self.data[0], SparseRows):

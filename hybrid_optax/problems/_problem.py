@@ -93,9 +93,9 @@ class Problem(abc.ABC):
         return 1
 
     @property
-    def is_in_one_unit(self) -> bool:
-        """Whether the params are known to need no scaling."""
-        return False
+    def units(self) -> optax.Updates | None:
+        """If one number a leaf of the params is known to even out the curvature, those numbers."""
+        return None
 
     @property
     def own_mesh(self) -> jax.sharding.Mesh | None:

@@ -18,7 +18,7 @@ from jax.typing import DTypeLike
 from hybrid_optax._base.arrays import aligned_zeros
 from hybrid_optax._base.trees import pytree, static
 from hybrid_optax.problems._sampling import span_of, take
-from hybrid_optax.problems._units import in_one_unit
+from hybrid_optax.problems._units import common_unit
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -54,7 +54,7 @@ class SparseRows:
     mean_count: float = static()
     count_spread: float = static()
     largest_count: int = static()
-    in_one_unit: bool = static()
+    common_unit: float | None = static()
 
     @classmethod
     def from_csr(cls, matrix: "csr_array", dtype: DTypeLike) -> "SparseRows":
@@ -89,7 +89,7 @@ class SparseRows:
             float(counts.mean()),
             float(counts.std()),
             int(counts.max()),
-            in_one_unit(matrix),
+            common_unit(matrix),
         )
 
     @property

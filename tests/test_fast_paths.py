@@ -1,0 +1,124 @@
+"""What makes `minimize` fast, each against NumPy or SciPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse
+import scipy.special
+from hypothesis import given
+from hypothesis import strategies as st
+from support import KEY
+
+import hybrid_optax as hx
+from hybrid_optax._base.trees import norm
+from hybrid_optax.problems._units import common_unit
+
+slow = pytest.mark.slow
+
+
+def words(size, width, seed=0, longest=30):
+    """Rows of uneven length, some empty, over columns of which a few are common."""
+    rng = np.random.default_rng(seed)
+    rows = np.repeat(np.arange(size), rng.integers(longest, size=size))
+    columns = (width * rng.random(len(rows)) ** 4).astype(int)
+    X = scipy.sparse.csr_array((rng.uniform(0.1, 0.4, len(rows)), (rows, columns)), (size, width))
+    return X, np.sign(X @ rng.normal(size=width) + 0.5 + rng.logistic(size=size))
+
+
+def logistic(X, y, l2, weights):
+    """The loss and gradient, of the coefficients followed by the intercept."""
+
+    def terms(x):
+        margins = y * (X @ x[:-1] + x[-1])
+        slopes = -weights * y * scipy.special.expit(-margins) / weights.sum()
+        loss = np.average(np.logaddexp(0, -margins), weights=weights) + l2 / 2 * x[:-1] @ x[:-1]
+        return loss, np.append(X.T @ slopes + l2 * x[:-1], slopes.sum())
+
+    return terms
+
+
+def least(terms, width, intercept):
+    bounds = [(None, None)] * width + [(None, None) if intercept else (0, 0)]
+    options = {"ftol": 1e-16, "gtol": 1e-13, "maxcor": 30}
+    start = np.zeros(width + 1)
+    return scipy.optimize.minimize(terms, start, jac=True, bounds=bounds, options=options).fun
+
+
+def raveled(params):
+    return np.append(np.asarray(params["coef"], float), params.get("intercept", 0.0))
+
+
+@pytest.mark.parametrize(
+    ("size", "longest", "dense"),
+    [(8195, 40, False), pytest.param(3, 9000, False, marks=slow), (1027, 9, True)],
+    ids=["chunks that overlap", "rows of many passes", "dense"],
+)
+def test_a_snapshot_counts_each_row_once(x64, size, longest, dense):
+    X, y = words(size, 50 if dense else 20_000, longest=longest)
+    rng = np.random.default_rng(1)
+    weights, x = rng.random(size), rng.normal(size=X.shape[1] + 1) / 10
+    problem = hx.problems.glm(X.toarray() if dense else X, y, l2=0.01, sample_weight=weights)
+    params = {"coef": x[:-1], "intercept": x[-1]}
+    loss, gradient = jax.jit(type(problem).evaluate)(problem, params)
+    expected = logistic(X, y, 0.01, weights)(x)
+    np.testing.assert_allclose(loss, expected[0], rtol=1e-12)
+    np.testing.assert_allclose(raveled(gradient), expected[1], atol=1e-14)
+
+
+@given(st.integers(-36, 36), st.integers(0, 99))
+def test_the_norm_holds_where_squares_would_not(exponent, seed):
+    x = (np.random.default_rng(seed).uniform(1, 9, 7) * 10.0**exponent).astype("float32")
+    assert norm((x[:2], x[2:])) == pytest.approx(np.linalg.norm(x.astype(float)), rel=1e-6, abs=0)
+
+
+def test_raw_columns_are_told_from_words():
+    X = words(500, 5000)[0]
+    assert common_unit(X) == pytest.approx(X.power(2).mean(axis=0).max())
+    ages = np.random.default_rng(0).uniform(20, 80, (500, 1))
+    assert common_unit(scipy.sparse.hstack([X, ages], "csr")) is None
+    assert common_unit((X * np.resize([1e-3, 1.0], 5000)).tocsr()) is None
+    assert common_unit(0 * X) is None
+
+
+@slow
+@pytest.mark.parametrize(("intercept", "double"), [(True, True), (False, True), (True, False)])
+def test_wide_rows_reach_scipys_minimum_in_few_steps(intercept, double):
+    X, y = words(600, 5000)
+    rare = np.where(np.arange(600) < 6, 100.0, 1.0)
+    for strength, weights in [(1, rare**0), (0.01, rare**0), (0.1, rare), (1e4, rare**0)]:
+        terms = logistic(X, y, strength / 600, weights)
+        with jax.enable_x64(double):
+            problem = hx.problems.glm(X, y, "logistic", strength / 600, intercept, weights)
+            result = hx.minimize(problem, problem.init(), KEY)
+        assert result.converged and len(result.history.loss) < 150
+        assert np.diff(result.history.grad_evals)[0] == 600 + 2 * 128
+        assert terms(raveled(result.params))[0] <= least(terms, 5000, intercept) * (1 + 1e-6)
+
+
+@slow
+def test_a_fit_on_wide_rows_has_a_derivative(x64):
+    X, y = words(600, 5000)
+
+    def size(l2):
+        problem = hx.problems.glm(X, y, l2=l2)
+        return jnp.sum(hx.minimize(problem, problem.init(), KEY, tol=1e-13).params["coef"] ** 2)
+
+    both = jax.jit(jax.value_and_grad(size))
+    slope = (both(0.0101)[0] - both(0.0099)[0]) / 0.0002
+    assert both(0.01)[1] == pytest.approx(slope, rel=1e-3)
+
+
+@slow
+def test_a_ridge_ends_the_fit_once_it_proves_the_gap(x64):
+    X, y = words(600, 300)
+    terms, problem = (
+        logistic(X, y, 1e-3, np.ones(600)),
+        hx.problems.glm(X, y, "logistic", 1e-3, False),
+    )
+    for tol in (1e-3, 1e-6, 1e-9):
+        result = hx.minimize(problem, problem.init(), KEY, tol=tol)
+        proved = result.history.grad_norm**2 / 2e-3 <= tol * result.history.loss
+        assert result.converged and proved[-1] and not proved[:-1].any()
+        assert terms(raveled(result.params))[0] * (1 - tol) <= least(terms, 300, False)
