@@ -1,61 +1,56 @@
-"""Ridge logistic regression at many strengths on every fold, as one compiled program.
+"""Ridge logistic regression at many strengths on every fold, with one compiled program.
 
-A fold is held out by giving its rows the weight 0, so all fits share one copy of the features.
+A fold is held out by giving its rows the weight 0. The strengths fall by equal factors, so each fit
+starts where the two before it point.
 """
 
 import argparse
-import functools
-import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from matplotlib.figure import Figure
-from sklearn.linear_model import LogisticRegressionCV
-from sklearn.model_selection import PredefinedSplit
 
 import hybrid_optax as hx
 
-T = TypeVar("T")
+
+def path_fitter(X: Any, y: np.ndarray, l2: np.ndarray) -> Callable[[np.ndarray], tuple]:
+    """Maps the rows to leave out to each strength's params, and whether they converged."""
+
+    @jax.jit
+    def fit_path(held_out: np.ndarray) -> tuple:
+        def fit(latest: tuple[dict, dict], strength: jax.Array) -> tuple:
+            problem = hx.problems.glm(X, y, l2=strength, sample_weight=~held_out)
+            start = jax.tree.map(lambda last, before: 2 * last - before, *latest)
+            result = hx.minimize(problem, start, jax.random.key(0))
+            return (result.params, latest[0]), (result.params, result.converged)
+
+        zeros = {"coef": jnp.zeros(X.shape[1]), "intercept": jnp.zeros([])}
+        return jax.lax.scan(fit, (zeros, zeros), l2)[1]
+
+    return fit_path
 
 
-def validate(X: Any, y: np.ndarray, fold_of_row: np.ndarray, config: dict) -> tuple[jax.Array, ...]:
-    """One fit's loss on the rows that it has not seen, and whether it converged."""
-    held_out = config["fold"] == fold_of_row
-    problem = hx.problems.glm(X, y, l2=config["l2"], sample_weight=~held_out)
-    result = hx.minimize(problem, problem.init(), jax.random.key(0))
-    scores = problem.predict(result.params, X, kind="link")
-    return jnp.mean(jax.nn.softplus(-y * scores), where=held_out), result.converged
+def log_losses(X: Any, y: np.ndarray, path: dict) -> np.ndarray:
+    scores = X @ np.asarray(path["coef"]).T + np.asarray(path["intercept"])
+    return np.logaddexp(0, -y[:, None] * scores).mean(axis=0)
 
 
-def scikit_learn(X: Any, y: np.ndarray, fold_of_row: np.ndarray, l2: np.ndarray, tol: float) -> Any:
-    model = LogisticRegressionCV(
-        Cs=1 / (l2 * np.count_nonzero(fold_of_row)),
-        l1_ratios=[0],
-        cv=PredefinedSplit(fold_of_row),
-        scoring="neg_log_loss",
-        tol=tol,
-        max_iter=10_000,
-        refit=False,
-        use_legacy_attributes=False,
-    )
-    return -model.fit(X, y).scores_[:, 0].T
-
-
-def timed(function: Callable[[], T]) -> tuple[T, float]:
-    start = time.perf_counter()
-    return jax.block_until_ready(function()), time.perf_counter() - start
+def folds_and_strengths(size: int, folds: int, strengths: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each fold, which rows it holds out; and the strengths."""
+    fold_of_row = np.random.default_rng(0).permutation(size) % folds
+    return np.arange(folds)[:, None] == fold_of_row, np.geomspace(100, 0.01, strengths) / size
 
 
 def plot(l2: np.ndarray, losses: np.ndarray, path: Path) -> None:
     figure = Figure(figsize=(5, 3.5), layout="constrained")
     axes = figure.add_subplot(xscale="log", xlabel="l2", ylabel="Log loss on held-out rows")
-    axes.fill_between(l2, losses.min(axis=1), losses.max(axis=1), alpha=0.2, label="All folds")
-    axes.plot(l2, losses.mean(axis=1), marker=".", label="Mean")
-    axes.axvline(l2[losses.mean(axis=1).argmin()], color="black", linestyle=":", label="Best")
+    axes.fill_between(l2, losses.min(axis=0), losses.max(axis=0), alpha=0.2, label="All folds")
+    axes.plot(l2, losses.mean(axis=0), marker=".", label="Mean")
+    axes.axvline(l2[losses.mean(axis=0).argmin()], color="black", linestyle=":", label="Best")
     axes.legend()
     figure.savefig(path, dpi=150)
 
@@ -68,23 +63,15 @@ def main() -> None:
     parser.add_argument("--figure", type=Path, default=Path("validation.png"))
     args = parser.parse_args()
     X, y = hx.datasets.load_libsvm(args.file, normalize=True)
-    fold_of_row = np.random.default_rng(0).permutation(len(y)) % args.folds
-    l2 = np.geomspace(100, 0.01, args.strengths) / len(y)
+    folds, l2 = folds_and_strengths(len(y), args.folds, args.strengths)
 
-    configs = hx.grid(l2=l2, fold=range(args.folds))
-    program = jax.jit(jax.vmap(functools.partial(validate, X, y, fold_of_row)))
-    _, first = timed(lambda: program(configs))
-    (losses, converged), second = timed(lambda: program(configs))
-    losses = np.reshape(losses, (args.strengths, args.folds))
+    paths, converged = zip(*map(path_fitter(X, y, l2), folds), strict=True)
+    losses = np.array(
+        [log_losses(X[rows], y[rows], path) for rows, path in zip(folds, paths, strict=True)]
+    )
     plot(l2, losses, args.figure)
-    print(f"{converged.mean():.0%} of the fits converged. The curve is in {args.figure}.")
-    print(f"minimize: {first:.1f} s, and {second:.1f} s once compiled")
-    print(f"  best l2 {l2[losses.mean(axis=1).argmin()]:.2g}, loss {losses.mean(axis=1).min():.5f}")
-    for tol in (1e-4, 1e-7):
-        peer, seconds = timed(functools.partial(scikit_learn, X, y, fold_of_row, l2, tol))
-        print(f"LogisticRegressionCV at tol={tol:g}: {seconds:.1f} s")
-        print(f"  best l2 {l2[peer.mean(axis=1).argmin()]:.2g}, loss {peer.mean(axis=1).min():.5f}")
-        print(f"  its losses differ by at most {np.abs(peer - losses).max():.1g}")
+    print(f"{np.mean(converged):.0%} of the fits converged. The curve is in {args.figure}.")
+    print(f"Best l2 {l2[losses.mean(axis=0).argmin()]:.2g}, loss {losses.mean(axis=0).min():.5f}")
 
 
 if __name__ == "__main__":

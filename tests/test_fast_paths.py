@@ -24,7 +24,8 @@ def words(size, width, seed=0, longest=30):
     rows = np.repeat(np.arange(size), rng.integers(longest, size=size))
     columns = (width * rng.random(len(rows)) ** 4).astype(int)
     X = scipy.sparse.csr_array((rng.uniform(0.1, 0.4, len(rows)), (rows, columns)), (size, width))
-    return X, np.sign(X @ rng.normal(size=width) + 0.5 + rng.logistic(size=size))
+    scores = X @ rng.normal(size=width) + rng.logistic(size=size)
+    return X, np.where(scores > np.quantile(scores, 0.4), 1.0, -1.0)
 
 
 def logistic(X, y, l2, weights):
@@ -52,7 +53,7 @@ def raveled(params):
 
 @pytest.mark.parametrize(
     ("size", "longest", "dense"),
-    [(8195, 40, False), pytest.param(3, 9000, False, marks=slow), (1027, 9, True)],
+    [(8195, 40, False), pytest.param(13, 9000, False, marks=slow), (1027, 9, True)],
     ids=["chunks that overlap", "rows of many passes", "dense"],
 )
 def test_a_snapshot_counts_each_row_once(x64, size, longest, dense):
@@ -107,7 +108,7 @@ def test_a_fit_on_wide_rows_has_a_derivative(x64):
 
     both = jax.jit(jax.value_and_grad(size))
     slope = (both(0.0101)[0] - both(0.0099)[0]) / 0.0002
-    assert both(0.01)[1] == pytest.approx(slope, rel=1e-3)
+    np.testing.assert_allclose(both(0.01)[1], slope, rtol=1e-3)
 
 
 @slow

@@ -58,7 +58,7 @@ def warn_of_divergence(result: Result) -> None:
 
 
 def warn_unless_converged(result: MinimizeResult, has_snapshots: bool) -> None:
-    if result.converged:
+    if result.status not in _CURES:  # `converged` would compile two more programs.
         return
     reason = _CURES[str(result.status)]
     if not has_snapshots and result.status == STATUSES[RUNNING]:

@@ -57,6 +57,12 @@ class Curvature(NamedTuple):
     def is_matrix(self) -> bool:
         return self.activity is None
 
+    @property
+    def has_given_units(self) -> bool:
+        return (
+            self.activity is not None and self.activity.changes is None and self.scales is not None
+        )
+
 
 def init_curvature(
     params: optax.Params, penalty: Penalty | None, units: optax.Updates | None
@@ -167,6 +173,18 @@ def diagonal(curvature: Curvature, like: optax.Updates) -> optax.Updates:
     return unravel(jnp.diag(curvature.mean).astype(flat.dtype))
 
 
+def metric(curvature: Curvature, own: optax.Updates) -> optax.Updates:
+    """The diagonal to measure a gap in: C's `own`, or 1/P where the units are given.
+
+    They are given for few, large batches, whose C is rough and understates the curvature badly.
+    """
+    if not curvature.has_given_units:
+        return own
+    return jax.tree.map(
+        lambda leaf, scale: jnp.ones_like(leaf) / (curvature.unit * scale), own, curvature.scales
+    )
+
+
 def along(curvature: Curvature, move: optax.Updates) -> jax.Array:
     """⟨s, Cs⟩."""
     if not curvature.is_matrix:
@@ -176,7 +194,7 @@ def along(curvature: Curvature, move: optax.Updates) -> jax.Array:
 
 
 def gap_bound(curvature: Curvature, grad: optax.Updates, floor: optax.Updates) -> jax.Array:
-    """⟨g, C⁻¹g⟩/2 over the coordinates with g ≠ 0. `floor` is C's diagonal, made positive."""
+    """⟨g, C⁻¹g⟩/2 over the coordinates with g ≠ 0. `floor` is its positive `metric`."""
     scaled = jax.tree.map(lambda g, c: g / jnp.sqrt(c), grad, floor)
     if not curvature.is_matrix:
         return dot(scaled, scaled) / 2
@@ -201,11 +219,9 @@ def _shaped(curvature: Curvature) -> Curvature:
     if curvature.inverse is not None:
         root = _damped_root(curvature.mean, curvature.seen, 2 / 3)
         return curvature._replace(inverse=root.T @ root)
-    if curvature.scales is None:
+    if curvature.scales is None or curvature.has_given_units:
         return curvature
     if curvature.activity is not None:
-        if curvature.activity.changes is None:
-            return curvature
         scales, scaling = _wary_scales(curvature.mean, curvature.activity)
         return curvature._replace(
             scales=scales, activity=curvature.activity._replace(scaling=scaling)

@@ -9,7 +9,7 @@ import optax
 from hybrid_optax._base.trees import all_finite, nodes_of_type, norm, widen, zero_beside
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._stages.acceleration import flatness
-from hybrid_optax._stages.curvature import diagonal, gap_bound
+from hybrid_optax._stages.curvature import diagonal, gap_bound, metric
 from hybrid_optax._stages.protocol import (
     Extras,
     Update,
@@ -134,7 +134,7 @@ def _gaps(solver: SafeguardState, mapping: optax.Updates, stale: jax.Array) -> _
     last_digits = optax.tree.scale(eps, widen(solver.best_params))
     nears_origin = dot(mapping, last_digits) >= 0
     return _Gaps(
-        stale * gap_bound(steps.curvature, mapping, curvatures),
+        stale * gap_bound(steps.curvature, mapping, metric(steps.curvature, curvatures)),
         stale * dot(mapping, optax.tree.div(mapping, curvatures)) / 2,
         _LOSS_ROUNDING * eps * abs(solver.losses.kept)
         + _PARAMS_ROUNDING / stale * dot(last_digits, optax.tree.mul(seen, last_digits))
@@ -157,9 +157,10 @@ def _status(
     frozen = flat & is_held_back(state.staleness, solver, penalty)
     bound = gaps.bound
     if not curvature.is_matrix:  # This passes over all pairs, so it waits until it could matter.
+        own = metric(curvature, curvature.mean)
         bound *= jax.lax.cond(
             fall <= allowed + resolution,
-            lambda: jnp.maximum(flatness(solver, curvature.mean) / state.staleness, 1),
+            lambda: jnp.maximum(flatness(solver, own) / state.staleness, 1),
             lambda: jnp.ones_like(state.staleness),
         )
     # A stage that overshot has met steeper places than this one, and C is the larger for it.
