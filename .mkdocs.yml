@@ -38,7 +38,7 @@ nav:
   - command-line.md
   - theory.md
   - reproduction.md
-  - Time to a solution: speed.md
+  - speed.md
   - performance.md
   - faq.md
   - api.md

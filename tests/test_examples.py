@@ -126,6 +126,8 @@ SCRIPTS = {
     "studies/transformer.py --gradients 160 --rates 0.01": "equal time",
     "benchmarks/large_data.py . --rows 20000 --rounds 1": "ten times the rows",
     "benchmarks/wide.py --shrink 100 --rounds 1 --cases sgd": "the wider takes",
+    "benchmarks/validation.py train.txt --strengths 3 --folds 2 --rounds 1": "newton-cholesky, tol",
+    "benchmarks/solutions.py --tables sparse --shrink 100 --rounds 1 --without-cyanure": "with glm",
     "studies/complexity.py --epsilons 0.6 0.5 --seeds 4": "SGD: fitted slope",
     **{
         f"benchmarks/speed.py --shrink 100 --rounds 1 --cases {case}": expected

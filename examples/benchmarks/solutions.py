@@ -166,6 +166,26 @@ def beside_linear_solvers(args: argparse.Namespace) -> None:
     print(f"Geometric mean: {means[0]:.2f}x, and {means[1]:.2f}x with glm")
 
 
+def profile_row(X: Any, y: np.ndarray, args: argparse.Namespace) -> list[object]:
+    problem = hx.problems.glm(X, y, l2=0.01 / len(y), intercept=False)
+    start, ones, evaluate = problem.init(), np.ones(X.shape[1]), jax.jit(hx.Problem.evaluate)
+    contenders = {
+        "fit": lambda _: hx.minimize(problem, start, jax.random.key(0)).history.loss,
+        "snapshot": lambda _: evaluate(problem, start),
+        "scipy": lambda _: X.T @ (X @ ones),
+    }
+    fit, snapshot, products = race(contenders, args.rounds).values()
+    stages = len(fit.outputs[0])
+    times = fit.median / stages, snapshot.median, products.median
+    return [stages, *(f"{1000 * each:.3g} ms" for each in times)]
+
+
+def profile(args: argparse.Namespace) -> None:
+    print_row("Rows", "Stages", "A stage", "Its snapshot", "SciPy's two products")
+    for name, X, y in sparse_rows(args):
+        print_row(name, *profile_row(X, y, args))
+
+
 def seconds(timing: Timing) -> tuple[str, str]:
     return f"{timing.first_call:.2g} s", f"{timing.median:.2g} s"
 
@@ -175,7 +195,7 @@ def print_row(*cells: object) -> None:
 
 
 def main() -> None:
-    tables = {"lbfgs": beside_lbfgs, "sparse": beside_linear_solvers}
+    tables = {"lbfgs": beside_lbfgs, "sparse": beside_linear_solvers, "profile": profile}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="the folder with w8a and real-sim-subset")
     parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
