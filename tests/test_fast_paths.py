@@ -74,6 +74,10 @@ def test_the_norm_holds_where_squares_would_not(exponent, seed):
     assert norm((x[:2], x[2:])) == pytest.approx(np.linalg.norm(x.astype(float)), rel=1e-6, abs=0)
 
 
+def test_the_norm_of_zeros_in_two_precisions(x64):
+    assert norm((np.zeros(2, "float32"), np.zeros(2))) == 0
+
+
 def test_raw_columns_are_told_from_words():
     X = words(500, 5000)[0]
     assert common_unit(X) == pytest.approx(X.power(2).mean(axis=0).max())

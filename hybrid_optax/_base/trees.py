@@ -119,8 +119,7 @@ def norm(tree: Arrays) -> jax.Array:
     # A sum serves as well as the largest entry would, and XLA finds it ten times as fast.
     sums = (jnp.sum(jnp.abs(x), dtype=real_dtype(x)) for x in jax.tree.leaves(tree))
     unit = _power_of_two_below(jax.lax.stop_gradient(sum(sums, jnp.float32(0))))
-    scaled = jax.tree.map(lambda x: x * (1 / unit).astype(real_dtype(x)), tree)
-    return optax.tree.norm(scaled) * unit
+    return optax.tree.norm(jax.tree.map(lambda x: x * (1 / unit), tree)) * unit
 
 
 def _power_of_two_below(value: jax.Array) -> jax.Array:
