@@ -29,7 +29,7 @@ def init(setup: Setup, params: optax.Params) -> State:
     record = jax.eval_shape(measure, setup, optimizer, iterate)
     return State(
         iterate,
-        jnp.int32(0) if setup.stops else _pick_iterate(setup),
+        _pick_iterate(setup),
         jax.tree.map(lambda x: jnp.zeros((setup.num_records + 1, *x.shape), x.dtype), record),
         cost.planned(setup, optimizer, iterate),
         jnp.ones([], bool),
@@ -80,6 +80,8 @@ def _succeeded(iterate: Iterate, records: Record) -> jax.Array:
 
 
 def _pick_iterate(setup: Setup) -> jax.Array:
+    if setup.stops:  # None is needed. Reading the key still puts the state on the key's devices.
+        return 0 * jax.random.key_data(setup.key).sum().astype(jnp.int32)
     sizes, weights = setup.method.sizes, setup.method.iterate_weights
     key = jax.random.fold_in(setup.key, MAX_STEPS + 1)
     if weights is None:
