@@ -1,5 +1,6 @@
 """The method that needs only a budget."""
 
+import dataclasses
 import math
 
 import optax
@@ -8,7 +9,6 @@ from jax.typing import ArrayLike
 from hybrid_optax._base.checks import MAX_STEPS, in_range, positive, whole_number
 from hybrid_optax._base.trees import pytree
 from hybrid_optax._base.types import Scalar
-from hybrid_optax._stages.steps import SAFETY as STAGE_SAFETY
 from hybrid_optax._transforms.estimators import hybrid_sgd
 from hybrid_optax._transforms.proximal import Penalty
 from hybrid_optax._transforms.step_rule import SAFETY
@@ -121,8 +121,11 @@ def to_tolerance(
                 "hx.finite_sum, or run hx.methods.proximal(method, penalty)."
             )
         return assemble(_Untuned(SAFETY), _stream_sizes(problem, "max_epochs", budget)), False
-    wide, convexity = (wide_stage(problem), problem.convexity) if penalty is None else (None, None)
-    solver = Solver(STAGE_SAFETY, None, penalty, tol, convexity, problem.units if wide else None)
+    solver, wide = dataclasses.replace(Solver.of(), penalty=penalty, tol=tol), None
+    if penalty is None:
+        wide = wide_stage(problem)
+        units = problem.units if wide else None
+        solver = dataclasses.replace(solver, convexity=problem.convexity, units=units)
     stage = wide or one_stage(problem)
     cost = solver.stage_cost(stage)
     if budget < problem.size + cost:

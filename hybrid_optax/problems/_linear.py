@@ -65,7 +65,7 @@ class _MarginLoss(LinearLoss):
 class _RidgeMarginLoss(_MarginLoss, RidgeLoss):
     def for_any_width(self, coef: jax.Array) -> _MarginLoss:
         strength = self.regularizer_terms(jnp.ones_like(coef))[1][0]
-        return _MarginLoss(self.of_margin, Pure(_ridge, (strength,)))
+        return _MarginLoss(self.of_margin, Pure(ridge, (strength,)))
 
 
 @pytree
@@ -122,7 +122,7 @@ def _no_regularizer(params: jax.Array) -> jax.Array:
     return jnp.zeros([], params.dtype)
 
 
-def _ridge(strength: Scalar, params: jax.Array) -> jax.Array:
+def ridge(strength: Scalar, params: jax.Array) -> jax.Array:
     return strength / 2 * jnp.sum(params * params)
 
 

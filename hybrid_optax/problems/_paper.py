@@ -11,7 +11,7 @@ from hybrid_optax._base.checks import non_negative
 from hybrid_optax._base.functions import Pure
 from hybrid_optax._base.types import Matrix, Scalar
 from hybrid_optax.problems._families import softplus_of_minus
-from hybrid_optax.problems._linear import LinearProblem, linear
+from hybrid_optax.problems._linear import LinearProblem, linear, ridge
 
 
 # The hand-written slope costs one division, and stays finite where the automatic one would divide
@@ -33,8 +33,7 @@ def _nonconvex_regularizer(lam: Scalar, params: jax.Array) -> jax.Array:
     return lam * jnp.sum(_saturating_square(params))
 
 
-def _ridge(lam: Scalar, params: jax.Array) -> jax.Array:
-    return lam / 2 * jnp.sum(params * params)
+_ridge = ridge  # Pickled problems know it by this name.
 
 
 def _two_layer(margin: jax.Array) -> jax.Array:
@@ -95,5 +94,5 @@ def _with_ridge(
     lam: ArrayLike,
 ) -> LinearProblem:
     lam = non_negative("lam", lam)
-    regularizer = Pure(_ridge, (lam,))
+    regularizer = Pure(ridge, (lam,))
     return linear(X, y, Pure(loss), regularizer, curvature=curvature, regularizer_smoothness=lam)
