@@ -25,7 +25,7 @@ class CompiledCode:
     """All that is compiled around one set of users' programs. It is freed with this object."""
 
     def __init__(self) -> None:
-        self._jitted: dict[tuple[object, Options], Callable[..., object]] = {}
+        self._jitted: dict[Hashable, Callable[..., object]] = {}
         self.pacers: dict[Hashable, Pacer] = {}
 
     @staticmethod
@@ -38,15 +38,18 @@ class CompiledCode:
         function: Callable[..., T],
         options: Options = (),
         static_argnums: tuple[int, ...] = (),
+        donated: tuple[int, ...] = (),
     ) -> Callable[..., T]:
-        if (function, options) not in self._jitted:
+        key = function, options, donated
+        if key not in self._jitted:
             # JAX keeps code for as long as the function lives, so it gets one that can die.
-            self._jitted[function, options] = jax.jit(
+            self._jitted[key] = jax.jit(
                 functools.partial(function),
                 static_argnums=static_argnums,
+                donate_argnums=donated,
                 compiler_options=dict(options) or None,
             )
-        return self._jitted[function, options]  # type: ignore[return-value]
+        return self._jitted[key]  # type: ignore[return-value]
 
 
 @functools.lru_cache(_PROGRAM_SETS_KEPT)

@@ -188,6 +188,10 @@ class Job(Generic[R_co]):
         """Whether the optimizer has ended the run before its last record."""
         return False
 
+    def _gives_up_its_state(self) -> bool:
+        """Whether a piece may overwrite the state. An interrupt then leaves none to go on from."""
+        return False
+
     def _succeeded(self, state: State, history: History) -> jax.Array:
         """Outside `jit`, the closer look is compiled only for a run that ended higher."""
         if self.records_done == 0:
@@ -218,9 +222,11 @@ class Job(Generic[R_co]):
         return dataclasses.replace(self._work, setup=setup)  # type: ignore[type-var]
 
     def _piece(self, end: int) -> State:
+        donated = (1,) if self._gives_up_its_state() else ()
+
         def kernel_on(setup: Setup, state: State, begin: int, end: int) -> State:
             with self._placement.tracing():
-                advance = self._code.jit(type(self._work).advance, self._options)
+                advance = self._code.jit(type(self._work).advance, self._options, (), donated)
                 return advance(self._with(setup), state, np.int32(begin), np.int32(end))
 
         if self._feed is None:
@@ -233,15 +239,21 @@ class Job(Generic[R_co]):
         jax.block_until_ready(state.succeeded)
         return state, self._placement.agree_on(time.perf_counter() - start)
 
+    def _empty_piece(self) -> float:
+        state, seconds = self._timed_piece(self._progress.position)
+        if self._gives_up_its_state():
+            self._continue_from(self.records_done, state)
+        return seconds
+
     @functools.cached_property
     def _pacer(self) -> Pacer:
         """Jobs of one shape share it, so a short one that is repeated runs in one piece."""
         shape = (outline((self._work, self._params)), self._placement.mesh)
         if shape not in self._code.pacers:
-            overhead = self._timed_piece(self._progress.position)[1]
+            overhead = self._empty_piece()
             if overhead > _SURELY_NOT_COMPILING:
-                overhead = self._timed_piece(self._progress.position)[1]
-            self._code.pacers[shape] = Pacer(self._work.setup, overhead)
+                overhead = self._empty_piece()
+            self._code.pacers[shape] = Pacer(self._work.setup, overhead, self._params)
         return self._code.pacers[shape]
 
     def _take_pieces(self, goal: int, after_each: Callable[[], object]) -> None:

@@ -127,6 +127,10 @@ class _Minimization(_Saving):
         # Under `vmap`, the first state is plain if only the problem is mapped.
         return is_traced(self._progress.state, self._work)
 
+    def _gives_up_its_state(self) -> bool:
+        # No user holds this job, and fresh memory for a large state takes as long as a stage.
+        return self._feed is None and not self._is_traced()
+
     def _has_stopped(self) -> bool:
         return has_stopped(self._progress.state)
 
