@@ -1,5 +1,6 @@
 """What makes `minimize` fast, each against NumPy or SciPy."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,11 +19,11 @@ from hybrid_optax.problems._units import common_unit
 slow = pytest.mark.slow
 
 
-def words(size, width, seed=0, longest=30):
+def words(size, width, seed=0, longest=30, skew=4):
     """Rows of uneven length, some empty, over columns of which a few are common."""
     rng = np.random.default_rng(seed)
     rows = np.repeat(np.arange(size), rng.integers(longest, size=size))
-    columns = (width * rng.random(len(rows)) ** 4).astype(int)
+    columns = (width * rng.random(len(rows)) ** skew).astype(int)
     X = scipy.sparse.csr_array((rng.uniform(0.1, 0.4, len(rows)), (rows, columns)), (size, width))
     scores = X @ rng.normal(size=width) + rng.logistic(size=size)
     return X, np.where(scores > np.quantile(scores, 0.4), 1.0, -1.0)
@@ -89,7 +90,7 @@ def test_raw_columns_are_told_from_words():
 
 @slow
 @pytest.mark.parametrize(("intercept", "double"), [(True, True), (False, True), (True, False)])
-def test_wide_rows_reach_scipys_minimum_in_few_steps(intercept, double):
+def test_wide_rows_reach_scipys_minimum_without_steps(intercept, double):
     X, y = words(600, 5000)
     rare = np.where(np.arange(600) < 6, 100.0, 1.0)
     for strength, weights in [(1, rare**0), (0.01, rare**0), (0.1, rare), (1e4, rare**0)]:
@@ -98,8 +99,68 @@ def test_wide_rows_reach_scipys_minimum_in_few_steps(intercept, double):
             problem = hx.problems.glm(X, y, "logistic", strength / 600, intercept, weights)
             result = hx.minimize(problem, problem.init(), KEY)
         assert result.converged and len(result.history.loss) < 150
-        assert np.diff(result.history.grad_evals)[0] == 600 + 2 * 128
+        assert np.diff(result.history.grad_evals)[0] == 600
         assert terms(raveled(result.params))[0] <= least(terms, 5000, intercept) * (1 + 1e-6)
+
+
+@slow
+def test_many_wide_rows_reach_scipys_minimum_in_large_batches(x64):
+    X, y = words(24_000, 4096, longest=70, skew=2)
+    terms, problem = logistic(X, y, 1e-4, np.ones(24_000)), hx.problems.glm(X, y, l2=1e-4)
+    result = hx.minimize(problem, problem.init(), KEY)
+    assert np.diff(result.history.grad_evals)[0] == pytest.approx(24_000 * (1 + 2 / 12), rel=0.01)
+    assert result.converged
+    assert terms(raveled(result.params))[0] <= least(terms, 4096, True) * (1 + 1e-6)
+
+
+@slow
+def test_wide_rows_agree_with_the_general_solver(x64):
+    X, y = words(600, 5000)
+    classes = (y > 0) * (1 + np.arange(600) % 2)
+    for family, targets in [("multinomial", classes), ("poisson", 3.0 * classes)]:
+        # A strength a column keeps a problem off the paths for wide rows.
+        wide, general = (hx.problems.glm(X, targets, family, l2) for l2 in (1e-3, [1e-3] * 5000))
+        found, expected = (hx.minimize(own, own.init(), KEY, tol=1e-13) for own in (wide, general))
+        assert found.history.grad_evals[1] == 2 * 600 < expected.history.grad_evals[1]
+        chex.assert_trees_all_close(found.params, expected.params, atol=1e-5)
+
+
+@slow
+def test_a_plateau_on_wide_rows_is_not_taken_for_the_minimum(x64):
+    """What a start has outside the span of the rows is pulled in by the ridge alone."""
+    X, rng = words(600, 5000)[0], np.random.default_rng(0)
+    y, l2, gram = rng.normal(size=600), 1e-7, (X @ X.T).toarray()
+    coef = X.T @ np.linalg.solve(gram + 600 * l2 * np.eye(600), y)
+    problem = hx.problems.glm(X, y, "gaussian", l2, intercept=False)
+    goal = np.mean((X @ coef - y) ** 2) / 2 + l2 / 2 * coef @ coef
+    start = {"coef": coef + 3 * (abs(X).sum(axis=0) == 0) + rng.normal(size=5000) / 10}
+    result = hx.minimize(problem, start, KEY, tol=1e-2)
+    assert result.converged and result.history.loss[-1] * (1 - 1e-2) <= goal
+
+
+@slow
+def test_separable_wide_rows_do_not_converge():
+    X = words(600, 5000)[0]
+    X = X[np.diff(X.indptr) > 9]
+    problem = hx.problems.glm(X, np.arange(X.shape[0]) % 2)
+    with pytest.warns(RuntimeWarning, match="ridge"):
+        result = hx.minimize(problem, problem.init(), KEY)
+    assert result.status == "stalled" and np.isfinite(result.params["coef"]).all()
+
+
+@slow
+def test_a_sweep_on_wide_rows_equals_its_single_fits(x64):
+    X, y = words(600, 5000)
+
+    def fit(l2):
+        problem = hx.problems.glm(X, y, l2=l2)
+        return hx.minimize(problem, problem.init(), KEY, max_epochs=200)
+
+    together = jax.vmap(fit)(jnp.array([1.0, 1e-3]))
+    for index, l2 in enumerate([1.0, 1e-3]):
+        alone = fit(l2)
+        assert together.history.grad_evals[index, -1] == alone.history.grad_evals[-1]
+        np.testing.assert_allclose(together.params["coef"][index], alone.params["coef"], atol=1e-9)
 
 
 @slow

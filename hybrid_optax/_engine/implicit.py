@@ -81,7 +81,7 @@ def _with_tangent(
         )
     _report_unless(found.converged, reports.fit)
     local = _Linearization(objective, tangents[0], outcome.params)
-    root = preconditioner_root(found.curvature).astype(local.x.dtype)
+    root = preconditioner_root(found.curvature, outcome.params).astype(local.x.dtype)
 
     def solve(operator: _Operator, vector: jax.Array) -> jax.Array:
         checked = functools.partial(_checked_cg, reports, found)

@@ -57,7 +57,8 @@ def advance(setup: Setup, state: State, begin: jax.Array, end: jax.Array) -> Sta
         # It turns once at most. A `cond` would copy the state.
         return jax.lax.while_loop(snapshot_is_due, snapshot, (position, state))
 
-    return jax.lax.while_loop(unfinished, block_then_snapshot, (jnp.maximum(begin, 0), state))[1]
+    turn = snapshot if stage_length == 1 else block_then_snapshot
+    return jax.lax.while_loop(unfinished, turn, (jnp.maximum(begin, 0), state))[1]
 
 
 def _recorded(setup: Setup, state: State, number: jax.Array) -> State:

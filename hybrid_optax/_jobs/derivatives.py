@@ -17,7 +17,7 @@ from hybrid_optax._engine.result import MinimizeResult
 from hybrid_optax._engine.setup import Setup
 from hybrid_optax._jobs.advice import warn_of_unconverged_derivative, warn_of_unsolved_derivative
 from hybrid_optax._jobs.compiling import CompiledCode
-from hybrid_optax._stages.steps import steps_within
+from hybrid_optax._stages.curvature import curvature_within
 from hybrid_optax._stages.stopping import stopping_state
 from hybrid_optax._transforms.proximal import Penalty
 
@@ -40,7 +40,7 @@ def differentiable(
     found = Found(
         Outcome(result.params, *last),
         result.converged,
-        steps_within(result.opt_state).curvature,
+        curvature_within(result.opt_state),
         min(math.ceil(max_epochs), MAX_STEPS),
     )
     outcome = CompiledCode.of(objective).jit(_outcome)(objective, found)

@@ -10,16 +10,15 @@ from hybrid_optax._base.checks import whole_number
 from hybrid_optax._base.trees import (
     all_finite,
     copy_like,
-    nodes_of_type,
     norm,
     select,
     widen,
 )
 from hybrid_optax._stages.pairs import (
     Pairs,
+    affordable_pairs,
     first_loop,
     no_pairs,
-    overstatement,
     second_loop,
     with_pair,
 )
@@ -44,7 +43,7 @@ from hybrid_optax._stages.steps import (
 )
 from hybrid_optax._transforms.proximal import Penalty
 
-_FEWEST_PAIRS, _MOST_PAIRS, _NUMBERS_FOR_PAIRS = 2, 16, 2**23
+_NUMBERS_FOR_PAIRS = 2**23
 _LEAST_STRETCH, _MOST_STRETCH, _MOST_MISFIT = 0.5, 1e3, 4.0
 _PINNING = 2.0
 _NEXT_TO_NOTHING = 0.05
@@ -93,11 +92,8 @@ def accelerate(
     given = None if memory is None else whole_number("memory", memory)
 
     def init(params: optax.Params) -> AccelerationState:
-        affordable = _NUMBERS_FOR_PAIRS // max(1, optax.tree.size(params))
-        length = given or min(max(affordable, _FEWEST_PAIRS), _MOST_PAIRS)
-
         base = copy_like(params, widen(params))
-        pairs = no_pairs(base, length)
+        pairs = no_pairs(base, given or affordable_pairs(base, _NUMBERS_FOR_PAIRS))
         return AccelerationState(
             base,
             optax.tree.zeros_like(base),
@@ -166,8 +162,3 @@ def accelerate(
         return jax.lax.cond(last, lambda: corrected(updates, state, params), lambda: updates), state
 
     return staged("accelerate", init, at_snapshot, within_stage)
-
-
-def flatness(state: optax.OptState, diagonal: optax.Updates) -> jax.Array:
-    """By what factor, 1 at least, a diagonal overstates the curvature along any move in memory."""
-    return overstatement(nodes_of_type(state, AccelerationState)[0].pairs, diagonal)

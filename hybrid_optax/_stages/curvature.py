@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
 
-from hybrid_optax._base.trees import copy_like, real_dtype, select, widen
+from hybrid_optax._base.trees import copy_like, nodes_of_type, real_dtype, select, widen
 from hybrid_optax._stages.protocol import dot, scalar
 from hybrid_optax._transforms.proximal import Penalty
 from hybrid_optax._transforms.step_rule import ratio
@@ -58,6 +58,10 @@ class Curvature(NamedTuple):
         return self.activity is None
 
     @property
+    def is_learnt(self) -> bool:
+        return self.recent is not None
+
+    @property
     def has_given_units(self) -> bool:
         return (
             self.activity is not None and self.activity.changes is None and self.scales is not None
@@ -98,6 +102,19 @@ def init_curvature(
     return Curvature(mean, recent, seen, fresh, unit, inverse, scales, activity)
 
 
+def assumed_curvature(units: optax.Updates, unit: jax.Array) -> Curvature:
+    """C = 1/P, as one number a leaf, for a part that has no batches to learn from."""
+    scales = jax.tree.map(lambda own: jnp.full_like(unit, own), units)
+    mean = jax.tree.map(lambda scale: ratio(1, unit * scale, 0), scales)
+    zero = jnp.zeros_like(unit)
+    activity = Activity(zero, None, None, zero != 0)
+    return Curvature(mean, None, zero, zero, unit, None, scales, activity)
+
+
+def curvature_within(state: optax.OptState) -> Curvature:
+    return nodes_of_type(state, Curvature)[0]
+
+
 def precondition(curvature: Curvature, vector: optax.Updates) -> optax.Updates:
     if curvature.inverse is not None:
         flat, unravel = ravel_pytree(vector)
@@ -107,7 +124,7 @@ def precondition(curvature: Curvature, vector: optax.Updates) -> optax.Updates:
     return optax.tree.scale(curvature.unit, vector)
 
 
-def preconditioner_root(curvature: Curvature) -> jax.Array:
+def preconditioner_root(curvature: Curvature, params: optax.Params) -> jax.Array:
     """R with R·Rᵀ ∝ P, for raveled params: a matrix, its diagonal or a number.
 
     The matrix is damped more than P, or it would blow up the rounding along a flat direction.
@@ -117,7 +134,7 @@ def preconditioner_root(curvature: Curvature) -> jax.Array:
         return jnp.where(jnp.isfinite(root).all(), root, jnp.eye(len(root), dtype=root.dtype))
     if curvature.scales is None:
         return jnp.ones_like(curvature.unit)
-    whole = optax.tree.ones_like(diagonal(curvature, curvature.scales))
+    whole = jax.tree.map(lambda x: jnp.ones_like(x, real_dtype(x)), params)
     return jnp.sqrt(ravel_pytree(optax.tree.mul(curvature.scales, whole))[0])
 
 

@@ -11,9 +11,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from hybrid_optax._base.trees import copy_like, zero_beside
-from hybrid_optax._stages.protocol import between, dot, scalar
+from hybrid_optax._base.trees import copy_like, nodes_of_type, zero_beside
+from hybrid_optax._stages.protocol import between, scalar, square
 from hybrid_optax._transforms.step_rule import ratio
+
+_FEWEST_PAIRS, _MOST_PAIRS = 2, 16
 
 
 class Pairs(NamedTuple):
@@ -27,6 +29,11 @@ class Pairs(NamedTuple):
     changes: optax.Updates
     weights: jax.Array
     crossed: jax.Array
+
+
+def affordable_pairs(like: optax.Updates, numbers: int) -> int:
+    """As many as have `numbers` numbers in their moves, within limits."""
+    return min(max(numbers // max(1, optax.tree.size(like)), _FEWEST_PAIRS), _MOST_PAIRS)
 
 
 def no_pairs(like: optax.Updates, length: int) -> Pairs:
@@ -69,9 +76,10 @@ def second_loop(pairs: Pairs, shares: jax.Array, own: optax.Updates) -> optax.Up
     return copy_like(between(_combined(pairs.moves, shares), own), own)
 
 
-def overstatement(pairs: Pairs, diagonal: optax.Updates) -> jax.Array:
-    """The largest ⟨s, diagonal·s⟩/⟨s, y⟩, or 1."""
-    stated = jax.lax.map(lambda move: dot(move, optax.tree.mul(diagonal, move)), pairs.moves)
+def flatness(state: optax.OptState, diagonal: optax.Updates) -> jax.Array:
+    """By what factor, 1 at least, a diagonal overstates the curvature along any move in memory."""
+    pairs = nodes_of_type(state, Pairs)[0]
+    stated = jax.lax.map(lambda move: square(move, diagonal), pairs.moves)
     return jnp.max(stated * pairs.weights, initial=1)
 
 

@@ -77,6 +77,15 @@ def dot(first: optax.Updates, second: optax.Updates) -> jax.Array:
     return optax.tree.sum(products)
 
 
+def square(vector: optax.Updates, weights: optax.Updates) -> jax.Array:
+    """⟨v, weights·v⟩. A leaf's weight may be one number, which then costs no pass."""
+
+    def of_leaf(leaf: jax.Array, weight: jax.Array) -> jax.Array:
+        return dot(leaf, weight * leaf) if jnp.ndim(weight) else weight * dot(leaf, leaf)
+
+    return optax.tree.sum(jax.tree.map(of_leaf, vector, weights))
+
+
 def overlap(first: optax.Updates, second: optax.Updates) -> jax.Array:
     """Σ|a·b|: the size of a gradient along a move, free of units and of cancellation."""
     return dot(*jax.tree.map(jnp.abs, (first, second)))

@@ -110,7 +110,8 @@ def safeguard(
         best, best_grad = select(first | better, (here, grad), old)
         telling = finite & (loss - kept < _MOST_OVERSHOOT * abs(slope))
         trial = Trial(*select(first | better | telling, (here, grad), old), state.reach)
-        passed_on = {**extra_args, "grad": best_grad, "trial": trial}
+        passed_on = {**extra_args, "grad": best_grad, "trial": trial, "reach": reach}
+        passed_on["origin"] = old
         updates, inner_state = inner.update(best_grad, state.inner, best, **passed_on)
         state = SafeguardState(best, best_grad, losses, reach, inner_state)
         return _within_range(params, after(best, updates)), state

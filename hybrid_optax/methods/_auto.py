@@ -121,12 +121,13 @@ def to_tolerance(
                 "hx.finite_sum, or run hx.methods.proximal(method, penalty)."
             )
         return assemble(_Untuned(SAFETY), _stream_sizes(problem, "max_epochs", budget)), False
-    solver, wide = dataclasses.replace(Solver.of(), penalty=penalty, tol=tol), None
+    solver, stage = dataclasses.replace(Solver.of(), penalty=penalty, tol=tol), one_stage(problem)
     if penalty is None:
-        wide = wide_stage(problem)
-        units = problem.units if wide else None
-        solver = dataclasses.replace(solver, convexity=problem.convexity, units=units)
-    stage = wide or one_stage(problem)
+        solver = dataclasses.replace(solver, convexity=problem.convexity)
+        if wide := wide_stage(problem):
+            solver = dataclasses.replace(solver, units=problem.units, ridge=problem.ridge_in_units)
+            stage = wide
+    solver = dataclasses.replace(solver, takes_steps=stage.num_steps > 1)
     cost = solver.stage_cost(stage)
     if budget < problem.size + cost:
         raise ValueError(

@@ -4,11 +4,12 @@ import math
 
 import optax
 
-from hybrid_optax._base.trees import pytree
+from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._stages.acceleration import accelerate
 from hybrid_optax._stages.averaging import average
 from hybrid_optax._stages.safeguard import safeguard
+from hybrid_optax._stages.stepless import stepless
 from hybrid_optax._stages.steps import SAFETY, steps, unless_zero
 from hybrid_optax._stages.stopping import stop_at
 from hybrid_optax._transforms.proximal import Penalty
@@ -17,7 +18,6 @@ from hybrid_optax.methods._recipe import Recipe
 from hybrid_optax.problems._problem import Problem
 
 _SHARE_OF_ROWS, _SHARE_OF_WIDE_ROWS = 1 / 6, 1 / 12
-_FEWEST_WIDE_ROWS = 128
 _FEWEST_STEPS, _FEWEST_ON_FEW_ROWS = 16, 4
 
 
@@ -25,7 +25,7 @@ _FEWEST_STEPS, _FEWEST_ON_FEW_ROWS = 16, 4
 class Solver(Recipe):
     """`beta` is None for 0, which needs no second batch. With `tol`, it says when to stop.
 
-    `convexity` and `units` are what the problem knows of itself.
+    `convexity`, `units` and `ridge` are what the problem knows of itself.
     """
 
     safety: Scalar
@@ -34,17 +34,23 @@ class Solver(Recipe):
     tol: Scalar | None = None
     convexity: Scalar | None = None
     units: optax.Updates | None = None
+    ridge: Scalar | None = None
+    takes_steps: bool = static(default=True)
 
     @classmethod
     def of(cls, beta: Scalar | None = None, safety: Scalar | None = None) -> "Solver":
         return cls(SAFETY if safety is None else safety, unless_zero(beta))
 
     def build(self) -> optax.GradientTransformationExtraArgs:
-        stage = average(steps(self.penalty, self.beta, self.safety, self.units))
-        solver = safeguard(accelerate(stage, self.penalty), self.penalty)
-        return (
-            solver if self.tol is None else stop_at(self.tol, solver, self.penalty, self.convexity)
-        )
+        if self.takes_steps:
+            own = average(steps(self.penalty, self.beta, self.safety, self.units))
+            stage = accelerate(own, self.penalty)
+        else:
+            stage = stepless(self.units)
+        solver = safeguard(stage, self.penalty)
+        if self.tol is None:
+            return solver
+        return stop_at(self.tol, solver, self.penalty, self.convexity, self.ridge)
 
     @property
     def settings(self) -> dict[str, Scalar]:
@@ -65,16 +71,17 @@ def drawable(problem: Problem, batch_size: int) -> int:
 
 
 def wide_stage(problem: Problem) -> Sizes | None:
-    """Where a step's work on the params would outweigh its batch: a few large batches.
+    """Where a step's work on the params would outweigh its batch: a few large batches, or none.
 
     Those hide which features are rare, so the problem must know the units for the solver.
     """
     usual = one_stage(problem)
     if problem.rows_as_dear_as_params <= usual.batch_size or problem.units is None:
         return None
-    size = problem.evaluation_size
-    drawn = max(min(size, _FEWEST_WIDE_ROWS), int(_SHARE_OF_WIDE_ROWS * size))
-    num_steps = max(1, drawn // problem.rows_as_dear_as_params)
+    drawn = int(_SHARE_OF_WIDE_ROWS * problem.evaluation_size)
+    num_steps = drawn // problem.rows_as_dear_as_params
+    if num_steps < _FEWEST_STEPS:
+        return usual._replace(num_steps=1)
     batch = drawn // num_steps
     return usual._replace(num_steps=1 + num_steps, batch_size=batch, second_batch_size=batch)
 

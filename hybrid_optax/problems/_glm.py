@@ -124,8 +124,13 @@ class Glm(LinearModel):
         rows = self.data[0]
         if not isinstance(rows, SparseRows) or rows.common_unit is None or self.loss.l2.ndim:
             return None
-        units = {"coef": 1.0, "intercept": rows.common_unit + self.loss.l2}
+        units = {"coef": 1 / (rows.common_unit + self.loss.l2), "intercept": 1.0}
         return {name: units[name] for name in self._shapes}
+
+    @property
+    def ridge_in_units(self) -> jax.Array | None:
+        units = self.units
+        return None if units is None else self.loss.l2 * units["coef"]
 
     def init(self) -> _Params:
         """Zeros, but that a regression's intercept fits the mean of the targets."""

@@ -66,7 +66,7 @@ class LinearModel(FiniteSum):
     @property
     def units(self) -> optax.Updates | None:
         rows = self.data[0]
-        return 1.0 if isinstance(rows, SparseRows) and rows.common_unit is not None else None
+        return 1 / rows.common_unit if isinstance(rows, SparseRows) and rows.common_unit else None
 
     def fetch(self, drawn: Batch) -> Batch:
         if isinstance(self.data[0], SparseRows):

@@ -94,7 +94,12 @@ class Problem(abc.ABC):
 
     @property
     def units(self) -> optax.Updates | None:
-        """If one number a leaf of the params is known to even out the curvature, those numbers."""
+        """If one number a leaf of the params is known to bring the curvature near 1, those."""
+        return None
+
+    @property
+    def ridge_in_units(self) -> Scalar | None:
+        """The curvature, times `units`, that a ridge gives to directions which no row curves."""
         return None
 
     @property

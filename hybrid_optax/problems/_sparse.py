@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _WIDEST_TILE = 16
-_MOST_TILES_PER_PASS, _TILES_IN_CACHE = 2**14, 2**7
+_MOST_TILES_PER_PASS, _TILES_IN_CACHE = 2**14, 2**9
 _MOST_TILES_OF_ONE_ROW = 32
 _ROWS_PER_COPY = 2**12
 
