@@ -83,9 +83,12 @@ def compiler_options(setup: Setup, state: State) -> Options:
     skipped = []
     if numbers <= _FITS_ONE_CORE:
         skipped.append("cpu-parallel-task-assigner")
-    if batch_size == 1 and numbers <= _SHORT_SUM:
-        skipped.append("tree_reduction_rewriter")
     options: dict[str, str | int] = {}
+    has_short_sums = setup.stops and numbers <= _FITS_ONE_CORE
+    if has_short_sums:  # XLA's library would hand each of them to other threads.
+        options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+    if has_short_sums or batch_size == 1 and numbers <= _SHORT_SUM:
+        skipped.append("tree_reduction_rewriter")
     # Under JAX 0.12.1 this option gives wrong iterates on sparse rows, so only 0.10 gets it.
     if jax.__version__.startswith("0.10."):
         options["xla_cpu_copy_insertion_use_region_analysis"] = True

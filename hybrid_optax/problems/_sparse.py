@@ -23,7 +23,8 @@ from hybrid_optax.problems._units import common_unit
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_WIDEST_TILE = 16
+_TILE_WIDTHS = 16, 8, 4, 2, 1
+_ENTRIES_AS_DEAR_AS_A_TILE = 4
 _MOST_TILES_PER_PASS, _TILES_IN_CACHE = 2**14, 2**9
 _MOST_TILES_OF_ONE_ROW = 32
 _ROWS_PER_COPY = 2**12
@@ -59,7 +60,7 @@ class SparseRows:
     @classmethod
     def from_csr(cls, matrix: "csr_array", dtype: DTypeLike) -> "SparseRows":
         lengths = np.diff(matrix.indptr)
-        tile = min(_WIDEST_TILE, 2 ** math.ceil(math.log2(max(lengths.mean(), 1))))
+        tile = _cheapest_tile(lengths)
         counts = -(-lengths // tile)
         starts = np.cumsum(counts, dtype=np.int64) - counts
         num_tiles = int(counts.sum()) + _MOST_TILES_OF_ONE_ROW
@@ -208,6 +209,15 @@ class _Neighbours(SparseRows):
             return add(total, _Tiles(rows, columns, jnp.where(own[:, None], values, 0)))
 
         return jax.lax.fori_loop(0, (end - begin + count - 1) // count, add_pass, total)
+
+
+def _cheapest_tile(lengths: np.ndarray) -> int:
+    """Wide tiles hold more padding, and narrow ones are more."""
+
+    def cost(width: int) -> int:
+        return int((-(-lengths // width)).sum()) * (width + _ENTRIES_AS_DEAR_AS_A_TILE)
+
+    return min(_TILE_WIDTHS, key=cost)
 
 
 def _scatter_add(total: jax.Array, indices: jax.Array, terms: jax.Array) -> jax.Array:
