@@ -168,8 +168,9 @@ class Stepper:
         """The first and the second batches of a block's steps."""
         sizes, length = self.sizes, self.block_length
         if sizes.second_batch_size == sizes.batch_size:
-            drawn = self.problem.draw(key, (2, length, sizes.batch_size), sizes.replace)
-            return [jax.tree.map(lambda leaf, i=i: leaf[i], drawn) for i in range(2)]
+            count = 1 + self.setup.method.reads_second_batch
+            drawn = self.problem.draw(key, (count, length, sizes.batch_size), sizes.replace)
+            return [jax.tree.map(lambda leaf, i=i: leaf[i], drawn) for i in (0, count - 1)]
         return [
             self.problem.draw(own_key, (length, size), sizes.replace)
             for own_key, size in zip(jax.random.split(key), sizes.batches, strict=True)

@@ -217,7 +217,7 @@ def gap_bound(curvature: Curvature, grad: optax.Updates, floor: optax.Updates) -
         return dot(scaled, scaled) / 2
     flat = ravel_pytree(scaled)[0]
     rounding = 4 * math.sqrt(len(flat)) * jnp.finfo(flat.dtype).eps
-    factor = jnp.linalg.cholesky(_correlations(curvature.mean, flat != 0, rounding))
+    factor = _cholesky(_correlations(curvature.mean, flat != 0, rounding))
     return jnp.sum(jax.scipy.linalg.solve_triangular(factor, flat, lower=True) ** 2) / 2
 
 
@@ -252,6 +252,11 @@ def _positive_diagonal(matrix: jax.Array) -> jax.Array:
     return jnp.where(own > 0, own, own.max())
 
 
+def _cholesky(symmetric: jax.Array) -> jax.Array:
+    """LAPACK reads by columns, so the transpose costs nothing and spares a copy."""
+    return jax.lax.linalg.cholesky(symmetric.T, symmetrize_input=False)
+
+
 def _correlations(matrix: jax.Array, among: jax.Array, damping: jax.Array | float) -> jax.Array:
     scale = among * ratio(1, jnp.sqrt(jnp.diag(matrix)), 0)
     eye = jnp.eye(len(matrix), dtype=bool)
@@ -262,7 +267,7 @@ def _damped_root(matrix: jax.Array, seen: jax.Array, digits: float) -> jax.Array
     """Diagonal at first: fewer secants than params leave directions that only seem flat."""
     size = len(matrix)
     damping = jnp.maximum(jnp.exp(-((seen / size) ** 2)), jnp.finfo(matrix.dtype).eps ** digits)
-    factor = jnp.linalg.cholesky(_correlations(matrix, jnp.ones(size, bool), damping))
+    factor = _cholesky(_correlations(matrix, jnp.ones(size, bool), damping))
     scale = jnp.diag(_positive_diagonal(matrix) ** -0.5)
     return jax.scipy.linalg.solve_triangular(factor, scale, lower=True)
 

@@ -102,7 +102,7 @@ def stop_at(
             snapshots=state.snapshots + 1,
             loss=solver.losses.kept,
             grad_norm=norm(mapping),
-            past=jnp.roll(state.past, 1, axis=0).at[0].set(least),
+            past=jnp.concatenate([least[None], state.past[:-1]]),
             pull=standing.pull,
             in_tail=in_tail(state.in_tail, standing, state.standing),
             staleness=stale,
@@ -173,10 +173,10 @@ def _status(tol: Scalar, state: StoppingState, before: Standing, gaps: _Gaps) ->
     curvature = curvature_within(solver)
     shortest = 1 if curvature.is_matrix else _SHORTEST_WITHOUT_MATRIX
     window = jnp.clip(state.snapshots // _WINDOW_SHARE, shortest, _PATIENCE)
-    losses, bounds = state.past.T
-    fall = losses[window] - losses[0]
-    flat = losses[-1] - losses[0] <= resolution
-    stuck = flat & (bounds[-1] <= 2 * bounds[0])
+    (least_loss, least_bound), (oldest_loss, oldest_bound) = state.past[0], state.past[-1]
+    fall = state.past[window, 0] - least_loss
+    flat = oldest_loss - least_loss <= resolution
+    stuck = flat & (oldest_bound <= 2 * least_bound)
     # Its bound shrinks only because the staleness fades, and would soon pass for convergence.
     frozen = flat & is_held_back(state.staleness, state.standing)
     bound = gaps.bound

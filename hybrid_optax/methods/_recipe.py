@@ -44,6 +44,11 @@ class Recipe(abc.ABC):
         return False
 
     @property
+    def reads_second_batch(self) -> bool:
+        """False only where it is known not to."""
+        return True
+
+    @property
     def needs_smoothness(self) -> bool:
         return False
 

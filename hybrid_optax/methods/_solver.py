@@ -56,6 +56,10 @@ class Solver(Recipe):
     def settings(self) -> dict[str, Scalar]:
         return {"safety": self.safety, "beta": 0.0 if self.beta is None else self.beta}
 
+    @property
+    def reads_second_batch(self) -> bool:
+        return self.beta is not None
+
     def stage_cost(self, sizes: Sizes) -> int:
         first, second = sizes.batches
         step = 2 * first + (0 if self.beta is None else 2 * second)

@@ -118,6 +118,10 @@ class CapturedMethod:
         """As `Recipe.is_linear`. `optimizer` then takes params of any shape."""
         return isinstance(self._optimizer, Recipe) and self._optimizer.is_linear
 
+    @property
+    def reads_second_batch(self) -> bool:
+        return not isinstance(self._optimizer, Recipe) or self._optimizer.reads_second_batch
+
     def optimizer(self, params: optax.Params) -> TracedOptimizer:
         if isinstance(self._optimizer, Recipe):
             return _traced_once(self._optimizer, params, self.sizes.batch_size)
