@@ -16,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 
 from hybrid_optax._base.trees import copy_like, nodes_of_type, real_dtype, select, widen
 from hybrid_optax._stages.protocol import dot, scalar
+from hybrid_optax._stages.whitening import whitened
 from hybrid_optax._transforms.proximal import Penalty
 from hybrid_optax._transforms.step_rule import ratio
 
@@ -217,8 +218,8 @@ def gap_bound(curvature: Curvature, grad: optax.Updates, floor: optax.Updates) -
         return dot(scaled, scaled) / 2
     flat = ravel_pytree(scaled)[0]
     rounding = 4 * math.sqrt(len(flat)) * jnp.finfo(flat.dtype).eps
-    factor = _cholesky(_correlations(curvature.mean, flat != 0, rounding))
-    return jnp.sum(jax.scipy.linalg.solve_triangular(factor, flat, lower=True) ** 2) / 2
+    correlations = _correlations(curvature.mean, flat != 0, rounding)
+    return jnp.sum(whitened(correlations, flat[:, None]) ** 2) / 2
 
 
 def _trace(curvature: Curvature, mean: optax.Updates) -> jax.Array:
@@ -252,11 +253,6 @@ def _positive_diagonal(matrix: jax.Array) -> jax.Array:
     return jnp.where(own > 0, own, own.max())
 
 
-def _cholesky(symmetric: jax.Array) -> jax.Array:
-    """LAPACK reads by columns, so the transpose costs nothing and spares a copy."""
-    return jax.lax.linalg.cholesky(symmetric.T, symmetrize_input=False)
-
-
 def _correlations(matrix: jax.Array, among: jax.Array, damping: jax.Array | float) -> jax.Array:
     scale = among * ratio(1, jnp.sqrt(jnp.diag(matrix)), 0)
     eye = jnp.eye(len(matrix), dtype=bool)
@@ -267,9 +263,8 @@ def _damped_root(matrix: jax.Array, seen: jax.Array, digits: float) -> jax.Array
     """Diagonal at first: fewer secants than params leave directions that only seem flat."""
     size = len(matrix)
     damping = jnp.maximum(jnp.exp(-((seen / size) ** 2)), jnp.finfo(matrix.dtype).eps ** digits)
-    factor = _cholesky(_correlations(matrix, jnp.ones(size, bool), damping))
     scale = jnp.diag(_positive_diagonal(matrix) ** -0.5)
-    return jax.scipy.linalg.solve_triangular(factor, scale, lower=True)
+    return whitened(_correlations(matrix, jnp.ones(size, bool), damping), scale)
 
 
 def _wary_scales(mean: optax.Updates, activity: Activity) -> tuple[optax.Updates, jax.Array]:
