@@ -161,6 +161,28 @@ def test_separable_wide_rows_do_not_converge():
 
 
 @slow
+def test_the_scale_of_the_loss_does_not_matter_on_wide_rows():
+    X, y = words(600, 5000)
+    terms = logistic(X, y, 1e-3, np.ones(600))
+    goal = least(terms, 5000, False) * (1 + 1e-5)
+    for scale in (1e-22, 1e-10, 1e10):
+        problem = hx.problems.linear(
+            X, y, lambda m, s=scale: s * jax.nn.softplus(-m), lambda x, s=scale: s * 5e-4 * (x @ x)
+        )
+        result = hx.minimize(problem, jnp.zeros(5000), KEY)
+        assert result.converged and terms(np.append(result.params, 0.0))[0] <= goal
+
+
+@slow
+def test_a_long_straight_slope_on_wide_rows_is_not_taken_for_the_minimum(x64):
+    X, y = words(600, 5000)
+    problem = hx.problems.glm(X, 1e9 * y, "huber", intercept=False)
+    with pytest.warns(RuntimeWarning, match="budget spent"):
+        result = hx.minimize(problem, problem.init(), KEY, max_epochs=30)
+    assert result.history.loss[-1] < 0.9 * result.history.loss[0]
+
+
+@slow
 def test_a_sweep_on_wide_rows_equals_its_single_fits(x64):
     X, y = words(600, 5000)
 

@@ -32,54 +32,44 @@ from hybrid_optax._stages.protocol import (
 from hybrid_optax._transforms.step_rule import ratio
 
 _NUMBERS_FOR_PAIRS = 2**25  # More than with steps, since the pairs are all that it learns.
-_MOST_MISFIT = 4.0
+_MOST_MISFIT, _GROWTH = 4.0, 10.0
 
 
 class SteplessState(NamedTuple):
-    """`curvature.unit` is the multiple. It is 0 before the first snapshot."""
+    """`size` is the multiple, or 0 before the first snapshot. `curvature` is for stopping by."""
 
+    size: jax.Array
     pairs: Pairs
     curvature: Curvature
 
 
 def stepless(units: optax.Updates) -> optax.GradientTransformationExtraArgs:
-    """For use inside `safeguard`, which gives it `value`, `origin`, `trial` and `reach`."""
+    """For use inside `safeguard`, which gives it `origin`, `trial` and `reach`."""
 
     def init(params: optax.Params) -> SteplessState:
         pairs = no_pairs(widen(params), affordable_pairs(params, _NUMBERS_FOR_PAIRS))
-        return SteplessState(pairs, assumed_curvature(units, scalar(params)))
+        return SteplessState(scalar(params), pairs, assumed_curvature(units, scalar(params)))
 
     def at_snapshot(
         grad: optax.Updates, state: SteplessState, params: optax.Params, extra_args: Extras
     ) -> Update:
-        trial, value = cast(Trial, extra_args["trial"]), cast(jax.Array, extra_args["value"])
-        origin, origin_grad = cast(tuple, extra_args["origin"])
-        size, scales = state.curvature.unit, state.curvature.scales
-        move, change = between(origin, trial.params), between(origin_grad, trial.grad)
-        bend = dot(move, change)
-        convex = (size > 0) & (bend > 0) & jnp.isfinite(bend + 1 / bend)
-        pairs = with_pair(state.pairs, move, change, bend, convex)
-
-        # How much farther along the move its least loss lay.
-        misfit = trial.reach * -dot(origin_grad, move) / bend
-        wanted = size * jnp.sqrt(jnp.clip(misfit, 1 / _MOST_MISFIT, _MOST_MISFIT))
-        # Barzilai and Borwein's two step sizes.
-        short = bend / square(change, scales)
-        long = square(move, jax.tree.map(jnp.reciprocal, scales)) / bend
-        fitted = jnp.clip(wanted, short, long)
-        # No farther than to where the tangent meets zero.
-        first = ratio(abs(value), square(grad, scales), 1)
-        size = jnp.select(
-            [size == 0, convex & (fitted > 0) & jnp.isfinite(fitted), ~convex & (trial.reach == 1)],
-            [jnp.where((first > 0) & (first < 1), first, 1), fitted, size * _MOST_MISFIT],
-            size,
+        origin, trial = cast(tuple, extra_args["origin"]), cast(Trial, extra_args["trial"])
+        size, pairs = _learn(state, origin, trial)
+        scales = state.curvature.scales
+        to_zero = jax.lax.cond(
+            pairs.added == 0,
+            lambda: _size_to_zero(cast(jax.Array, extra_args["value"]), grad, scales, size),
+            lambda: size,
         )
+        size = jnp.where(state.size == 0, jnp.minimum(to_zero, 1), size)
+        # Until a move has met any curvature, a small fall says nothing of the gap.
+        curvature = assumed_curvature(units, jnp.maximum(size, to_zero))
 
         explained, shares = first_loop(pairs, grad)
         own = optax.tree.scale(size, optax.tree.mul(scales, between(grad, explained)))
         reach = cast(jax.Array, extra_args["reach"])
         updates = optax.tree.scale(reach, second_loop(pairs, shares, own))
-        return updates, SteplessState(pairs, assumed_curvature(units, size))
+        return updates, SteplessState(size, pairs, curvature)
 
     def within_stage(
         grad: optax.Updates, state: SteplessState, params: optax.Params, extra_args: Extras
@@ -87,3 +77,31 @@ def stepless(units: optax.Updates) -> optax.GradientTransformationExtraArgs:
         return optax.tree.zeros_like(grad), state
 
     return staged("stepless", init, at_snapshot, within_stage)
+
+
+def _learn(
+    state: SteplessState, origin: tuple[optax.Params, optax.Updates], trial: Trial
+) -> tuple[jax.Array, Pairs]:
+    """Takes in the last move. The size stays between Barzilai and Borwein's two."""
+    size, scales = state.size, state.curvature.scales
+    move, change = between(origin[0], trial.params), between(origin[1], trial.grad)
+    bend = dot(move, change)
+    convex = (size > 0) & (bend > 0) & jnp.isfinite(bend + 1 / bend)
+    # How much farther along the move its least loss lay.
+    misfit = trial.reach * -dot(origin[1], move) / bend
+    wanted = size * jnp.sqrt(jnp.clip(misfit, 1 / _MOST_MISFIT, _MOST_MISFIT))
+    short = size * (bend / square(optax.tree.scale(jnp.sqrt(size), change), scales))
+    long = square(move, jax.tree.map(jnp.reciprocal, scales)) / bend
+    grown = jnp.where(trial.reach == 1, _GROWTH * size, size)
+    new = jnp.where(convex, jnp.clip(wanted, short, long), grown)
+    size = jnp.where((new > 0) & jnp.isfinite(new), new, size)
+    return size, with_pair(state.pairs, move, change, bend, convex)
+
+
+def _size_to_zero(
+    loss: jax.Array, grad: optax.Updates, scales: optax.Updates, like: jax.Array
+) -> jax.Array:
+    """That of a step to where the tangent meets zero, or else 1."""
+    relative = optax.tree.scale(ratio(1, abs(loss), 0), grad)
+    size = (1 / (abs(loss) * square(relative, scales))).astype(like.dtype)
+    return jnp.where((size > 0) & jnp.isfinite(size), size, 1)

@@ -8,7 +8,7 @@ import optax
 
 from hybrid_optax._base.trees import all_finite, nodes_of_type, norm, widen, zero_beside
 from hybrid_optax._base.types import Scalar
-from hybrid_optax._stages.curvature import curvature_within, diagonal, gap_bound, metric
+from hybrid_optax._stages.curvature import Curvature, curvature_within, diagonal, gap_bound, metric
 from hybrid_optax._stages.pairs import flatness
 from hybrid_optax._stages.protocol import (
     Extras,
@@ -151,11 +151,11 @@ def _gaps(now: Standing, mapping: optax.Updates, stale: jax.Array, ridge: Scalar
         by_diagonal = dot(mapping, optax.tree.div(mapping, curvatures)) / 2
         last_digits = square(optax.tree.scale(eps, widen(solver.best_params)), seen)
     else:
-        bound = by_diagonal = curvature.unit * square(mapping, curvature.scales) / 2
+        bound = by_diagonal = _gap_in_units(curvature, mapping)
         last_digits = eps**2 * square(widen(solver.best_params), seen)
     by_ridge: Scalar = 0.0
     if ridge is not None:  # Wide rows leave directions that it alone curves, and no move has tried.
-        by_ridge = ratio(square(mapping, curvature.scales), 2 * ridge, 0)
+        by_ridge = ratio(_gap_in_units(curvature, mapping), curvature.unit * ridge, 0)
         by_diagonal = jnp.maximum(by_diagonal, by_ridge)
     nears_origin = now.pull <= 0
     return _Gaps(
@@ -166,6 +166,11 @@ def _gaps(now: Standing, mapping: optax.Updates, stale: jax.Array, ridge: Scalar
         + _PARAMS_ROUNDING / stale * last_digits
         + nears_origin * eps**3 * jnp.minimum(abs(solver.losses.start), 1),  # For f* = 0 there.
     )
+
+
+def _gap_in_units(curvature: Curvature, grad: optax.Updates) -> jax.Array:
+    """⟨g, Pg⟩/2. Scaled first, the squares are of the loss's size, and so do not underflow."""
+    return square(optax.tree.scale(jnp.sqrt(curvature.unit), grad), curvature.scales) / 2
 
 
 def _status(tol: Scalar, state: StoppingState, before: Standing, gaps: _Gaps) -> jax.Array:
@@ -192,9 +197,12 @@ def _status(tol: Scalar, state: StoppingState, before: Standing, gaps: _Gaps) ->
     reach = before.solver.reach
     gap = bound / jnp.minimum(solver.reach, jnp.where(reach > 0, reach, 1)) ** 2
     receding = state.in_tail | is_receding(state.standing)
+    # Farther down a tail the gradient is flushed to zero, and would pass for that of a minimum.
+    info = jnp.finfo(state.loss.dtype)
+    spent = state.in_tail & (abs(state.loss) < info.tiny / info.eps)
     cases = {
         NON_FINITE: ~all_finite((state.loss, solver.best_grad)),
-        STALLED: receding & stuck | frozen | has_underflowed(state.standing, before),
+        STALLED: receding & stuck | frozen | spent | has_underflowed(state.standing, before),
         RUNNING: receding,
         TOLERANCE: (tol >= epsilon(solver.best_params))
         & (gap <= allowed)
