@@ -8,8 +8,12 @@ _MOST_FOR_A_LOOP = 64
 
 def whitened(symmetric: jax.Array, columns: jax.Array) -> jax.Array:
     """L⁻¹·columns, where L·Lᵀ = `symmetric`. It is not finite unless that is positive definite."""
-    if len(symmetric) <= _MOST_FOR_A_LOOP and jax.default_backend() == "cpu":
-        return _by_elimination(symmetric, columns)
+    if len(symmetric) > _MOST_FOR_A_LOOP:
+        return _by_factor(symmetric, columns)
+    return jax.lax.platform_dependent(symmetric, columns, cpu=_by_elimination, default=_by_factor)
+
+
+def _by_factor(symmetric: jax.Array, columns: jax.Array) -> jax.Array:
     factor = jax.lax.linalg.cholesky(symmetric, symmetrize_input=False)
     return jax.scipy.linalg.solve_triangular(factor, columns, lower=True)
 
