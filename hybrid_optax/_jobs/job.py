@@ -253,7 +253,8 @@ class Job(Generic[R_co]):
             overhead = self._empty_piece()
             if overhead > _SURELY_NOT_COMPILING:
                 overhead = self._empty_piece()
-            self._code.pacers[shape] = Pacer(self._work.setup, overhead, self._params)
+            num_params = optax.tree.size(self._params)
+            self._code.pacers[shape] = Pacer(self._work.setup, overhead, num_params)
         return self._code.pacers[shape]
 
     def _take_pieces(self, goal: int, after_each: Callable[[], object]) -> None:

@@ -1,7 +1,6 @@
 """Cuts a run into pieces of a fraction of a second, between which Python hears Ctrl-C."""
 
 import numpy as np
-import optax
 
 from hybrid_optax._engine.setup import Setup
 from hybrid_optax._engine.wide import Legs
@@ -15,14 +14,14 @@ _SECONDS_A_PARAM, _MOST_SECONDS_FOR_SCRATCH = 1e-6, 1.0
 class Pacer:
     """Learns from each piece how long a step, a snapshot and a record can take at most."""
 
-    def __init__(self, setup: Setup, overhead: float, params: optax.Params = ()) -> None:
+    def __init__(self, setup: Setup, overhead: float, num_params: int) -> None:
         """`overhead` is the time of a piece with nothing in it."""
         self._stage_length = setup.method.sizes.num_steps
         self._record_positions = setup.record_positions
         # Legs round otherwise when they are cut, so a piece may end only where they do anyway.
         self._unbroken = 1 if Legs.of(setup) is None else setup.block_length
         self._overhead = overhead
-        for_scratch = min(_SECONDS_A_PARAM * optax.tree.size(params), _MOST_SECONDS_FOR_SCRATCH)
+        for_scratch = min(_SECONDS_A_PARAM * num_params, _MOST_SECONDS_FOR_SCRATCH)
         self._seconds = max(_PIECE_SECONDS, overhead / _MOST_OVERHEAD, for_scratch)
         self._slowest = np.full(3, np.inf)
 

@@ -44,7 +44,7 @@ from hybrid_optax._stages.steps import (
 from hybrid_optax._transforms.proximal import Penalty
 
 _NUMBERS_FOR_PAIRS = 2**23
-_LEAST_STRETCH, _MOST_STRETCH, _MOST_MISFIT = 0.5, 1e3, 4.0
+_LEAST_STRETCH, _MOST_STRETCH = 0.5, 1e3
 _PINNING = 2.0
 _NEXT_TO_NOTHING = 0.05
 _LEAST_TRUSTED_REACH = 0.02
@@ -119,9 +119,7 @@ def accelerate(
         # A stage that left next to nothing is more exact than its own long secant.
         unfinished = norm(reached) > _NEXT_TO_NOTHING * norm(before)
         pairs = with_pair(state.pairs, move, change, bend, convex & unfinished)
-        # How much farther along the move its least loss lay.
-        misfit = jnp.where(convex, trial.reach * -dot(before, move) / bend, 1)
-        stretch = state.stretch * jnp.sqrt(jnp.clip(misfit, 1 / _MOST_MISFIT, _MOST_MISFIT))
+        stretch = state.stretch * jnp.where(convex, trial.stretching(dot(before, move), bend), 1)
         slope = mapping(params, grad)
         explained, shares = first_loop(pairs, slope)
         # Along one line the pairs explain all, and a stage that stands still learns no curvature.

@@ -14,6 +14,8 @@ Extras: TypeAlias = Mapping[str, object]
 Update: TypeAlias = tuple[optax.Updates, optax.OptState]
 Phase: TypeAlias = Callable[[optax.Updates, optax.OptState, optax.Params, Extras], Update]
 
+_MOST_MISFIT = 4.0
+
 
 class Trial(NamedTuple):
     """Where the last stage led, be it kept or not, and the share of its move that was taken."""
@@ -21,6 +23,14 @@ class Trial(NamedTuple):
     params: optax.Params
     grad: optax.Updates
     reach: jax.Array
+
+    def stretching(self, slope: jax.Array, bend: jax.Array) -> jax.Array:
+        """A damped factor for the next move, by how much farther along this one its least loss lay.
+
+        `slope` is the loss's along the move at its start, and `bend` is how much that rose.
+        """
+        misfit = self.reach * -slope / bend
+        return jnp.sqrt(jnp.clip(misfit, 1 / _MOST_MISFIT, _MOST_MISFIT))
 
 
 def staged(

@@ -32,7 +32,7 @@ from hybrid_optax._stages.protocol import (
 from hybrid_optax._transforms.step_rule import ratio
 
 _NUMBERS_FOR_PAIRS = 2**25  # More than with steps, since the pairs are all that it learns.
-_MOST_MISFIT, _GROWTH = 4.0, 10.0
+_GROWTH = 10.0
 
 
 class SteplessState(NamedTuple):
@@ -87,9 +87,7 @@ def _learn(
     move, change = between(origin[0], trial.params), between(origin[1], trial.grad)
     bend = dot(move, change)
     convex = (size > 0) & (bend > 0) & jnp.isfinite(bend + 1 / bend)
-    # How much farther along the move its least loss lay.
-    misfit = trial.reach * -dot(origin[1], move) / bend
-    wanted = size * jnp.sqrt(jnp.clip(misfit, 1 / _MOST_MISFIT, _MOST_MISFIT))
+    wanted = size * trial.stretching(dot(origin[1], move), bend)
     short = size * (bend / square(optax.tree.scale(jnp.sqrt(size), change), scales))
     long = square(move, jax.tree.map(jnp.reciprocal, scales)) / bend
     grown = jnp.where(trial.reach == 1, _GROWTH * size, size)
