@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
-import scipy.sparse
+import scipy.sparse.linalg
 import scipy.special
 from hypothesis import given
 from hypothesis import strategies as st
@@ -138,15 +138,20 @@ def test_wide_rows_agree_with_the_general_solver(x64):
 
 
 @slow
-def test_a_plateau_on_wide_rows_is_not_taken_for_the_minimum(x64):
+@pytest.mark.parametrize(
+    "shape", [(600, 5000), (24_000, 4096, 0, 70, 2)], ids=["without steps", "in large batches"]
+)
+def test_a_plateau_on_wide_rows_is_not_taken_for_the_minimum(x64, shape):
     """What a start has outside the span of the rows is pulled in by the ridge alone."""
-    X, rng = words(600, 5000)[0], np.random.default_rng(0)
-    y, l2, gram = rng.normal(size=600), 1e-7, (X @ X.T).toarray()
-    coef = X.T @ np.linalg.solve(gram + 600 * l2 * np.eye(600), y)
+    (size, width), rng, l2 = shape[:2], np.random.default_rng(0), 1e-7
+    is_empty = np.arange(width) >= 3000
+    X, y = (words(*shape)[0] * ~is_empty).tocsr(), rng.normal(size=size)
+    coef = scipy.sparse.linalg.lsqr(X, y, np.sqrt(size * l2), atol=1e-12, btol=1e-12)[0]
     problem = hx.problems.glm(X, y, "gaussian", l2, intercept=False)
     goal = np.mean((X @ coef - y) ** 2) / 2 + l2 / 2 * coef @ coef
-    start = {"coef": coef + 3 * (abs(X).sum(axis=0) == 0) + rng.normal(size=5000) / 10}
+    start = {"coef": coef + 30 * is_empty + rng.normal(size=width) / 10}
     result = hx.minimize(problem, start, KEY, tol=1e-2)
+    assert (np.diff(result.history.grad_evals)[0] > size) == (size > width)
     assert result.converged and result.history.loss[-1] * (1 - 1e-2) <= goal
 
 
