@@ -33,9 +33,11 @@ def scikit_learn(
         tol=tol,
         max_iter=10_000,
         refit=False,
-        use_legacy_attributes=False,
     )
-    paths = model.fit(X, y).coefs_paths_.reshape(len(folds), len(l2), -1)
+    paths = model.fit(X, y).coefs_paths_
+    if isinstance(paths, dict):  # By class, before scikit-learn 1.10.
+        (paths,) = paths.values()
+    paths = paths.reshape(len(folds), len(l2), -1)
     return [{"coef": path[:, :-1], "intercept": path[:, -1]} for path in paths]
 
 
