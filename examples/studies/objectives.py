@@ -121,6 +121,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=5)
     args = parser.parse_args()
     warnings.filterwarnings("ignore", category=ConvergenceWarning)  # SAGA is cut short on purpose.
+    warnings.filterwarnings("ignore", category=FutureWarning, module="sklearn")  # One a fit.
     for name in args.tables:
         tables[name](args, jax.random.split(jax.random.key(0), args.seeds))
         print()
