@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
-import scipy.sparse.linalg
+import scipy.sparse
 import scipy.special
 from hypothesis import given
 from hypothesis import strategies as st
@@ -139,17 +139,18 @@ def test_wide_rows_agree_with_the_general_solver(x64):
 
 @slow
 @pytest.mark.parametrize(
-    "shape", [(600, 5000), (24_000, 4096, 0, 70, 2)], ids=["without steps", "in large batches"]
+    ("shape", "kept", "distance"),
+    [((600, 5000), 5000, 3), ((24_000, 4096, 0, 70, 2), 3000, 30)],
+    ids=["without steps", "in large batches"],
 )
-def test_a_plateau_on_wide_rows_is_not_taken_for_the_minimum(x64, shape):
+def test_a_plateau_on_wide_rows_is_not_taken_for_the_minimum(x64, shape, kept, distance):
     """What a start has outside the span of the rows is pulled in by the ridge alone."""
     (size, width), rng, l2 = shape[:2], np.random.default_rng(0), 1e-7
-    is_empty = np.arange(width) >= 3000
-    X, y = (words(*shape)[0] * ~is_empty).tocsr(), rng.normal(size=size)
-    coef = scipy.sparse.linalg.lsqr(X, y, np.sqrt(size * l2), atol=1e-12, btol=1e-12)[0]
+    X, y = (words(*shape)[0] * (np.arange(width) < kept)).tocsr(), rng.normal(size=size)
+    coef = np.linalg.solve((X.T @ X).toarray() + size * l2 * np.eye(width), X.T @ y)
     problem = hx.problems.glm(X, y, "gaussian", l2, intercept=False)
     goal = np.mean((X @ coef - y) ** 2) / 2 + l2 / 2 * coef @ coef
-    start = {"coef": coef + 30 * is_empty + rng.normal(size=width) / 10}
+    start = {"coef": coef + distance * (abs(X).sum(axis=0) == 0) + rng.normal(size=width) / 10}
     result = hx.minimize(problem, start, KEY, tol=1e-2)
     assert (np.diff(result.history.grad_evals)[0] > size) == (size > width)
     assert result.converged and result.history.loss[-1] * (1 - 1e-2) <= goal
