@@ -32,6 +32,7 @@ def overhead(options: Options) -> None:
         "own loss": ours(method, own, 10),
         "own loss under jax.jit": ours(method, jitted, 10),
         "own loss and optax.adam": ours(hx.Method(optax.adam(0.1), 10), own, 10),
+        "own loss and hybrid_sgd": ours(hx.Method(hx.hybrid_sgd(), 10), own, 10),
     }
     for name, timing in race(contenders, 10 * options.rounds).items():
         print(f"  {name:26} {timing.median * 1e3:.1f} ms a call")
