@@ -1,0 +1,203 @@
+"""What the release 59f590a saved still opens, and goes on to the right answer."""
+
+import json
+import pickle
+import shutil
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+import scipy.special
+import stored_59f590a as stored
+from support import ROOT
+
+import hybrid_optax as hx
+
+FIXTURES = ROOT / "tests/fixtures/59f590a"
+INTERRUPTED = ["interrupted", "penalized", "out-of-core", "wide"]
+GAP = 5e-6  # The default `tol`, and room for the rounding of float32.
+
+
+def copy_of(name, folder):
+    return shutil.copytree(FIXTURES / name, folder / name)
+
+
+def at_the_save(name):
+    return json.loads((FIXTURES / f"{name}.json").read_text())
+
+
+def flat(params):
+    parts = [params["coef"], params["intercept"]] if isinstance(params, dict) else [params]
+    return np.concatenate([np.ravel(part) for part in parts]).astype(float)
+
+
+def assert_begins_with(history, saved):
+    count = len(saved["loss"])
+    assert history.loss[:count].tolist() == saved["loss"]
+    assert history.grad_evals[:count].tolist() == saved["grad_evals"]
+
+
+def loss_and_minimum(rows, labels, ridge, l1=0.0):
+    """The logistic objective in float64, and its least value."""
+    rows, labels = np.asarray(rows, float), np.asarray(labels, float)
+
+    def smooth(x):
+        scores = rows @ x
+        value = np.mean(np.logaddexp(0, scores) - labels * scores) + np.sum(ridge * x**2) / 2
+        return value, rows.T @ (scipy.special.expit(scores) - labels) / len(labels) + ridge * x
+
+    def split(parts):  # With x = u − v and u, v ≥ 0, the l1 norm is linear.
+        value, grad = smooth(np.subtract(*parts.reshape(2, -1)))
+        return value + l1 * parts.sum(), np.concatenate([l1 + grad, l1 - grad])
+
+    size, options = 2 * rows.shape[1], {"ftol": 1e-15, "gtol": 1e-10}
+    found = scipy.optimize.minimize(
+        split, np.zeros(size), jac=True, bounds=[(0, None)] * size, options=options
+    )
+    return lambda x: smooth(x)[0] + l1 * np.abs(x).sum(), found.fun
+
+
+def relative_gap(name, params):
+    x = flat(params)
+    if name == "wrongly-finished":  # SciPy needs the months centred, which moves the intercept.
+        rows, labels = stored.dated_table()
+        mean = rows.mean(0)
+        loss, least = loss_and_minimum(np.c_[rows - mean, np.ones(len(rows))], labels, 0.0)
+        x[-1] += mean @ x[:-1]
+    elif name == "wide":
+        rows, labels = stored.wide_table()
+        ridge = np.append(np.full(rows.shape[1], stored.WIDE_RIDGE), 0)
+        loss, least = loss_and_minimum(np.c_[rows.toarray(), np.ones(len(labels))], labels, ridge)
+    else:
+        data = stored.table(2000) if name == "out-of-core" else stored.table()
+        loss, least = loss_and_minimum(*data, stored.RIDGE, stored.FITS[name].l1)
+    return abs(loss(x) / least - 1)
+
+
+def fit_twice(name, folder):
+    """The second call reads what the first has left in the directory."""
+    directory = copy_of(f"minimize-{name}", folder)
+    first, second = (stored.FITS[name](directory) for _ in range(2))
+    chex.assert_trees_all_equal((first.params, first.history), (second.params, second.history))
+    assert first.status == second.status
+    return first
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", INTERRUPTED)
+def test_an_interrupted_fit_keeps_its_history_and_converges(tmp_path, name):
+    saved, result = at_the_save(f"minimize-{name}"), fit_twice(name, tmp_path)
+    assert_begins_with(result.history, saved)
+    # Each record is of the best params so far, so a rise would mean that they were lost.
+    assert np.all(result.history.loss[len(saved["loss"]) :] <= saved["loss"][-1] * (1 + 1e-6))
+    assert np.all(np.diff(result.history.grad_evals) > 0)
+    assert result.converged
+    assert relative_gap(name, result.params) < GAP < relative_gap(name, saved["params"])
+
+
+@pytest.mark.slow
+def test_a_finished_fit_comes_back_as_it_was(tmp_path):
+    saved, result = at_the_save("minimize-finished"), fit_twice("finished", tmp_path)
+    assert result.params.tolist() == saved["params"]
+    assert result.history.loss.tolist() == saved["loss"]
+    assert result.history.grad_evals.tolist() == saved["grad_evals"]
+    assert result.converged and relative_gap("finished", result.params) < GAP
+
+
+@pytest.mark.slow
+def test_a_fit_that_was_wrongly_called_converged_comes_back_right(tmp_path):
+    name = "wrongly-finished"
+    saved, result = at_the_save(f"minimize-{name}"), fit_twice(name, tmp_path)
+    assert saved["status"] == "tolerance met" and relative_gap(name, saved["params"]) > 0.01
+    assert_begins_with(result.history, saved)
+    assert result.converged
+    # The intercept is in the tens of thousands, where float32 is coarse.
+    assert relative_gap(name, result.params) < 1e-4
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:minimize did not converge")  # It never claims convergence here.
+def test_a_fit_of_an_expectation_goes_on(tmp_path):
+    saved, result = at_the_save("minimize-expectation"), fit_twice("expectation", tmp_path)
+    assert_begins_with(result.history, saved)
+    assert len(result.history.loss) > len(saved["loss"])
+    np.testing.assert_allclose(result.params, stored.CENTRE, atol=0.1)
+
+
+OTHERS = {
+    "tol": {"tol": 1e-3},
+    "key": {"seed": 8},
+    "max_epochs": {"max_epochs": 100},
+    "data": {"other_data": True},
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", stored.FITS)
+def test_another_fit_is_refused_and_changes_nothing(tmp_path, name):
+    directory = copy_of(f"minimize-{name}", tmp_path)
+
+    def contents():
+        return {path: path.read_bytes() for path in directory.rglob("*") if path.is_file()}
+
+    before = contents()
+    for changed, options in OTHERS.items():
+        if (name, changed) != ("expectation", "tol"):  # An expectation makes no use of `tol`.
+            with pytest.raises(ValueError, match="another job"):
+                stored.FITS[name](directory, **options)
+    assert contents() == before
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", stored.JOBS)
+def test_a_job_keeps_its_history_and_goes_on_downhill(tmp_path, name):
+    directory, saved = copy_of(f"job-{name}", tmp_path), at_the_save(f"job-{name}")
+    job = stored.JOBS[name]().restore(directory)
+    assert job.records_done == 3
+    assert job.result().params.tolist() == saved["params"]
+    history = job.advance().result().history
+    assert_begins_with(history, saved)
+    assert history.loss[-1] < history.loss[3] < history.loss[0]
+    job.save(directory)
+    assert stored.JOBS[name]().restore(directory).done
+
+
+def load_state(name, how):
+    if how == "pickle":
+        return pickle.loads((FIXTURES / f"state-{name}.pickle").read_bytes())
+    import orbax.checkpoint as orbax
+
+    like = {"params": jnp.zeros(6), "state": stored.OPTIMIZERS[name]().init(jnp.zeros(6))}
+    with orbax.StandardCheckpointer() as checkpointer:
+        return checkpointer.restore(FIXTURES / f"state-{name}", like)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["orbax", "pickle"])
+@pytest.mark.parametrize("name", stored.OPTIMIZERS)
+def test_a_state_loads_whole_and_takes_further_updates(name, how):
+    loaded = load_state(name, how)
+    leaves = {jax.tree_util.keystr(path): x for path, x in jax.tree.leaves_with_path(loaded)}
+    for path, saved in at_the_save(f"state-{name}").items():
+        np.testing.assert_array_equal(leaves[path], saved, err_msg=path)
+    before, done = loaded["params"], stored.UPDATES[name]
+    chex.assert_trees_all_equal_structs(loaded["state"], stored.OPTIMIZERS[name]().init(before))
+    after, _ = stored.train(name, before, loaded["state"], range(done, done + 12))
+    assert stored.logistic(after, stored.table()) < stored.logistic(before, stored.table())
+
+
+def test_a_pickled_result_loads_whole():
+    result = pickle.loads((FIXTURES / "minimize-result.pickle").read_bytes())
+    saved = at_the_save("minimize-finished")
+    leaves, structure = jax.tree.flatten(result)
+    for each in (result, jax.tree.unflatten(structure, leaves)):
+        assert type(each) is hx.MinimizeResult
+        assert each.converged and each.status == saved["status"] == "tolerance met"
+        assert each.params.tolist() == saved["params"]
+        assert optax.tree.get(each.opt_state, "best_params").tolist() == saved["params"]
+        assert each.history.loss.tolist() == saved["loss"]
+        assert each.history.grad_evals.tolist() == saved["grad_evals"]
