@@ -144,7 +144,7 @@ SCRIPTS = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("command", SCRIPTS)
 def test_scripts_at_a_small_size(command, monkeypatch, capfd):
     name, *arguments = command.split()

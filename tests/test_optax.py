@@ -124,7 +124,7 @@ def plain_loop(name, tx):
     return params, objective(params)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:The run diverged")  # A bare link goes uphill.
 @pytest.mark.parametrize("name", sorted((FACTORIES | BY_HAND).keys() - PRIVATE.keys()))
 def test_every_optimizer_and_wrapper_follows_a_plain_loop(name):
