@@ -140,16 +140,21 @@ def preconditioner_root(curvature: Curvature, params: optax.Params) -> jax.Array
 
 
 def observe(
-    curvature: Curvature, change: optax.Updates, product: jax.Array, anchor_grad: optax.Updates
+    curvature: Curvature,
+    change: optax.Updates,
+    product: jax.Array,
+    anchor_grad: optax.Updates,
+    slope: optax.Updates,
 ) -> Curvature:
-    """`change` is d, and `product` is |⟨d, s⟩|, or zero for a secant that says nothing."""
+    """`change` is d, and `product` is |⟨d, s⟩|, or zero for a secant that says nothing.
+
+    `anchor_grad` is the batch's gradient at the snapshot, and `slope` the one the stage follows.
+    """
     root = optax.tree.scale(ratio(1, jnp.sqrt(product), 0), change)
-    activity = curvature.activity
-    if curvature.is_matrix:
-        flat = ravel_pytree(root)[0]
-        term = jnp.outer(flat, flat)
-    else:
-        term = jax.tree.map(lambda x: jnp.abs(x) ** 2, root)
+    activity, term = curvature.activity, _squared(curvature, root)
+    if not curvature.has_given_units:
+        absent = _for_absent_features(curvature, root, anchor_grad, slope)
+        term = optax.tree.add(term, _squared(curvature, absent))
     if activity is not None and activity.changes is not None:
         comparable = activity.batches > 0
         changes = jax.tree.map(
@@ -164,6 +169,27 @@ def observe(
         fresh=curvature.fresh + (product > 0),
         activity=activity,
     )
+
+
+def _squared(curvature: Curvature, root: optax.Updates) -> optax.Updates:
+    if not curvature.is_matrix:
+        return jax.tree.map(lambda x: jnp.abs(x) ** 2, root)
+    flat = ravel_pytree(root)[0]
+    return jnp.outer(flat, flat)
+
+
+def _for_absent_features(
+    curvature: Curvature, root: optax.Updates, anchor_grad: optax.Updates, slope: optax.Updates
+) -> optax.Updates:
+    """The root of a floor under C, in the coordinates that a secant leaves out.
+
+    A rare feature's few secants can understate its curvature by any factor, and the stage then
+    overshoots along it until a batch holds it again. But in least squares H ≥ g·gᵀ/σ², and the
+    residuals' σ² is about a batch's squared gradient over its curvature.
+    """
+    curved, noise, signal = (dot(x, precondition(curvature, x)) for x in (root, anchor_grad, slope))
+    factor = ratio(jnp.sqrt(curved), jnp.sqrt(noise + signal), 0)
+    return jax.tree.map(lambda own, g: jnp.where(own == 0, factor * g, 0), root, slope)
 
 
 def refresh(curvature: Curvature) -> Curvature:

@@ -172,6 +172,9 @@ def steps(
         )
         stiffness = ratio(ratio(bend, product, 0), state.pace.step_size, 0)
         pace = _paced(state, jnp.where(finite, stiffness, 0), bend, safety)
+        # A batch of zero weights does not show that the loss is flat, so the step must not grow.
+        empty = (product == 0) & (optax.tree.norm(widen(anchor_grad), ord=1) == 0)
+        pace = select(empty, state.pace, pace)
         retreat = state.pace._replace(
             step_size=_RETREAT * state.pace.step_size, found=jnp.asarray(True)
         )
@@ -180,7 +183,7 @@ def steps(
         rounding = epsilon(params) * overlap(move, widen(anchor_grad))
         counted = jnp.where(finite & (product > _CLEAR_OF_ROUNDING * rounding), counted, 0)
         state = state._replace(
-            curvature=observe(state.curvature, change, counted, anchor_grad),
+            curvature=observe(state.curvature, change, counted, anchor_grad, state.anchor.v),
             pace=select(finite, pace, retreat),
         )
         # A rare, steep batch is cut down to what the step can bear.
