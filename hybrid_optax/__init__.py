@@ -8,10 +8,10 @@ from hybrid_optax._engine.result import MinimizeResult, Result
 from hybrid_optax._jobs.configs import grid
 from hybrid_optax._jobs.constants import estimate_constants
 from hybrid_optax._jobs.job import Job
-from hybrid_optax._jobs.minimize import minimize
 from hybrid_optax._jobs.run import run, start_run
 from hybrid_optax._jobs.sweep import start_sweep, sweep
 from hybrid_optax._jobs.sweep_result import SweepResult
+from hybrid_optax._minimize.minimize import minimize
 from hybrid_optax._transforms.estimators import (
     hybrid_sgd,
     scale_by_hybrid,

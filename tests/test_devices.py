@@ -1,4 +1,5 @@
 import contextlib
+import re
 import socket
 import subprocess
 import sys
@@ -126,8 +127,11 @@ def test_lowers_for_accelerators_with_full_precision_products(platform):
 @pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_minimize_lowers_for_accelerators(platform):
-    solve = jax.jit(lambda: hx.minimize(least_squares(), START, KEY))
-    assert "cholesky" in jax.export.export(solve, platforms=[platform])().mlir_module()
+    case = convex(shape=(100, 40))
+    solve = jax.jit(lambda: hx.minimize(case.problem, case.start, KEY))
+    assert re.search(
+        "cholesky|potrf", jax.export.export(solve, platforms=[platform])().mlir_module()
+    )
 
 
 def test_the_users_matmul_precision_wins():

@@ -218,7 +218,7 @@ def test_a_fit_on_wide_rows_has_a_derivative(x64):
 
 @slow
 def test_a_ridge_ends_the_fit_once_it_proves_the_gap(x64):
-    X, y = words(600, 300)
+    X, y = words(600, 1500)
     terms, problem = (
         logistic(X, y, 1e-3, np.ones(600)),
         hx.problems.glm(X, y, "logistic", 1e-3, False),
@@ -227,4 +227,5 @@ def test_a_ridge_ends_the_fit_once_it_proves_the_gap(x64):
         result = hx.minimize(problem, problem.init(), KEY, tol=tol)
         proved = result.history.grad_norm**2 / 2e-3 <= tol * result.history.loss
         assert result.converged and proved[-1] and not proved[:-1].any()
-        assert terms(raveled(result.params))[0] * (1 - tol) <= least(terms, 300, False)
+        assert terms(raveled(result.params))[0] * (1 - tol) <= least(terms, 1500, False)
+        assert not result.history.hessian_evals.any()

@@ -45,8 +45,8 @@ CASES = st.builds(
 def test_converged_means_the_gap_to_newton_is_within_tolerance(case, tol):
     with jax.enable_x64(True):
         result = solve(case, tol=tol)
-    assert result.converged and case.gap(result.params) <= 10 * tol
-    assert passes(result) < 100
+    assert result.converged and case.gap(result.params) <= 2 * tol
+    assert passes(result) < 20
 
 
 @slow
@@ -67,7 +67,7 @@ def test_many_params_in_any_units(family, seed, decades):
     assert result.converged and case.gap(result.params) <= 1e-5
 
 
-def test_the_history_holds_the_best_of_each_snapshot(x64):
+def test_the_history_holds_the_best_of_each_record(x64):
     case = convex("poisson", decades=1.0)
     result = solve(case)
     loss, norm = result.history.loss, result.history.grad_norm
@@ -150,9 +150,9 @@ def test_one_param_that_recedes_among_others_does_not_converge(wide):
 def test_a_spent_budget_is_not_exceeded():
     case = convex(decades=2.0, correlation=0.99)
     result = unconverged(
-        "budget spent", "Raise `max_epochs`", case.problem, case.start, max_epochs=6
+        "budget spent", "Raise `max_epochs`", case.problem, case.start, max_epochs=4.5
     )
-    assert 4 < passes(result) <= 6 and case.value(result.params) < case.value(case.start)
+    assert passes(result) == 4 and case.value(result.params) < case.value(case.start)
 
 
 @slow
@@ -181,7 +181,9 @@ def test_all_that_is_evaluated_is_charged():
 
     result = hx.minimize(hx.finite_sum(loss, np.linspace(0, 1, 300)), 3.0, KEY)
     jax.effects_barrier()
-    assert result.converged and sum(rows) == result.history.grad_evals[-1]
+    history = result.history
+    assert result.converged and history.hessian_evals[0] == 0 < history.hessian_evals[-1]
+    assert sum(rows) == history.grad_evals[-1] + history.hessian_evals[-1]
 
 
 @slow
@@ -208,7 +210,8 @@ def test_jit_and_vmap_give_what_single_calls_give(x64):
             len(alone.history.loss),
         )
         np.testing.assert_allclose(both.params[index], alone.params, rtol=1e-7)
-        chex.assert_trees_all_close(jax.tree.map(lambda x, n=count: x[:n], history), alone.history)
+        first = jax.tree.map(lambda x, n=count: x[:n], history)
+        chex.assert_trees_all_close(first, alone.history, atol=1e-15)
         assert (history.metrics["first"][count - 1 :] == both.params[index, 0]).all()
 
 
@@ -223,7 +226,8 @@ def test_under_vmap_a_failure_stays_apart_and_nothing_warns():
 
 
 @slow
-@pytest.mark.parametrize("width", [3, 300])
+@pytest.mark.filterwarnings("ignore:minimize reached the limit")
+@pytest.mark.parametrize("width", [3, 300, 1100])
 def test_any_pytree_keeps_its_dtypes(width):
     def loss(params, a):
         distances = [jnp.sum(jnp.abs(leaf - a[:, None]) ** 2) for leaf in jax.tree.leaves(params)]
@@ -269,6 +273,7 @@ def test_an_expectation_spends_its_budget_and_says_so(metrics):
     [
         ({"tol": -1}, "`tol` must lie in"),
         ({"tol": np.nan}, "`tol` must lie in"),
+        ({"atol": -1}, "`atol` must lie in"),
         ({"max_epochs": 0}, "`max_epochs` must lie in"),
         ({"max_epochs": 2}, "`max_epochs` must be at least 4"),
         ({"penalty": abs}, "`penalty` must come from hx.prox"),

@@ -7,12 +7,13 @@ import sys
 from support import ROOT
 
 PACKAGE = ROOT / "hybrid_optax"
-PURE = {"_base", "_transforms", "_stages", "theory", "prox"}
+PURE = {"_base", "_transforms", "_stages", "_newton", "theory", "prox"}
 # What each folder may import, beside itself.
 BELOW = {
     "_base": set(),
     "_transforms": {"_base"},
-    "_stages": {"_base", "_transforms"},
+    "_newton": {"_base"},
+    "_stages": {"_base", "_transforms", "_newton"},
     "stages": {"_stages"},
     "theory": {"_base"},
     "prox": {"_base", "_transforms"},
@@ -20,16 +21,16 @@ BELOW = {
     "methods": PURE | {"problems"},
     "_engine": PURE | {"problems", "methods"},
     "_jobs": PURE | {"problems", "methods", "_engine"},
+    "_minimize": PURE | {"problems", "methods", "_engine", "_jobs"},
     "datasets": {"_base"},
     "plots": {"_base", "_engine", "_jobs"},
     "_cli": {"_base", "datasets", "methods", "problems", "__init__"},
-    "_stored_names": {"_engine", "_jobs"},
+    "_stored_names": {"_engine", "_jobs", "_stages"},
     "_start_up": {"_cli"},
     "__main__": {"_cli"},
 }
 BELOW["__init__"] = set(BELOW) - {"_cli", "__main__"}
-# Of `methods`, the loop and the host see the type and never a method by name; `minimize` asks
-# `to_tolerance` for one.
+# Of `methods`, the loop and the host see the type and never a method by name.
 METHOD_TYPES = {"_method", "_traced", "_closures", "_wrappers"}
 SOURCES = {path: path.read_text() for path in PACKAGE.rglob("*.py")}
 
@@ -56,7 +57,7 @@ def test_imports_point_down_and_stay_public():
             target = parts[1] if parts[1:] and parts[1] in BELOW else "__init__"
             assert target in BELOW[own] | {own}, (path, parts)
             if own in ("_engine", "_jobs") and target == "methods":
-                assert parts[2] in METHOD_TYPES or parts[3] == "to_tolerance", (path, parts)
+                assert parts[2] in METHOD_TYPES, (path, parts)
 
 
 def test_the_kernel_knows_nothing_of_the_host():

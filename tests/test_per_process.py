@@ -120,13 +120,14 @@ if task == "streamed":
     failing = hx.out_of_core(logistic, passes.pop, memory=MEMORY, per_process=True)
     report_error(lambda: hx.minimize(failing, START, key))
 else:
-    problem, saved, save = hx.finite_sum(logistic, own, per_process=True), [], hx.Job.save
-    def save_and_note(job, directory):
-        save(job, directory)
-        saved.append(job.records_done)
+    from hybrid_optax._jobs import checkpoint
+    problem, saved, save = hx.finite_sum(logistic, own, per_process=True), [], checkpoint.save
+    def save_and_note(directory, state, number, *rest):
+        save(directory, state, number, *rest)
+        saved.append(number)
         if task == "killed" and rank == 1:
             os.kill(os.getpid(), signal.SIGKILL)
-    hx.Job.save = save_and_note
+    checkpoint.save = save_and_note
     report(hx.minimize(problem, START, key, checkpoint=folder))
     print("said", json.dumps(saved))
     report(hx.minimize(problem, START, key))

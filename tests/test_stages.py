@@ -122,16 +122,30 @@ def test_auto_takes_the_stages_that_the_budget_pays_for(size, epochs, beta):
 
 
 @pytest.mark.slow
-def test_auto_is_the_parts_and_the_path_of_minimize(x64):
+def test_auto_is_the_parts(x64):
     case = convex(decades=1.0)
     auto = hx.methods.auto(case.problem, epochs=30)
     parts = safeguard(accelerate(average(preconditioned_svrg())))
     by_hand = hx.Method(parts, auto.num_steps, auto.batch_size, 400, auto.num_stages)
-    solved = hx.minimize(case.problem, case.start, KEY).history.loss
-    for method in (auto, by_hand):
-        result = hx.run(method, case.problem, case.start, KEY, auto.num_stages)
-        np.testing.assert_allclose(result.history.loss[1 : len(solved) + 1], solved, rtol=1e-9)
-        assert result.history.grad_evals[-1] <= 30 * 400 and case.gap(result.params) < 1e-9
+    result, expected = (
+        hx.run(method, case.problem, case.start, KEY, auto.num_stages) for method in (auto, by_hand)
+    )
+    np.testing.assert_allclose(result.history.loss, expected.history.loss, rtol=1e-9)
+    assert result.history.grad_evals[-1] <= 30 * 400 and case.gap(result.params) < 1e-9
+
+
+@pytest.mark.slow
+def test_minimize_starts_as_auto_on_tall_rows_and_ends_with_newton(x64, tmp_path):
+    case = convex(decades=1.0, shape=(220_000, 20))
+    auto = hx.methods.auto(case.problem, epochs=30)
+    staged = hx.run(auto, case.problem, case.start, KEY, auto.num_stages).history.loss
+    result = hx.minimize(case.problem, case.start, KEY, checkpoint=tmp_path)
+    before = result.history.hessian_evals == 0
+    assert before.sum() > 3 and not before[-1] and case.gap(result.params) < 1e-7
+    np.testing.assert_allclose(result.history.loss[before], staged[1 : before.sum() + 1], 1e-9)
+    again = hx.minimize(case.problem, case.start, KEY, checkpoint=tmp_path)
+    jax.tree.map(np.testing.assert_array_equal, again, result)
+    assert len(list(tmp_path.iterdir())) == 1
 
 
 @pytest.mark.slow

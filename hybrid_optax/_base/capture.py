@@ -7,14 +7,16 @@ trace does. The values become arguments of compiled code, and the programs ident
 import collections
 import contextlib
 import dataclasses
+import functools
+import math
 import weakref
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Generic, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
 from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
@@ -36,6 +38,52 @@ class Program:
 
     jaxpr: Jaxpr
     outputs: PyTreeDef
+
+    @functools.cached_property
+    def numbers_computed(self) -> int:
+        """The sizes of all its intermediate arrays, added up."""
+        results = (result.aval for each in equations(self.jaxpr) for result in each.outvars)
+        return sum(math.prod(getattr(kind, "shape", ())) for kind in results)
+
+    @functools.cached_property
+    def is_differentiable(self) -> bool:
+        """Whether forward mode works in all its floating-point inputs."""
+        kinds = [variable.aval for variable in self.jaxpr.invars]
+        inputs = _inputs(ClosedJaxpr(self.jaxpr, []))
+        moving = {
+            place: inputs[place]
+            for place, kind in enumerate(kinds)
+            if not isinstance(kind, jax.ref.AbstractRef)
+            and jnp.issubdtype(inputs[place].dtype, jnp.inexact)
+        }
+
+        def run(moving: dict[int, jax.Array], inputs: list[jax.Array]) -> Arrays:
+            return _evaluate(self, [moving.get(place, own) for place, own in enumerate(inputs)])
+
+        return is_differentiable(run, moving, inputs)
+
+
+def is_differentiable(function: Callable[..., Arrays], point: Arrays, *others: Arrays) -> bool:
+    """Whether forward mode works in `point`. It does not through a callback or a `custom_vjp`."""
+
+    def derivative(point: Arrays, *others: Arrays) -> Arrays:
+        return jax.jvp(lambda x: function(x, *others), (point,), (point,))
+
+    try:
+        with no_mesh():
+            program = jax.make_jaxpr(derivative)(point, *others)
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    # The tangent of a `custom_vjp` can be traced, and fails only when it is compiled.
+    return all(each.primitive.name != "custom_lin" for each in equations(program.jaxpr))
+
+
+def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """Those inside its loops, branches and calls too."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
 
 
 class _Trace(NamedTuple):

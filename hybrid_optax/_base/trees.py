@@ -35,8 +35,10 @@ def pytree(cls: type[T]) -> type[T]:
     keys = [jax.tree_util.GetAttrKey(name) for name in arrays]
 
     def flatten(node: T) -> tuple[Iterable[object], _Fixed]:
-        values = vars(node)
-        return [values[name] for name in arrays], tuple(values[name] for name in fixed)
+        # An object that was pickled before a field was added has that field's default.
+        return [getattr(node, name) for name in arrays], tuple(
+            getattr(node, name) for name in fixed
+        )
 
     def flatten_with_keys(node: T) -> tuple[Iterable[tuple[Hashable, object]], _Fixed]:
         children, structure = flatten(node)
@@ -118,11 +120,11 @@ def norm(tree: Arrays) -> jax.Array:
     """The Euclidean norm, even where the squares would overflow or vanish."""
     # A sum serves as well as the largest entry would, and XLA finds it ten times as fast.
     sums = (jnp.sum(jnp.abs(x), dtype=real_dtype(x)) for x in jax.tree.leaves(tree))
-    unit = _power_of_two_below(jax.lax.stop_gradient(sum(sums, jnp.float32(0))))
+    unit = power_of_two_below(jax.lax.stop_gradient(sum(sums, jnp.float32(0))))
     return optax.tree.norm(jax.tree.map(lambda x: x * (1 / unit), tree)) * unit
 
 
-def _power_of_two_below(value: jax.Array) -> jax.Array:
+def power_of_two_below(value: jax.Array) -> jax.Array:
     """One that has a reciprocal. Clearing bits compiles to far less than `frexp` and `ldexp`."""
     info = jnp.finfo(value.dtype)
     bits = jax.lax.bitcast_convert_type(value, f"int{info.bits}") & -(2**info.nmant)

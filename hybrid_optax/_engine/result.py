@@ -6,11 +6,11 @@ import numpy as np
 import optax
 
 from hybrid_optax._base.checks import is_traced
-from hybrid_optax._base.trees import pytree
+from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._engine.constants import Constants
 from hybrid_optax._engine.cost import WORD
-from hybrid_optax._stages.stopping import DTYPE, STATUSES, TOLERANCE
+from hybrid_optax._newton.status import DTYPE, STATUSES, TOLERANCE
 
 
 @pytree
@@ -29,6 +29,10 @@ class History:
     # Two words, because JAX has no 64-bit integers unless x64 is on.
     _evals_high: jax.Array
     _evals_low: jax.Array
+    # The Hessian-vector products on all rows, the Hessian matrices, and what one of each counts as.
+    _products: jax.Array | None = None
+    _matrices: jax.Array | None = None
+    _prices: tuple[int, int] = static(default=(0, 0))
 
     @property
     def grad_evals(self) -> np.ndarray | jax.Array:
@@ -36,6 +40,19 @@ class History:
         if is_traced(self._evals_high, self._evals_low):
             return jnp.asarray(self._evals_high, float) * WORD + self._evals_low
         return np.asarray(self._evals_high, np.int64) * WORD + np.asarray(self._evals_low)
+
+    @property
+    def hessian_evals(self) -> np.ndarray | jax.Array:
+        """Single-sample Hessian-vector products that `minimize` spent, like `grad_evals`.
+
+        A Hessian matrix counts as one product for each param.
+        """
+        if self._products is None or self._matrices is None:
+            return 0 * self.grad_evals
+        counts = self._products, self._matrices
+        if is_traced(counts):
+            return sum(float(price) * own for price, own in zip(self._prices, counts, strict=True))  # type: ignore[return-value]
+        return np.tensordot(np.array(self._prices, np.int64), np.asarray(counts), 1)
 
 
 @pytree
@@ -64,15 +81,15 @@ class Result:
 class MinimizeResult(Result):
     """The outcome of `minimize`, a `Result` whose `params` are the best that it has seen.
 
-    Its history has a record at each snapshot, of the best params up to there. Inside `jit` and
-    `vmap`, the last record is repeated to the length that the budget allows.
+    Its history has a record at each evaluation of the whole loss, of the best params up to there.
+    Inside `jit` and `vmap`, the last record is repeated to the length that the budget allows.
     """
 
     _status: jax.Array
 
     @property
     def converged(self) -> jax.Array:
-        """Whether f − f* ≤ tol·|f|, or the dtype can resolve no more."""
+        """Whether f − f* ≤ tol·|f| + atol, or the dtype can resolve no more."""
         return (self._status == TOLERANCE) | (self._status == DTYPE)
 
     @property

@@ -15,18 +15,19 @@ from hybrid_optax._engine.lockstep import earliest
 from hybrid_optax._engine.records import metrics_at
 from hybrid_optax._engine.setup import Iterate, Record, Setup, State
 from hybrid_optax._engine.step import Stepper
-from hybrid_optax._stages.stopping import RUNNING, stopping_state
+from hybrid_optax._newton.status import RUNNING
+from hybrid_optax._stages.handover import handover_state
 
 _Carry: TypeAlias = tuple[jax.Array, State]
 
 
 def has_stopped(state: State) -> bool:
     """For the host, which should not compile a comparison."""
-    return int(stopping_state(state.iterate.opt_state).status) != RUNNING
+    return int(handover_state(state.iterate.opt_state).status) != RUNNING
 
 
 def _is_running(state: State) -> jax.Array:
-    return stopping_state(state.iterate.opt_state).status == RUNNING
+    return handover_state(state.iterate.opt_state).status == RUNNING
 
 
 def advance(setup: Setup, state: State, begin: jax.Array, end: jax.Array) -> State:
@@ -62,7 +63,7 @@ def advance(setup: Setup, state: State, begin: jax.Array, end: jax.Array) -> Sta
 
 
 def _recorded(setup: Setup, state: State, number: jax.Array) -> State:
-    found = stopping_state(state.iterate.opt_state)
+    found = handover_state(state.iterate.opt_state)
     record = Record(found.loss, found.grad_norm, metrics_at(setup.metrics, found.inner.best_params))
     records = jax.tree.map(
         lambda column, new: jax.lax.dynamic_update_index_in_dim(column, new, number, 0),

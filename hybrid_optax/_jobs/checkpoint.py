@@ -3,7 +3,7 @@
 import contextlib
 import zlib
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, NotRequired, TypedDict, cast
+from typing import NamedTuple, NotRequired, TypeAlias, TypedDict, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +11,17 @@ import numpy as np
 
 from hybrid_optax._base.processes import from_each_process
 from hybrid_optax._base.trees import nodes_of_type
-from hybrid_optax._base.types import FilePath
+from hybrid_optax._base.types import Arrays, FilePath, T
 from hybrid_optax._engine.setup import State
 from hybrid_optax._jobs.fingerprint import OPTIMIZER, REVISED_OPTIMIZER
 from hybrid_optax._jobs.storage import Store
 from hybrid_optax._transforms.proximal import ProximalState
 
-FORMAT_VERSION = 1
+NEWEST_FORMAT = 2
 _TOLERANCE = 1e-4  # Above the rounding that differs between devices and JAX releases.
 _NOTHING, _FAILED = -1, -2
+
+Layout: TypeAlias = list[list[object]]
 
 
 class Identity(NamedTuple):
@@ -27,22 +29,30 @@ class Identity(NamedTuple):
 
     exact: dict[str, object]
     close: dict[str, list[float]]
+    format_version: int = 1
 
 
 class _About(TypedDict):
     format_version: int
-    arrays: list[list[object]]
+    arrays: Layout
     exact: dict[str, object]
     close: dict[str, list[float]]
     records_done: NotRequired[int]
     checksum: NotRequired[int | None]
 
 
-def save(directory: FilePath, state: State, records_done: int, identity: Identity) -> None:
+def save(
+    directory: FilePath,
+    state: Arrays,
+    records_done: int,
+    identity: Identity,
+    superseded: int | None = None,
+) -> None:
+    """`superseded` is the number of a save that this job made in another form, and has read."""
     store = Store(directory)
 
     def inspect() -> int:
-        latest = _latest(store, state, identity)
+        latest = _latest(store, state, identity, superseded)
         if latest > records_done:
             raise ValueError(
                 f"{store.name} holds this job at record {latest}, later than {records_done}. "
@@ -57,7 +67,7 @@ def save(directory: FilePath, state: State, records_done: int, identity: Identit
         return
     arrays = _arrays(state)
     about = _About(
-        format_version=FORMAT_VERSION,
+        format_version=identity.format_version,
         arrays=_layout(state),
         exact=identity.exact,
         close=identity.close,
@@ -69,11 +79,37 @@ def save(directory: FilePath, state: State, records_done: int, identity: Identit
         for number in store.numbers():
             with contextlib.suppress(ValueError):  # What is not surely this job's stays.
                 if number < records_done:
-                    _require_same_job(store, number, state, identity)
+                    if number != superseded:
+                        _require_same_job(store, number, state, identity)
                     store.remove(number)
 
 
-def restore(directory: FilePath, fresh: State, identity: Identity) -> tuple[int, State] | None:
+def latest_layout(directory: FilePath) -> tuple[int, int, Layout] | None:
+    """The last save's number and format, and the path, shape and dtype of each of its arrays."""
+    store = Store(directory)
+    latest = _in_every_process(lambda: max(store.numbers(), default=_NOTHING), store)
+    if latest == _NOTHING:
+        return None
+    about = _about(store, latest)
+    return latest, about["format_version"], about["arrays"]
+
+
+def read_by_path(directory: FilePath, number: int, identity: Identity) -> dict[str, jax.Array]:
+    """The arrays of a save whose classes are gone. Only what `identity` names is compared."""
+    store = Store(directory)
+    about = _about(store, number)
+    for part, own in ((about["exact"], identity.exact), (about["close"], identity.close)):
+        for name in part.keys() - own.keys():
+            del part[name]
+    _require_no(_different_setting(about, identity) or _different_probe(about, identity, {}), store)
+    paths, like = [], []
+    for path, shape, dtype in about["arrays"]:
+        paths.append(str(path))
+        like.append(jnp.zeros(cast(list[int], shape), str(dtype)))
+    return dict(zip(paths, _read(store, number, like), strict=True))
+
+
+def restore(directory: FilePath, fresh: T, identity: Identity) -> tuple[int, T] | None:
     store = Store(directory)
     latest = _in_every_process(lambda: _latest(store, fresh, identity), store)
     return None if latest == _NOTHING else (latest, _read(store, latest, fresh))
@@ -98,14 +134,14 @@ def _in_every_process(find: Callable[[], int], store: Store) -> int:
     return found
 
 
-def _latest(store: Store, state: State, identity: Identity) -> int:
-    latest = max(store.numbers(), default=_NOTHING)
+def _latest(store: Store, state: Arrays, identity: Identity, ignored: int | None = None) -> int:
+    latest = max(set(store.numbers()) - {ignored}, default=_NOTHING)
     if latest != _NOTHING:
         _require_same_job(store, latest, state, identity)
     return latest
 
 
-def _read(store: Store, number: int, like: State) -> State:
+def _read(store: Store, number: int, like: T) -> T:
     arrays = store.read_arrays(number, _arrays(like))
     saved, now = _about(store, number).get("checksum"), _checksum(arrays)
     if None not in (saved, now) and saved != now:
@@ -114,14 +150,14 @@ def _read(store: Store, number: int, like: State) -> State:
     return jax.tree.unflatten(structure, [arrays.get(str(i), x) for i, x in enumerate(leaves)])
 
 
-def _layout(state: State) -> list[list[object]]:
+def _layout(state: Arrays) -> Layout:
     return [
         [jax.tree_util.keystr(path), list(leaf.shape), str(leaf.dtype)]
         for path, leaf in jax.tree.leaves_with_path(state)
     ]
 
 
-def _arrays(state: State) -> dict[str, jax.Array]:
+def _arrays(state: Arrays) -> dict[str, jax.Array]:
     """Orbax stores no empty arrays, and they hold nothing."""
     return {str(i): leaf for i, leaf in enumerate(jax.tree.leaves(state)) if leaf.size}
 
@@ -141,30 +177,47 @@ def _checksum(arrays: Mapping[str, jax.Array]) -> int | None:
 def _about(store: Store, number: int) -> _About:
     about = store.read_about(number)
     version = about.get("format_version") if isinstance(about, dict) else None
-    if isinstance(version, int) and version > FORMAT_VERSION:
+    if isinstance(version, int) and version > NEWEST_FORMAT:
         raise ValueError(
             f"{store.name} has format {version}, and this release reads up to "
-            f"{FORMAT_VERSION}. Upgrade hybrid-optax."
+            f"{NEWEST_FORMAT}. Upgrade hybrid-optax."
         )
     if not (isinstance(about, dict) and about.keys() >= _About.__required_keys__):
         raise store.damaged(number, "its description is incomplete")
     return cast(_About, about)
 
 
-def _require_same_job(store: Store, number: int, state: State, identity: Identity) -> None:
-    if difference := _first_difference(_about(store, number), state, identity):
-        raise ValueError(
-            f"The checkpoint in {store.name} is of another job: {difference}. Build the job with "
-            "the same arguments as the saved one, or use another directory."
-        )
+def _require_same_job(store: Store, number: int, state: Arrays, identity: Identity) -> None:
+    about = _about(store, number)
+    difference = _different_setting(about, identity) or _different_array(about, state)
+    if not difference:
+        looser = {} if "records_done" in about else {OPTIMIZER: _proximal_rounding(state)}
+        difference = _different_probe(about, identity, looser)
+    _require_no(difference, store)
 
 
-def _first_difference(about: _About, state: State, identity: Identity) -> str | None:
+def _require_no(difference: str | None, store: Store) -> None:
+    if difference:
+        raise another_job(store.name, difference)
+
+
+def another_job(directory: FilePath, difference: str) -> ValueError:
+    return ValueError(
+        f"The checkpoint in {directory} is of another job: {difference}. Build the job with "
+        "the same arguments as the saved one, or use another directory."
+    )
+
+
+def _different_setting(about: _About, identity: Identity) -> str | None:
     exact = dict(about["exact"])
     exact.setdefault("second_batch_size", exact.get("batch_size"))
     for name, saved in exact.items():
         if saved != identity.exact.get(name):
             return f"`{name}` was {saved} and is now {identity.exact.get(name)}"
+    return None
+
+
+def _different_array(about: _About, state: Arrays) -> str | None:
     layout = _layout(state)
     for then, now in zip(about["arrays"], layout, strict=False):
         if then != now:
@@ -173,12 +226,14 @@ def _first_difference(about: _About, state: State, identity: Identity) -> str | 
             )
     if len(about["arrays"]) != len(layout):
         return "its optimizer state or metrics have another structure"
+    return None
+
+
+def _different_probe(about: _About, identity: Identity, looser: Mapping[str, float]) -> str | None:
     for name, measured in about["close"].items():
         if name == OPTIMIZER and REVISED_OPTIMIZER in identity.close:
             continue
-        numbers, tolerance = identity.close.get(name, []), _TOLERANCE
-        if name == OPTIMIZER and "records_done" not in about:
-            tolerance = max(tolerance, _proximal_rounding(state))
+        numbers, tolerance = identity.close.get(name, []), max(_TOLERANCE, looser.get(name, 0))
         if len(measured) != len(numbers) or not np.allclose(
             measured, numbers, rtol=tolerance, atol=0, equal_nan=True
         ):

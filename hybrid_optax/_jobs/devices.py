@@ -11,6 +11,7 @@ import optax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from hybrid_optax._base.checks import is_traced
+from hybrid_optax._base.processes import on_this_process
 from hybrid_optax._base.trees import outline
 from hybrid_optax._base.types import Arrays, T
 from hybrid_optax._jobs.compiling import full_precision
@@ -84,6 +85,31 @@ class Placement(NamedTuple):
 
     def put(self, tree: T) -> T:
         return _place(tree, self.mesh)
+
+    def to_host(self, tree: T) -> T:
+        """As NumPy arrays, whole in every process."""
+
+        def whole(leaf: Arrays) -> np.ndarray:
+            is_spread = isinstance(leaf, jax.Array) and not leaf.is_fully_addressable
+            return np.asarray(on_this_process(leaf) if is_spread else leaf)
+
+        return jax.tree.map(whole, tree)
+
+    def from_host(self, tree: T, like: Arrays = None) -> T:
+        """On the devices of `like`'s leaves, or else replicated."""
+
+        def placed(leaf: Arrays, model: Arrays = None) -> jax.Array:
+            if isinstance(leaf, jax.Array):
+                return leaf
+            own = model.sharding if isinstance(model, jax.Array) and model.committed else None
+            if self.mesh is None:
+                return jax.device_put(leaf, own)
+            own = own or NamedSharding(self.mesh, PartitionSpec())
+            return jax.make_array_from_callback(np.shape(leaf), own, np.asarray(leaf).__getitem__)
+
+        if like is None and self.mesh is None:
+            return jax.device_put(tree)
+        return jax.tree.map(placed, tree, *(() if like is None else (like,)))
 
     def hand_back(self, tree: T) -> T:
         return _place(tree, self.explicit_mesh)

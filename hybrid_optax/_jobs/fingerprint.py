@@ -19,15 +19,17 @@ REVISED_OPTIMIZER = "the optimizer's steps"
 
 
 def fingerprint(setup: Setup, params: optax.Params) -> dict[str, jax.Array]:
-    pattern = jax.tree.map(_pattern, params)
-    loss, gradient = setup.problem.evaluate(probe(params))
     optimizer = setup.method.optimizer(params)
+    path = jnp.stack(_path(optimizer, jax.tree.map(_pattern, params)))
+    name = REVISED_OPTIMIZER if optimizer.revised else OPTIMIZER
+    return of_problem(params, setup.problem.evaluate(probe(params))) | {name: path}
+
+
+def of_problem(params: optax.Params, at_probe: ValueAndGrad) -> dict[str, jax.Array]:
+    shifted = optax.tree.add(widen(params), jax.tree.map(_pattern, params))
     return {
-        "the initial params": jnp.stack(
-            [_norm(params), _norm(optax.tree.add(widen(params), pattern))]
-        ),
-        "the problem's loss or data": jnp.stack([loss, _norm(gradient)]),
-        REVISED_OPTIMIZER if optimizer.revised else OPTIMIZER: jnp.stack(_path(optimizer, pattern)),
+        "the initial params": jnp.stack([_norm(params), _norm(shifted)]),
+        "the problem's loss or data": jnp.stack([at_probe[0], _norm(at_probe[1])]),
     }
 
 

@@ -51,17 +51,19 @@ def captured_setup(
 
     `num_records` is None for a method that stops by itself.
     """
-    params, sizes = abstract(params), method.sizes
-    if metrics is None or isinstance(metrics, Mapping):
-        metrics = {
-            name: capture(as_pytree(f"metrics[{name!r}]", metric), [(params,)])
-            for name, metric in (metrics or {}).items()
-        }
-    else:
-        metrics = capture(as_pytree("metrics", metrics), [(params,)])
+    sizes, metrics = method.sizes, captured_metrics(metrics, abstract(params))
     if num_records is None:
         return Setup(method, problem, key, metrics, sizes.num_stages - 1, stops=True)
     return Setup(method, problem, key, metrics, min(num_records, sizes.total_steps))
+
+
+def captured_metrics(metrics: Metrics | None, params: optax.Params) -> Metrics:
+    if metrics is None or isinstance(metrics, Mapping):
+        return {
+            name: capture(as_pytree(f"metrics[{name!r}]", metric), [(params,)])
+            for name, metric in (metrics or {}).items()
+        }
+    return capture(as_pytree("metrics", metrics), [(params,)])
 
 
 def checked_start(

@@ -94,11 +94,7 @@ def job_parts(
     mesh: Mesh | None,
 ) -> tuple["_Run", optax.Params, Placement, Constants | None, dict[str, Scalar], Feed | None]:
     """The arguments of a `Job`, from checked inputs."""
-    placement = Placement.find(mesh, (params, problem), problem.own_mesh)
-    problem, params = placement.put((problem, params))
-    if mesh is not None and placement.mesh is not None and problem.own_mesh is None:
-        rows = NamedSharding(placement.mesh, PartitionSpec(mesh.axis_names[0]))
-        problem = dataclasses.replace(problem, batch_sharding=rows)
+    placement, problem, params = placed(problem, params, mesh)
     with placement.tracing():
         constants = usable_constants(problem, params) if method.recipe.needs_smoothness else None
         captured = CapturedMethod.of(method, params, constants and constants.smoothness)
@@ -106,6 +102,18 @@ def job_parts(
         setup = captured_setup(captured, for_kernel, params, key, metrics, num_records)
     feed = Feed(problem, setup, params, placement) if isinstance(problem, OutOfCore) else None
     return _Run(setup, shardings_of(params)), params, placement, constants, method.settings, feed
+
+
+def placed(
+    problem: Problem, params: optax.Params, mesh: Mesh | None
+) -> tuple[Placement, Problem, optax.Params]:
+    """On the devices that will work on them. With `mesh`, the problem splits its batches."""
+    placement = Placement.find(mesh, (params, problem), problem.own_mesh)
+    problem, params = placement.put((problem, params))
+    if mesh is not None and placement.mesh is not None and problem.own_mesh is None:
+        rows = NamedSharding(placement.mesh, PartitionSpec(mesh.axis_names[0]))
+        problem = dataclasses.replace(problem, batch_sharding=rows)
+    return placement, problem, params
 
 
 @pytree

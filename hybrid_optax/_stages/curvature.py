@@ -1,12 +1,10 @@
 """Learns C, the mean of d·dᵀ/⟨d, s⟩ over secants of mini-batches, and a preconditioner from it.
 
 A batch's sampling noise spreads d over all directions in proportion to the Hessian H, so C has
-the shape of H at no cost in gradients. On a convex quadratic, each term is at most the batch's
-own Hessian, so ⟨g, C⁻¹g⟩/2 is at least the gap.
+the shape of H at no cost in gradients.
 """
 
 import functools
-import math
 from typing import NamedTuple
 
 import jax
@@ -14,7 +12,7 @@ import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
 
-from hybrid_optax._base.trees import copy_like, nodes_of_type, real_dtype, select, widen
+from hybrid_optax._base.trees import copy_like, real_dtype, select, widen
 from hybrid_optax._stages.protocol import dot, scalar
 from hybrid_optax._stages.whitening import whitened
 from hybrid_optax._transforms.proximal import Penalty
@@ -59,10 +57,6 @@ class Curvature(NamedTuple):
         return self.activity is None
 
     @property
-    def is_learnt(self) -> bool:
-        return self.recent is not None
-
-    @property
     def has_given_units(self) -> bool:
         return (
             self.activity is not None and self.activity.changes is None and self.scales is not None
@@ -103,19 +97,6 @@ def init_curvature(
     return Curvature(mean, recent, seen, fresh, unit, inverse, scales, activity)
 
 
-def assumed_curvature(units: optax.Updates, unit: jax.Array) -> Curvature:
-    """C = 1/P, as one number a leaf, for a part that has no batches to learn from."""
-    scales = jax.tree.map(lambda own: jnp.full_like(unit, own), units)
-    mean = jax.tree.map(lambda scale: ratio(1, unit * scale, 0), scales)
-    zero = jnp.zeros_like(unit)
-    activity = Activity(zero, None, None, zero != 0)
-    return Curvature(mean, None, zero, zero, unit, None, scales, activity)
-
-
-def curvature_within(state: optax.OptState) -> Curvature:
-    return nodes_of_type(state, Curvature)[0]
-
-
 def precondition(curvature: Curvature, vector: optax.Updates) -> optax.Updates:
     if curvature.inverse is not None:
         flat, unravel = ravel_pytree(vector)
@@ -123,20 +104,6 @@ def precondition(curvature: Curvature, vector: optax.Updates) -> optax.Updates:
     if curvature.scales is not None:
         vector = optax.tree.mul(curvature.scales, vector)
     return optax.tree.scale(curvature.unit, vector)
-
-
-def preconditioner_root(curvature: Curvature, params: optax.Params) -> jax.Array:
-    """R with R·Rᵀ ∝ P, for raveled params: a matrix, its diagonal or a number.
-
-    The matrix is damped more than P, or it would blow up the rounding along a flat direction.
-    """
-    if curvature.inverse is not None:
-        root = _damped_root(curvature.mean, curvature.seen, 1 / 3).T
-        return jnp.where(jnp.isfinite(root).all(), root, jnp.eye(len(root), dtype=root.dtype))
-    if curvature.scales is None:
-        return jnp.ones_like(curvature.unit)
-    whole = jax.tree.map(lambda x: jnp.ones_like(x, real_dtype(x)), params)
-    return jnp.sqrt(ravel_pytree(optax.tree.mul(curvature.scales, whole))[0])
 
 
 def observe(
@@ -210,42 +177,11 @@ def refresh(curvature: Curvature) -> Curvature:
     return renewed._replace(recent=optax.tree.zeros_like(old), fresh=0 * fresh)
 
 
-def diagonal(curvature: Curvature, like: optax.Updates) -> optax.Updates:
+def _diagonal(curvature: Curvature, like: optax.Updates) -> optax.Updates:
     if not curvature.is_matrix:
         return curvature.mean
     flat, unravel = ravel_pytree(widen(like))
     return unravel(jnp.diag(curvature.mean).astype(flat.dtype))
-
-
-def metric(curvature: Curvature, own: optax.Updates) -> optax.Updates:
-    """The diagonal to measure a gap in: C's `own`, or 1/P where the units are given.
-
-    They are given for few, large batches, whose C is rough and understates the curvature badly.
-    """
-    if not curvature.has_given_units:
-        return own
-    return jax.tree.map(
-        lambda leaf, scale: jnp.ones_like(leaf) / (curvature.unit * scale), own, curvature.scales
-    )
-
-
-def along(curvature: Curvature, move: optax.Updates) -> jax.Array:
-    """⟨s, Cs⟩."""
-    if not curvature.is_matrix:
-        return dot(move, optax.tree.mul(curvature.mean, move))
-    flat = ravel_pytree(move)[0]
-    return flat @ curvature.mean @ flat
-
-
-def gap_bound(curvature: Curvature, grad: optax.Updates, floor: optax.Updates) -> jax.Array:
-    """⟨g, C⁻¹g⟩/2 over the coordinates with g ≠ 0. `floor` is its positive `metric`."""
-    scaled = jax.tree.map(lambda g, c: g / jnp.sqrt(c), grad, floor)
-    if not curvature.is_matrix:
-        return dot(scaled, scaled) / 2
-    flat = ravel_pytree(scaled)[0]
-    rounding = 4 * math.sqrt(len(flat)) * jnp.finfo(flat.dtype).eps
-    correlations = _correlations(curvature.mean, flat != 0, rounding)
-    return jnp.sum(whitened(correlations, flat[:, None]) ** 2) / 2
 
 
 def _trace(curvature: Curvature, mean: optax.Updates) -> jax.Array:
@@ -254,14 +190,14 @@ def _trace(curvature: Curvature, mean: optax.Updates) -> jax.Array:
         return curvature.unit * jnp.sum(curvature.inverse * mean)
     if curvature.scales is None:
         return curvature.unit * (jnp.trace(mean) if curvature.is_matrix else optax.tree.sum(mean))
-    own = diagonal(curvature._replace(mean=mean), curvature.scales)
+    own = _diagonal(curvature._replace(mean=mean), curvature.scales)
     return curvature.unit * dot(curvature.scales, own)
 
 
 def _shaped(curvature: Curvature) -> Curvature:
     """With the `inverse` or the `scales` that its mean calls for."""
     if curvature.inverse is not None:
-        root = _damped_root(curvature.mean, curvature.seen, 2 / 3)
+        root = _damped_root(curvature.mean, curvature.seen)
         return curvature._replace(inverse=root.T @ root)
     if curvature.scales is None or curvature.has_given_units:
         return curvature
@@ -271,7 +207,7 @@ def _shaped(curvature: Curvature) -> Curvature:
             scales=scales, activity=curvature.activity._replace(scaling=scaling)
         )
     filled = curvature._replace(mean=jnp.diag(1 / _positive_diagonal(curvature.mean)))
-    return curvature._replace(scales=diagonal(filled, curvature.scales))
+    return curvature._replace(scales=_diagonal(filled, curvature.scales))
 
 
 def _positive_diagonal(matrix: jax.Array) -> jax.Array:
@@ -279,18 +215,18 @@ def _positive_diagonal(matrix: jax.Array) -> jax.Array:
     return jnp.where(own > 0, own, own.max())
 
 
-def _correlations(matrix: jax.Array, among: jax.Array, damping: jax.Array | float) -> jax.Array:
-    scale = among * ratio(1, jnp.sqrt(jnp.diag(matrix)), 0)
+def _correlations(matrix: jax.Array, damping: jax.Array | float) -> jax.Array:
+    scale = ratio(1, jnp.sqrt(jnp.diag(matrix)), 0)
     eye = jnp.eye(len(matrix), dtype=bool)
     return jnp.where(eye, 1 + damping, scale[:, None] * matrix * scale).astype(matrix.dtype)
 
 
-def _damped_root(matrix: jax.Array, seen: jax.Array, digits: float) -> jax.Array:
+def _damped_root(matrix: jax.Array, seen: jax.Array) -> jax.Array:
     """Diagonal at first: fewer secants than params leave directions that only seem flat."""
     size = len(matrix)
-    damping = jnp.maximum(jnp.exp(-((seen / size) ** 2)), jnp.finfo(matrix.dtype).eps ** digits)
+    damping = jnp.maximum(jnp.exp(-((seen / size) ** 2)), jnp.finfo(matrix.dtype).eps ** (2 / 3))
     scale = jnp.diag(_positive_diagonal(matrix) ** -0.5)
-    return whitened(_correlations(matrix, jnp.ones(size, bool), damping), scale)
+    return whitened(_correlations(matrix, damping), scale)
 
 
 def _wary_scales(mean: optax.Updates, activity: Activity) -> tuple[optax.Updates, jax.Array]:

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from hybrid_optax._base.trees import copy_like, nodes_of_type, zero_beside
-from hybrid_optax._stages.protocol import between, scalar, square
+from hybrid_optax._base.trees import copy_like, zero_beside
+from hybrid_optax._stages.protocol import between, scalar
 from hybrid_optax._transforms.step_rule import ratio
 
 _FEWEST_PAIRS, _MOST_PAIRS = 2, 16
@@ -74,13 +74,6 @@ def second_loop(pairs: Pairs, shares: jax.Array, own: optax.Updates) -> optax.Up
     alone = shares + pairs.weights * _products(pairs.changes, own)
     shares = _substituted(pairs, alone, pairs.crossed.T, newest_first=False)
     return copy_like(between(_combined(pairs.moves, shares), own), own)
-
-
-def flatness(state: optax.OptState, diagonal: optax.Updates) -> jax.Array:
-    """By what factor, 1 at least, a diagonal overstates the curvature along any move in memory."""
-    pairs = nodes_of_type(state, Pairs)[0]
-    stated = jax.lax.map(lambda move: square(move, diagonal), pairs.moves)
-    return jnp.max(stated * pairs.weights, initial=1)
 
 
 def _substituted(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 
 from hybrid_optax._base.trees import widen
-from hybrid_optax._stages.curvature import Curvature, assumed_curvature
+from hybrid_optax._stages.curvature import Curvature
 from hybrid_optax._stages.pairs import (
     Pairs,
     affordable_pairs,
@@ -36,11 +36,11 @@ _GROWTH = 10.0
 
 
 class SteplessState(NamedTuple):
-    """`size` is the multiple, or 0 before the first snapshot. `curvature` is for stopping by."""
+    """`size` is the multiple, or 0 before the first snapshot. Only old pickles have `curvature`."""
 
     size: jax.Array
     pairs: Pairs
-    curvature: Curvature
+    curvature: Curvature | None = None
 
 
 def stepless(units: optax.Updates) -> optax.GradientTransformationExtraArgs:
@@ -48,28 +48,26 @@ def stepless(units: optax.Updates) -> optax.GradientTransformationExtraArgs:
 
     def init(params: optax.Params) -> SteplessState:
         pairs = no_pairs(widen(params), affordable_pairs(params, _NUMBERS_FOR_PAIRS))
-        return SteplessState(scalar(params), pairs, assumed_curvature(units, scalar(params)))
+        return SteplessState(scalar(params), pairs)
 
     def at_snapshot(
         grad: optax.Updates, state: SteplessState, params: optax.Params, extra_args: Extras
     ) -> Update:
         origin, trial = cast(tuple, extra_args["origin"]), cast(Trial, extra_args["trial"])
-        size, pairs = _learn(state, origin, trial)
-        scales = state.curvature.scales
-        to_zero = jax.lax.cond(
-            pairs.added == 0,
-            lambda: _size_to_zero(cast(jax.Array, extra_args["value"]), grad, scales, size),
-            lambda: size,
+        scales = jax.tree.map(lambda unit: jnp.full_like(state.size, unit), units)
+        learnt, pairs = _learn(state, scales, origin, trial)
+        loss = cast(jax.Array, extra_args["value"])
+        size = jax.lax.cond(
+            state.size == 0,
+            lambda: jnp.minimum(_size_to_zero(loss, grad, scales, learnt), 1),
+            lambda: learnt,
         )
-        size = jnp.where(state.size == 0, jnp.minimum(to_zero, 1), size)
-        # Until a move has met any curvature, a small fall says nothing of the gap.
-        curvature = assumed_curvature(units, jnp.maximum(size, to_zero))
 
         explained, shares = first_loop(pairs, grad)
         own = optax.tree.scale(size, optax.tree.mul(scales, between(grad, explained)))
         reach = cast(jax.Array, extra_args["reach"])
         updates = optax.tree.scale(reach, second_loop(pairs, shares, own))
-        return updates, SteplessState(size, pairs, curvature)
+        return updates, SteplessState(size, pairs)
 
     def within_stage(
         grad: optax.Updates, state: SteplessState, params: optax.Params, extra_args: Extras
@@ -80,10 +78,13 @@ def stepless(units: optax.Updates) -> optax.GradientTransformationExtraArgs:
 
 
 def _learn(
-    state: SteplessState, origin: tuple[optax.Params, optax.Updates], trial: Trial
+    state: SteplessState,
+    scales: optax.Updates,
+    origin: tuple[optax.Params, optax.Updates],
+    trial: Trial,
 ) -> tuple[jax.Array, Pairs]:
     """Takes in the last move. The size stays between Barzilai and Borwein's two."""
-    size, scales = state.size, state.curvature.scales
+    size = state.size
     move, change = between(origin[0], trial.params), between(origin[1], trial.grad)
     bend = dot(move, change)
     convex = (size > 0) & (bend > 0) & jnp.isfinite(bend + 1 / bend)

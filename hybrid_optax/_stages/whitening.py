@@ -23,6 +23,7 @@ def _by_elimination(symmetric: jax.Array, columns: jax.Array) -> jax.Array:
     size = len(symmetric)
 
     def eliminate(pivot: jax.Array, both: jax.Array) -> jax.Array:
+        pivot = jnp.asarray(pivot)
         row = jax.lax.dynamic_index_in_dim(both, pivot, 0, False, allow_negative_indices=False)
         own = jax.lax.dynamic_index_in_dim(row, pivot, 0, False, allow_negative_indices=False)
         row /= jnp.sqrt(own)

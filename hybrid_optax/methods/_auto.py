@@ -1,16 +1,12 @@
 """The method that needs only a budget."""
 
-import dataclasses
-import math
-
 import optax
 from jax.typing import ArrayLike
 
-from hybrid_optax._base.checks import MAX_STEPS, in_range, positive, whole_number
+from hybrid_optax._base.checks import in_range, positive, whole_number
 from hybrid_optax._base.trees import pytree
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms.estimators import hybrid_sgd
-from hybrid_optax._transforms.proximal import Penalty
 from hybrid_optax._transforms.step_rule import SAFETY
 from hybrid_optax.methods._budget import cost_of_step, gradients_in
 from hybrid_optax.methods._chain import assemble
@@ -21,7 +17,6 @@ from hybrid_optax.methods._solver import (
     drawable,
     has_exact_snapshots,
     one_stage,
-    wide_stage,
 )
 from hybrid_optax.problems._problem import Problem, checked_problem
 
@@ -57,9 +52,9 @@ def auto(
 ) -> Method:
     """The method with nothing to tune. Give one of three budgets.
 
-    On a finite sum it is the solver of `hx.minimize`, in as many whole stages as the budget pays
-    for. On an expectation, with a loss that takes a key, or with a budget below four stages, it
-    is `hx.hybrid_sgd()` on independent batches, and `num_stages` is 1.
+    On a finite sum it is `hx.stages`, with which `hx.minimize` starts on large data, in as many
+    whole stages as the budget pays for. On an expectation, with a loss that takes a key, or with a
+    budget below four stages, it is `hx.hybrid_sgd()` on independent batches, and `num_stages` is 1.
 
     Args:
         epochs: A budget in passes over the data; for an expectation, over `eval_size` samples.
@@ -109,33 +104,9 @@ def auto(
     return assemble(_Untuned(SAFETY if factor is None else factor, weight), sizes)
 
 
-def to_tolerance(
-    problem: Problem, tol: Scalar, max_epochs: float, penalty: Penalty | None
-) -> tuple[Method, bool]:
-    """`auto` for `minimize`, and whether it says when to stop."""
-    budget = gradients_in(max_epochs, problem.size or problem.evaluation_size, "max_epochs")
-    if problem.size is None or not has_exact_snapshots(problem):
-        if penalty is not None:
-            raise ValueError(
-                "`penalty` needs a finite sum whose loss takes no key. Fix a sample and pass it to "
-                "hx.finite_sum, or run hx.methods.proximal(method, penalty)."
-            )
-        return assemble(_Untuned(SAFETY), _stream_sizes(problem, "max_epochs", budget)), False
-    solver, stage = dataclasses.replace(Solver.of(), penalty=penalty, tol=tol), one_stage(problem)
-    if penalty is None:
-        solver = dataclasses.replace(solver, convexity=problem.convexity)
-        if wide := wide_stage(problem):
-            solver = dataclasses.replace(solver, units=problem.units, ridge=problem.ridge_in_units)
-            stage = wide
-    solver = dataclasses.replace(solver, takes_steps=stage.num_steps > 1)
-    cost = solver.stage_cost(stage)
-    if budget < problem.size + cost:
-        raise ValueError(
-            f"`max_epochs` must be at least {math.ceil(1 + cost / problem.size)}, which pays for "
-            f"two snapshots and the steps between; got {max_epochs}. For less, run hx.methods.auto."
-        )
-    stages = min(1 + (budget - problem.size) // cost, MAX_STEPS // stage.num_steps)
-    return assemble(solver, stage._replace(num_stages=stages)), True
+def on_a_stream(problem: Problem, budget: int) -> Method:
+    """`auto` for `minimize`, where there is no exact gradient."""
+    return assemble(_Untuned(SAFETY), _stream_sizes(problem, "max_epochs", budget))
 
 
 def _stream_sizes(

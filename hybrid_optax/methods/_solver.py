@@ -8,10 +8,10 @@ from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._stages.acceleration import accelerate
 from hybrid_optax._stages.averaging import average
+from hybrid_optax._stages.handover import Handover, until_handover
 from hybrid_optax._stages.safeguard import safeguard
 from hybrid_optax._stages.stepless import stepless
 from hybrid_optax._stages.steps import SAFETY, steps, unless_zero
-from hybrid_optax._stages.stopping import stop_at
 from hybrid_optax._transforms.proximal import Penalty
 from hybrid_optax.methods._method import Sizes
 from hybrid_optax.methods._recipe import Recipe
@@ -23,18 +23,16 @@ _FEWEST_STEPS, _FEWEST_ON_FEW_ROWS = 16, 4
 
 @pytree
 class Solver(Recipe):
-    """`beta` is None for 0, which needs no second batch. With `tol`, it says when to stop.
+    """`beta` is None for 0, which needs no second batch. With `handover`, it says when to stop.
 
-    `convexity`, `units` and `ridge` are what the problem knows of itself.
+    `units` is a diagonal preconditioner with one scale per leaf, where the problem knows one.
     """
 
     safety: Scalar
     beta: Scalar | None = None
     penalty: Penalty | None = None
-    tol: Scalar | None = None
-    convexity: Scalar | None = None
+    handover: Handover | None = None
     units: optax.Updates | None = None
-    ridge: Scalar | None = None
     takes_steps: bool = static(default=True)
 
     @classmethod
@@ -48,9 +46,9 @@ class Solver(Recipe):
         else:
             stage = stepless(self.units)
         solver = safeguard(stage, self.penalty)
-        if self.tol is None:
+        if self.handover is None:
             return solver
-        return stop_at(self.tol, solver, self.penalty, self.convexity, self.ridge)
+        return until_handover(self.handover, solver, self.penalty)
 
     @property
     def settings(self) -> dict[str, Scalar]:

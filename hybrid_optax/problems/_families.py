@@ -54,7 +54,10 @@ def _same(z: jax.Array) -> jax.Array:
 
 
 class Family(NamedTuple):
-    """`mean` undoes `link`. `curvature` bounds the loss's, and `rule` says what `accepts` does."""
+    """`mean` undoes `link`. `curvature` bounds the loss's, and `rule` says what `accepts` does.
+
+    With `is_of_residual`, the loss depends on z − y alone.
+    """
 
     loss: Callable[[jax.Array, jax.Array], jax.Array]
     mean: Callable[[jax.Array], jax.Array] = _same
@@ -62,10 +65,11 @@ class Family(NamedTuple):
     curvature: float | None = None
     accepts: Callable[[Floats], Floats] = finite
     rule: str = "A target must be finite. Fill it in, or drop its row."
+    is_of_residual: bool = False
 
 
 FAMILIES = {
-    "gaussian": Family(_gaussian, curvature=1.0),
+    "gaussian": Family(_gaussian, curvature=1.0, is_of_residual=True),
     "logistic": Family(_logistic, jax.nn.sigmoid, None, 0.25),
     "multinomial": Family(_multinomial, jax.nn.softmax, None, 0.5),
     "poisson": Family(
@@ -82,7 +86,7 @@ FAMILIES = {
         accepts=lambda y: (y > 0) & finite(y),
         rule='A gamma target must be finite and above 0. Drop its row, or take family="poisson".',
     ),
-    "huber": Family(_huber, curvature=1.0),
+    "huber": Family(_huber, curvature=1.0, is_of_residual=True),
 }
 OWN = Family(_gaussian, link=None)
 """All but the loss, for a user's own."""

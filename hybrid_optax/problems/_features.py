@@ -23,17 +23,30 @@ def column_names(X: Matrix) -> tuple[Hashable, ...] | None:
     return tuple(X.columns) if hasattr(X, "columns") and hasattr(X, "dtypes") else None
 
 
-def checked_features(X: Matrix) -> tuple[Features, Scalar]:
-    """X on the device, and its largest squared row norm."""
+def as_matrix(X: Matrix) -> Matrix:
+    """As an array, or as a SciPy CSR matrix with no repeated entry."""
     names = column_names(X)
     X = _from_frame(X, names) if names else _from_jax_sparse(X)
-    sparse = hasattr(X, "tocsr")
-    if not (sparse or isinstance(X, jax.Array)):
+    if not (hasattr(X, "tocsr") or isinstance(X, jax.Array)):
         X = numeric("X", np.asarray(X))
     if X.ndim != 2 or 0 in X.shape:
         raise ValueError(
             f"`X` must be a non-empty matrix with a row a sample; got shape {X.shape}."
         )
+    if hasattr(X, "tocsr"):
+        X = X.tocsr()
+        if not X.has_canonical_format:
+            X = X.copy()
+            X.sum_duplicates()
+    return X
+
+
+def checked_features(
+    X: Matrix, names: tuple[Hashable, ...] | None = None
+) -> tuple[Features, Scalar]:
+    """X on the device, and its largest squared row norm. `names` are those of its columns."""
+    names, X = names or column_names(X), as_matrix(X)
+    sparse = hasattr(X, "tocsr")
     if jnp.issubdtype(X.dtype, jnp.floating):
         dtype = jax.dtypes.canonicalize_dtype(jnp.promote_types(X.dtype, jnp.float32))
     elif X.dtype.kind in "biu":
@@ -43,11 +56,6 @@ def checked_features(X: Matrix) -> tuple[Features, Scalar]:
     if is_traced(X):
         X = X.astype(dtype)
         return X, jnp.max(jnp.sum(X * X, axis=1))
-    if sparse:
-        X = X.tocsr()
-        if not X.has_canonical_format:
-            X = X.copy()
-            X.sum_duplicates()
     squares = _row_squares(X if sparse else np.asarray(X))
     if (bad := np.flatnonzero(~(squares <= jnp.finfo(dtype).max))).size:
         row = np.ravel(X[bad[:1]].toarray() if sparse else X[bad[0]])

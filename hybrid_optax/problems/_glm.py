@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Collection, Hashable
-from typing import Literal, NamedTuple, Self, TypeAlias
+from typing import Literal, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +11,35 @@ import optax
 from numpy.typing import ArrayLike
 
 from hybrid_optax._base.arrays import owned, weights_of
-from hybrid_optax._base.capture import capture_unless_pure, derived
+from hybrid_optax._base.capture import capture_unless_pure
 from hybrid_optax._base.checks import is_traced
 from hybrid_optax._base.functions import Pure, as_pytree
 from hybrid_optax._base.trees import pytree, real_dtype, static
 from hybrid_optax._base.types import Matrix
+from hybrid_optax.problems._centring import (
+    Columns,
+    Params,
+    Standardization,
+    level_of,
+    scaled_ridge,
+    survey,
+)
 from hybrid_optax.problems._families import FAMILIES, OWN, Family
-from hybrid_optax.problems._features import Features, checked_features, column_names
-from hybrid_optax.problems._linear_model import LinearLoss, LinearModel, Rows, add_weighted, by_row
-from hybrid_optax.problems._narrow import RidgeLoss, may_be_narrowed
-from hybrid_optax.problems._problem import Request, ValueAndGrad
+from hybrid_optax.problems._features import as_matrix, checked_features, column_names
+from hybrid_optax.problems._glm_loss import (
+    GlmLoss,
+    RidgeGlmLoss,
+    RowLoss,
+    Targets,
+    predictions,
+    weighted,
+    with_slopes,
+)
+from hybrid_optax.problems._linear_model import (
+    LinearModel,
+)
+from hybrid_optax.problems._narrow import may_be_narrowed
+from hybrid_optax.problems._problem import Request
 from hybrid_optax.problems._sparse import SparseRows
 from hybrid_optax.problems._targets import (
     Classes,
@@ -31,78 +50,22 @@ from hybrid_optax.problems._targets import (
     checked_weights,
 )
 
-_Params: TypeAlias = dict[str, jax.Array]
-_RowLoss: TypeAlias = Callable[[jax.Array, jax.Array], jax.Array]
-
-
-class _Targets(NamedTuple):
-    y: jax.Array
-    weight: jax.Array | None
-    offset: jax.Array | None
-
-
-def _with_slopes(of_row: _RowLoss) -> Callable[..., ValueAndGrad]:
-    return jax.value_and_grad(lambda z, y: jnp.sum(of_row(z, y)))
-
-
-def _predictions(params: _Params, rows: Features, offset: jax.Array | None) -> jax.Array:
-    z = rows @ params["coef"]
-    z = z + params["intercept"] if "intercept" in params else z
-    return z if offset is None else z + by_row(offset, z)
-
-
-def _weighted(weight: jax.Array | None, terms: jax.Array) -> jax.Array:
-    if weight is None:
-        return terms
-    weight = by_row(weight, terms)
-    # A row that is held out may overflow, since nothing keeps its prediction in range.
-    return weight * jnp.where((weight == 0) & ~jnp.isfinite(terms), 0, terms)
-
-
-@pytree
-class _GlmLoss(LinearLoss):
-    of_row: _RowLoss
-    l2: jax.Array
-
-    def __call__(self, params: _Params, batch: Rows) -> jax.Array:
-        return jnp.mean(self.terms(params, *batch)[0]) + self.regularizer_terms(params)[0]
-
-    def terms(
-        self, params: _Params, rows: Features, targets: _Targets
-    ) -> tuple[jax.Array, jax.Array]:
-        z = _predictions(params, rows, targets.offset)
-        losses, slopes = jax.vmap(derived(self.of_row, _with_slopes))(z, targets.y)
-        return _weighted(targets.weight, losses), _weighted(targets.weight, slopes)
-
-    def regularizer_terms(self, params: _Params) -> ValueAndGrad:
-        coef = jnp.asarray(params["coef"])
-        pull = (by_row(self.l2, coef) * coef).astype(coef.dtype)
-        return jnp.sum(pull * coef) / 2, optax.tree.zeros_like(params) | {"coef": pull}
-
-    def add_rows(self, total: _Params, rows: Features, slopes: jax.Array) -> _Params:
-        added = {"coef": add_weighted(total["coef"], rows, slopes)}
-        if "intercept" in total:
-            own = total["intercept"]
-            added["intercept"] = own + slopes.sum(axis=0).astype(own.dtype)
-        return added
-
-
-@pytree
-class _RidgeGlmLoss(_GlmLoss, RidgeLoss):
-    """`l2` is one number."""
-
 
 @pytree
 class Glm(LinearModel):
     """What `glm` returns."""
 
     _: dataclasses.KW_ONLY
-    loss: _GlmLoss
+    loss: GlmLoss
     _family_name: str | None = static()
     _has_intercept: bool = static()
     _outputs: tuple[int, ...] = static()
     _classes: Classes | None = static()
     _columns: tuple[Hashable, ...] | None = static()
+    _survey: Columns = Columns()
+    # A typical target, and the targets less that, where shifting them only shifts the intercept.
+    _level: jax.Array | None = None
+    _levelled: jax.Array | None = None
 
     @property
     def classes(self) -> np.ndarray | None:
@@ -114,9 +77,16 @@ class Glm(LinearModel):
         return self._outputs
 
     @property
-    def convexity(self) -> jax.Array | None:
-        """The named families are convex, and nothing holds an intercept."""
-        return None if self._family_name is None or self._has_intercept else self.loss.l2.min()
+    def ridge_proves_gap(self) -> bool:
+        return self._family_name is not None and not self._has_intercept
+
+    @property
+    def has_ridge(self) -> bool:
+        return True
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self._family_name == "gaussian"
 
     @property
     def units(self) -> optax.Updates | None:
@@ -127,26 +97,23 @@ class Glm(LinearModel):
         units = {"coef": 1 / (rows.common_unit + self.loss.l2), "intercept": 1.0}
         return {name: units[name] for name in self._shapes}
 
-    @property
-    def ridge_in_units(self) -> jax.Array | None:
-        units = self.units
-        return None if units is None else self.loss.l2 * units["coef"]
-
-    def init(self) -> _Params:
+    def init(self) -> Params:
         """Zeros, but that a regression's intercept fits the mean of the targets."""
         y, weight, offset = self.data[1]
         params = {
             name: jnp.zeros(shape, self.data[0].dtype) for name, shape in self._shapes.items()
         }
         if self._has_intercept and (link := self._family.link) is not None:
-            level = link(jnp.mean(_weighted(weight, y), axis=0))
-            level = level if offset is None else level - jnp.mean(_weighted(weight, offset), axis=0)
-            params["intercept"] = jnp.where(jnp.isfinite(level), level, 0)
+            level = link(jnp.mean(weighted(weight, y), axis=0))
+            level = level if offset is None else level - jnp.mean(weighted(weight, offset), axis=0)
+            params["intercept"] = jnp.where(jnp.isfinite(level), level, 0).astype(
+                self.data[0].dtype
+            )
         return params
 
     def predict(
         self,
-        params: _Params,
+        params: Params,
         X: Matrix,
         offset: ArrayLike | None = None,
         *,
@@ -174,7 +141,7 @@ class Glm(LinearModel):
                 f"got {rows.shape[1]}. Prepare both in the same way."
             )
         shape = (rows.shape[0], *self._outputs)
-        z = _predictions(params, rows, checked_offset(offset, shape, rows.dtype))
+        z = predictions(params, rows, checked_offset(offset, shape, rows.dtype))
         if kind == "class":
             return self._labels(z.argmax(axis=1) if self._outputs else (z > 0).astype(int))
         return z if kind == "link" else self._family.mean(z)
@@ -185,10 +152,38 @@ class Glm(LinearModel):
             jax.ShapeDtypeStruct(self._outputs, real_dtype((y, params))),
             jax.ShapeDtypeStruct(y.shape[1:], y.dtype),
         )
-        of_row = capture_unless_pure(self.loss.of_row, [row], _with_slopes)
+        of_row = capture_unless_pure(self.loss.of_row, [row], with_slopes)
         is_ridge = may_be_narrowed(self.data[0], params) and self.loss.l2.ndim == 0
-        loss = (_RidgeGlmLoss if is_ridge else _GlmLoss)(of_row, self.loss.l2)
+        loss = (RidgeGlmLoss if is_ridge else GlmLoss)(
+            of_row, self.loss.l2, self.loss.centre, self.loss.scale
+        )
         return dataclasses.replace(self, loss=loss)
+
+    def standardized(
+        self, is_penalized: Callable[[str], bool]
+    ) -> tuple["Glm", Standardization | None]:
+        (rows, targets), l2, level = self.data, self.loss.l2, self._level
+        centre, scale, centred = self._survey.centre, self._survey.scale, self._survey.centred
+        if self._has_intercept and is_penalized("intercept"):
+            centre = centred = level = None
+        if scale is not None and is_penalized("coef"):
+            scale = None
+        if centre is None and scale is None and level is None:
+            return self, None
+        if scale is not None:
+            scale, l2 = scaled_ridge(scale, l2)
+        problem = dataclasses.replace(
+            self,
+            loss=GlmLoss(self.loss.of_row, l2, centre if centred is None else None, scale),
+            data=(
+                rows if centred is None else centred,
+                targets if level is None else targets._replace(y=self._levelled),
+            ),
+            _survey=Columns(),
+            _level=None,
+            _levelled=None,
+        )
+        return problem, Standardization(centre, scale, level)
 
     def centred(self, params: optax.Params, penalized: bool) -> optax.Params:
         """A softmax ignores what all classes share, so as in scikit-learn they share nothing."""
@@ -239,7 +234,7 @@ class Glm(LinearModel):
 def glm(
     X: Matrix,
     y: ArrayLike,
-    family: str | _RowLoss = "logistic",
+    family: str | RowLoss = "logistic",
     l2: ArrayLike = 0.0,
     intercept: bool = True,
     sample_weight: ArrayLike | None = None,
@@ -277,14 +272,15 @@ def glm(
     if not isinstance(intercept, bool | np.bool_):
         raise ValueError(f"`intercept` must be True or False; got {intercept!r}.")
     kind = OWN if name is None else FAMILIES[name]
-    features, largest_square = checked_features(X)
+    matrix = as_matrix(X)
+    features, largest_square = checked_features(matrix, column_names(X))
     (size, width), dtype, classes = features.shape, features.dtype, None
     if name == "logistic":
         targets, classes = checked_signs(y, size, dtype)
     elif name == "multinomial":
         targets, classes = checked_classes(y, size)
     else:
-        targets = checked_targets(y, kind, size, dtype)
+        exact, targets = checked_targets(y, kind, size, dtype)
     outputs = (len(classes or ()),) if name == "multinomial" else targets.shape[1:]
     strength = weights_of("l2", l2)
     if strength.shape not in ((), (width,), (width, *outputs)):
@@ -293,15 +289,20 @@ def glm(
             f"{strength.shape}. To fit at many strengths, use jax.vmap or hx.sweep."
         )
     weights, heaviest = checked_weights(sample_weight, size, dtype)
+    counted = None if weights is None or is_traced(weights) else np.flatnonzero(np.asarray(weights))
+    level = levelled = None
+    if intercept and kind.is_of_residual and not is_traced(targets):
+        middle = level_of(exact, dtype, counted)
+        level, levelled = owned(np.asarray(middle)), owned(exact - middle, targets.dtype)
     smoothness = None
     if kind.curvature is not None:
         smoothness = kind.curvature * heaviest * (largest_square + intercept) + strength.max()
     of_row = as_pytree("family", family) if callable(family) else Pure(kind.loss)
     return Glm(
-        loss=_GlmLoss(of_row, owned(strength, dtype)),
+        loss=GlmLoss(of_row, owned(strength, dtype)),
         data=(
             features,
-            _Targets(targets, weights, checked_offset(offset, (size, *outputs), dtype)),
+            Targets(targets, weights, checked_offset(offset, (size, *outputs), dtype)),
         ),
         smoothness=smoothness if smoothness is None or is_traced(smoothness) else float(smoothness),
         size=size,
@@ -310,4 +311,7 @@ def glm(
         _outputs=outputs,
         _classes=classes,
         _columns=column_names(X),
+        _survey=survey(matrix, dtype, bool(intercept), counted),
+        _level=level,
+        _levelled=levelled,
     )

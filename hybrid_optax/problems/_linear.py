@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from hybrid_optax._base.capture import capture, capture_unless_pure, derived
+from hybrid_optax._base.capture import Captured, capture, capture_unless_pure, derived
 from hybrid_optax._base.checks import is_traced, non_negative
 from hybrid_optax._base.functions import Pure, as_pytree
-from hybrid_optax._base.trees import pytree
+from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Matrix, Scalar
 from hybrid_optax.problems._features import Features, checked_features, checked_labels
 from hybrid_optax.problems._linear_model import (
@@ -54,6 +54,10 @@ class _MarginLoss(LinearLoss):
             )
         return losses, labels * slopes
 
+    def curvatures(self, params: jax.Array, rows: Features, labels: jax.Array) -> jax.Array:
+        margins, terms = labels * (rows @ params), derived(self.of_margin, _with_slopes)
+        return jax.jvp(terms, (margins,), (jnp.ones_like(margins),))[1][1]
+
     def regularizer_terms(self, params: jax.Array) -> tuple[jax.Array, jax.Array]:
         return derived(self.regularizer, jax.value_and_grad)(params)
 
@@ -74,6 +78,12 @@ class LinearProblem(LinearModel):
 
     _: dataclasses.KW_ONLY
     loss: _MarginLoss
+    _has_ridge: bool = static(default=False)
+
+    @property
+    def has_ridge(self) -> bool:
+        """It is found out when the problem is captured."""
+        return self._has_ridge
 
     @property
     def slopes_shape(self) -> tuple[int, ...]:
@@ -90,13 +100,14 @@ class LinearProblem(LinearModel):
     def captured(self, params: optax.Params, requests: Collection[Request]) -> Self:
         dtype = jnp.result_type(self.data[1].dtype, params.dtype)
         margins = [(jax.ShapeDtypeStruct((n,), dtype),) for n, _ in self._batch_shapes(requests)]
-        regularizer = self.loss.regularizer
-        is_ridge = may_be_narrowed(self.data[0], params) and _is_ridge(regularizer, params)
-        loss = (_RidgeMarginLoss if is_ridge else _MarginLoss)(
-            capture_unless_pure(self.loss.of_margin, margins, _with_slopes),
-            capture_unless_pure(regularizer, [(params,)], jax.value_and_grad),
+        of_margin = capture_unless_pure(self.loss.of_margin, margins, _with_slopes)
+        regularizer = capture_unless_pure(self.loss.regularizer, [(params,)], jax.value_and_grad)
+        # Only the fast paths for sparse rows ask.
+        is_ridge = self.has_sparse_rows and _is_ridge(regularizer, params)
+        kind = (
+            _RidgeMarginLoss if is_ridge and may_be_narrowed(self.data[0], params) else _MarginLoss
         )
-        return dataclasses.replace(self, loss=loss)
+        return dataclasses.replace(self, loss=kind(of_margin, regularizer), _has_ridge=is_ridge)
 
     def check_params(self, params: optax.Params) -> None:
         shapes = jax.tree.map(jnp.shape, params)
@@ -129,8 +140,9 @@ def ridge(strength: Scalar, params: jax.Array) -> jax.Array:
 def _is_ridge(regularizer: Callable[[jax.Array], Scalar], params: optax.Params) -> bool:
     if isinstance(regularizer, Pure) and regularizer.function is _no_regularizer:
         return True
-    (program,) = capture(regularizer, [(params,)], jax.value_and_grad).programs
-    return gives_ridge_gradient(program.jaxpr)
+    if not isinstance(regularizer, Captured):
+        regularizer = capture(regularizer, [(params,)], jax.value_and_grad)
+    return gives_ridge_gradient(regularizer.programs[0].jaxpr)
 
 
 def linear(

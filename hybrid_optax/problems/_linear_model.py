@@ -5,6 +5,7 @@ A row's gradient is then the row times a slope, so sums and differences are form
 
 import abc
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -21,6 +22,7 @@ from hybrid_optax.problems._sampling import span_of, take
 from hybrid_optax.problems._sparse import SparseRows
 
 _SPARSE_CHUNK_SIZE = 2**13
+_NUMBERS_PER_PREDICTION, _NUMBERS_PER_ENTRY = 8, 16  # A scatter is that much slower than a product.
 _FEW_COLUMNS = 2**12  # A pass over fewer takes less time than starting a step does.
 
 Rows: TypeAlias = tuple[Features, Arrays]
@@ -37,6 +39,14 @@ class LinearLoss(abc.ABC):
         self, params: optax.Params, rows: Features, targets: Arrays, /
     ) -> tuple[jax.Array, jax.Array]:
         """Each row's loss and slopes."""
+
+    @abc.abstractmethod
+    def curvatures(self, params: optax.Params, rows: Features, targets: Arrays, /) -> jax.Array:
+        """Each row's second derivative in its prediction, for a model with one output."""
+
+    def standard(self, rows: Features, params: optax.Params) -> Features:
+        """The rows as the coefficients see them."""
+        return rows
 
     @abc.abstractmethod
     def regularizer_terms(self, params: optax.Params) -> ValueAndGrad: ...
@@ -57,6 +67,10 @@ class LinearModel(FiniteSum):
         return self.data[0].shape[1]
 
     @property
+    def has_sparse_rows(self) -> bool:
+        return isinstance(self.data[0], SparseRows)
+
+    @property
     def rows_as_dear_as_params(self) -> int:
         rows = self.data[0]
         if not isinstance(rows, SparseRows) or rows.width < _FEW_COLUMNS:
@@ -67,6 +81,14 @@ class LinearModel(FiniteSum):
     def units(self) -> optax.Updates | None:
         rows = self.data[0]
         return 1 / rows.common_unit if isinstance(rows, SparseRows) and rows.common_unit else None
+
+    @property
+    def numbers_per_gradient(self) -> int:
+        rows = self.data[0]
+        entries = rows.mean_count * rows.values.shape[1] if isinstance(rows, SparseRows) else 0
+        return int(_NUMBERS_PER_ENTRY * entries + _NUMBERS_PER_PREDICTION) * math.prod(
+            self.slopes_shape or ()
+        )
 
     def fetch(self, drawn: Batch) -> Batch:
         if isinstance(self.data[0], SparseRows):
@@ -122,7 +144,7 @@ class LinearModel(FiniteSum):
 
 def by_row(values: jax.Array, like: jax.Array) -> jax.Array:
     """`values` with axes added at the end, to multiply `like` with."""
-    return jnp.reshape(values, jnp.shape(values) + (1,) * (like.ndim - jnp.ndim(values)))
+    return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
 
 
 def add_weighted(total: jax.Array, rows: Features, weights: jax.Array) -> jax.Array:

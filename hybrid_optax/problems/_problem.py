@@ -4,17 +4,20 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable, Collection
-from typing import NamedTuple, Self, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from hybrid_optax._base.capture import capture, derived
+from hybrid_optax._base.capture import Captured, capture, derived
 from hybrid_optax._base.checks import positive, whole_number
 from hybrid_optax._base.trees import add_compensated, copy_like, static, widen
 from hybrid_optax._base.types import Arrays, Scalar
+
+if TYPE_CHECKING:
+    from hybrid_optax.problems._centring import Standardization
 
 CHUNK_SIZE = 1024
 _EVALUATION_SEED = 1905_05920
@@ -83,9 +86,23 @@ class Problem(abc.ABC):
         return None
 
     @property
-    def convexity(self) -> Scalar | None:
-        """A μ, perhaps 0, such that the curvature is known to be at least μ in every direction."""
-        return None
+    def has_ridge(self) -> bool:
+        """Whether a linear model's regularizer is a sum of squares, perhaps with no strength."""
+        return False
+
+    @property
+    def ridge_proves_gap(self) -> bool:
+        """Whether that ridge is on every param, and the rest of the loss is known to be convex."""
+        return False
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether the Hessian is known to be the same everywhere."""
+        return False
+
+    @property
+    def has_sparse_rows(self) -> bool:
+        return False
 
     @property
     def rows_as_dear_as_params(self) -> int:
@@ -95,11 +112,6 @@ class Problem(abc.ABC):
     @property
     def units(self) -> optax.Updates | None:
         """If one number a leaf of the params is known to bring the curvature near 1, those."""
-        return None
-
-    @property
-    def ridge_in_units(self) -> Scalar | None:
-        """The curvature, times `units`, that a ridge gives to directions which no row curves."""
         return None
 
     @property
@@ -139,6 +151,22 @@ class Problem(abc.ABC):
             return self.value_and_grad(params, self.fetch(Batch(single, drawn.key)))
 
         return jax.vmap(of_row)(drawn.samples)
+
+    def standardized(
+        self, is_penalized: Callable[[str], bool]
+    ) -> tuple["Problem", "Standardization | None"]:
+        """An equivalent problem that rounding harms less, with the map between their params.
+
+        The map leaves alone the leaves that a penalty depends on.
+        """
+        return self, None
+
+    @property
+    def numbers_per_gradient(self) -> int:
+        """How many numbers a captured loss computes for one row's gradient."""
+        assert isinstance(self.loss, Captured)
+        most = max(program.numbers_computed for program in self.loss.programs)
+        return 1 + most // min(self.evaluation_size, CHUNK_SIZE)
 
     def centred(self, params: optax.Params, penalized: bool) -> optax.Params:
         """Of the params that make one model, the usual ones."""

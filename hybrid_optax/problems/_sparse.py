@@ -122,6 +122,17 @@ class SparseRows:
         )
         return dataclasses.replace(self, values=values, columns=columns, starts=ends - self.counts)
 
+    def squared(self) -> "SparseRows":
+        """Entry by entry."""
+        return dataclasses.replace(self, values=self.values**2)
+
+    def to_dense(self) -> jax.Array:
+        def add(total: jax.Array, tiles: _Tiles) -> jax.Array:
+            places = tiles.rows[:, None] * self.width + tiles.columns
+            return _scatter_add(total, places.ravel(), tiles.values.ravel())
+
+        return self._fold(add, jnp.zeros(math.prod(self.shape), self.dtype)).reshape(self.shape)
+
     def __matmul__(self, weights: jax.Array) -> jax.Array:
         """The product with a vector, or with a matrix that has a column an output."""
         weights = jnp.asarray(weights)

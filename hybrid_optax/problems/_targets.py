@@ -29,9 +29,17 @@ def _one_a_row(name: str, array: Floats, size: int, most_axes: int = 1) -> Float
     return array
 
 
-def checked_targets(given: object, family: Family, size: int, dtype: DTypeLike) -> jax.Array:
+def checked_targets(
+    given: object, family: Family, size: int, dtype: DTypeLike
+) -> tuple[Floats, jax.Array]:
+    """The targets before rounding, and in `dtype` or their own, whichever is wider."""
     y = _one_a_row("y", real_array("y", given), size, 2)
-    return _in_dtype("y", where_valid("y", y, family.accepts(y), family.rule), dtype)
+    own = given.dtype if is_traced(given) and isinstance(given, jax.Array) else y.dtype
+    if not is_traced(given) and np.asarray(given).dtype != np.float64:
+        own = np.dtype(dtype)
+    dtype = jax.dtypes.canonicalize_dtype(jnp.promote_types(own, dtype))
+    y = where_valid("y", y, family.accepts(y), family.rule)
+    return y, _in_dtype("y", y, dtype)
 
 
 def checked_offset(given: object, shape: tuple[int, ...], dtype: DTypeLike) -> jax.Array | None:

@@ -38,6 +38,10 @@ class Window(Problem):
     def numbers_per_sample(self) -> int:
         return self.row_size
 
+    @property
+    def numbers_per_gradient(self) -> int:
+        return self.rows.numbers_per_gradient
+
     def filled(self, data: Arrays, streamed: ValueAndGrad | None) -> Self:
         rows = dataclasses.replace(self.rows, data=data)
         return dataclasses.replace(self, rows=rows, streamed=streamed)

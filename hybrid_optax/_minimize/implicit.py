@@ -1,7 +1,7 @@
 """How a minimum moves with its objective, by the implicit function theorem.
 
 At a minimum ∇f(x) = 0, or with a penalty x = prox(x − T·∇f(x)) for any step sizes T. Both are
-differentiated in coordinates that the solver's preconditioner has evened out, where T is 1. The
+differentiated in coordinates that the measured curvature has evened out, where T is 1. The
 linear system is solved by conjugate gradients on Hessian-vector products.
 """
 
@@ -16,15 +16,16 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg
 
+from hybrid_optax._base.checks import is_traced
 from hybrid_optax._base.trees import copy_like, norm, select, widen
 from hybrid_optax._base.types import Arrays, T
 from hybrid_optax._engine.lockstep import earliest
 from hybrid_optax._engine.records import metrics_at
-from hybrid_optax._engine.setup import Metrics
-from hybrid_optax._stages.curvature import Curvature, preconditioner_root
+from hybrid_optax._minimize.measuring import Measurer
+from hybrid_optax._minimize.task import Task
 from hybrid_optax._stages.protocol import epsilon
+from hybrid_optax._stages.whitening import whitened
 from hybrid_optax._transforms.proximal import Penalty
-from hybrid_optax.problems._problem import Problem
 
 _Operator: TypeAlias = Callable[[jax.Array], jax.Array]
 _Solve: TypeAlias = Callable[[_Operator, jax.Array], jax.Array]
@@ -32,14 +33,6 @@ _Attempt: TypeAlias = tuple[jax.Array, jax.Array]
 
 # Residuals, as powers of the dtype's rounding.
 _WANTED, _ACCEPTED = 0.6, 0.3
-
-
-class Objective(NamedTuple):
-    """All that an outcome depends on, with its functions captured."""
-
-    problem: Problem
-    penalty: Penalty | None
-    metrics: Metrics
 
 
 class Outcome(NamedTuple):
@@ -51,7 +44,6 @@ class Outcome(NamedTuple):
 class Found(NamedTuple):
     outcome: Outcome
     converged: jax.Array
-    curvature: Curvature
     most_iterations: int | jax.Array
 
 
@@ -63,14 +55,14 @@ class Reports(NamedTuple):
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def outcome_of(reports: Reports, objective: Objective, found: Found) -> Outcome:
+def outcome_of(reports: Reports, objective: Task, found: Found) -> Outcome:
     """What was found, as a function of the objective."""
     return found.outcome
 
 
 @functools.partial(outcome_of.defjvp, symbolic_zeros=True)
 def _with_tangent(
-    reports: Reports, primals: tuple[Objective, Found], tangents: tuple[Objective, Found]
+    reports: Reports, primals: tuple[Task, Found], tangents: tuple[Task, Found]
 ) -> tuple[Outcome, Outcome]:
     objective, found = primals
     outcome = outcome_of(reports, objective, found)
@@ -81,7 +73,7 @@ def _with_tangent(
         )
     _report_unless(found.converged, reports.fit)
     local = _Linearization(objective, tangents[0], outcome.params)
-    root = preconditioner_root(found.curvature, outcome.params).astype(local.x.dtype)
+    root = _preconditioner_root(*held_constant((objective, outcome.params)))
 
     def solve(operator: _Operator, vector: jax.Array) -> jax.Array:
         checked = functools.partial(_checked_cg, reports, found)
@@ -93,10 +85,30 @@ def _with_tangent(
     return outcome, Outcome(change, loss_change.astype(outcome.loss.dtype), metrics)
 
 
+def held_constant(tree: T) -> T:
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+
+
+def _preconditioner_root(task: Task, params: optax.Params) -> jax.Array:
+    """R with R·Rᵀ near the Hessian's inverse: a matrix, or for a prox its diagonal or a number."""
+    x = task.coordinates.ravel(params)
+    curvature = Measurer(task).measure(x, jnp.zeros_like(x))
+    diagonal = jnp.where(jnp.isfinite(curvature.diagonal), abs(curvature.diagonal), 0)
+    if task.penalty is not None and not task.penalty.separable:
+        return jnp.ones([], x.dtype)
+    unit = jnp.where(diagonal > 0, diagonal, jnp.where(diagonal.any(), diagonal.max(), 1)) ** -0.5
+    if task.penalty is not None or curvature.matrix is None:
+        return unit
+    # With less damping, it would blow up the rounding along a flat direction.
+    damping = curvature.accuracy ** (1 / 3) * jnp.eye(len(x), dtype=x.dtype)
+    root = whitened(unit[:, None] * curvature.matrix * unit + damping, jnp.diag(unit)).T
+    return jnp.where(jnp.isfinite(root).all(), root, jnp.diag(unit))
+
+
 class _Linearization:
     """An objective and its change, around the raveled params x."""
 
-    def __init__(self, objective: Objective, tangents: Objective, params: optax.Params) -> None:
+    def __init__(self, objective: Task, tangents: Task, params: optax.Params) -> None:
         self.objective, self._tangents, self._params = objective, tangents, params
         self.x, self.unravel = ravel_pytree(widen(params))
         at_x, changes = self.jvp(lambda own: self._evaluate(own, self.x))
@@ -122,7 +134,7 @@ class _Linearization:
         values, changes = zip(first, *pairs, strict=True)
         return jax.jvp(of_moving, values, changes)
 
-    def _evaluate(self, own: Objective, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _evaluate(self, own: Task, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         loss, gradient = own.problem.evaluate(copy_like(self.unravel(x), self._params))
         return loss, ravel_pytree(widen(gradient))[0].astype(x.dtype)
 
@@ -142,12 +154,12 @@ def _penalized(
     root = _of_unit_curvature(root, local.hessian, local.x)
     sizes, stepped = root**2, local.x - root**2 * local.gradient
 
-    def prox(own: Objective, x: jax.Array) -> jax.Array:
+    def prox(own: Task, x: jax.Array) -> jax.Array:
         each = local.unravel(sizes) if sizes.ndim else sizes
         target = cast(Penalty, own.penalty).prox(local.unravel(x), each)
         return ravel_pytree(target)[0].astype(x.dtype)
 
-    def value(own: Objective, x: jax.Array) -> jax.Array:
+    def value(own: Task, x: jax.Array) -> jax.Array:
         return jnp.asarray(cast(Penalty, own.penalty).value(local.unravel(x)), x.dtype)
 
     def through_prox(v: jax.Array) -> jax.Array:

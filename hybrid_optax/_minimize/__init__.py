@@ -1,0 +1,1 @@
+"""`minimize`: its plan, its loop, its checkpoints and its derivative."""

@@ -1,0 +1,90 @@
+"""A problem solved to a tolerance, with an account of how it ended."""
+
+import jax
+import optax
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from hybrid_optax._base.checks import is_traced, non_negative
+from hybrid_optax._base.types import FilePath
+from hybrid_optax._engine.result import MinimizeResult
+from hybrid_optax._engine.setup import Metrics
+from hybrid_optax._jobs.inputs import checked_start
+from hybrid_optax._minimize.advice import warn_unless_converged
+from hybrid_optax._minimize.derivatives import without_derivative
+from hybrid_optax._minimize.on_a_stream import best_record
+from hybrid_optax._minimize.solving import Solving
+from hybrid_optax._minimize.stages import require_two_snapshots
+from hybrid_optax._newton.objective import Tolerance
+from hybrid_optax._transforms.proximal import Penalty, require_penalty
+from hybrid_optax.methods._auto import on_a_stream
+from hybrid_optax.methods._budget import gradients_in
+from hybrid_optax.methods._solver import has_exact_snapshots
+from hybrid_optax.problems._problem import Problem
+
+
+def minimize(
+    problem: Problem,
+    params: optax.Params,
+    key: jax.Array,
+    *,
+    tol: ArrayLike = 1e-6,
+    atol: ArrayLike = 0.0,
+    max_epochs: float = 1000,
+    penalty: Penalty | None = None,
+    metrics: Metrics | None = None,
+    progress: bool | str = False,
+    mesh: Mesh | None = None,
+    checkpoint: FilePath | None = None,
+) -> MinimizeResult:
+    """Minimizes a finite sum to a tolerance, with nothing to tune. It works in `jit` and `vmap`.
+
+    It claims convergence only on a measured Newton step, or where a ridge proves it, and
+    returns the best params that it has seen. Outside `jit` it warns unless it has converged.
+    `jax.grad` goes through the params, and the last record's loss and metrics, to anything that
+    the loss, the data or the penalty depends on.
+
+    An expectation, or a loss that takes a key, has no exact gradient to check: there it spends
+    all of `max_epochs` on `hx.hybrid_sgd()`, and never claims convergence.
+
+    Args:
+        problem: From `finite_sum`, `expectation`, `out_of_core` or `hx.problems`.
+        params: The starting point, a pytree. One outside a constraint is projected first.
+        key: Decides every sample.
+        tol: The relative gap to reach, f − f* ≤ tol·|f|. With 0, as far as the dtype allows.
+        atol: An absolute gap that is added to that, for a loss whose minimum is near 0.
+        max_epochs: The budget for gradients, in passes over the data; on an expectation, over
+            `eval_size` samples. Hessian-vector products are counted apart.
+        penalty: ψ, a penalty or constraint from `hx.prox`. Then f stands for f + ψ.
+        metrics: As in `run`, taken at each record.
+        progress: As in `run`.
+        mesh: As in `run`.
+        checkpoint: A directory to save to as it goes. The same call made again continues from
+            there. Needs the extra `checkpoint`.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, hybrid_optax as hx
+        >>> problem = hx.finite_sum(lambda x, a: jnp.mean((x - a) ** 2), jnp.linspace(3, 5, 99))
+        >>> result = hx.minimize(problem, 0.0, jax.random.key(0))
+        >>> round(float(result.params), 2), bool(result.converged), result.status
+        (4.0, True, 'tolerance met')
+    """
+    problem, params, key = checked_start(problem, params, key)
+    if penalty is not None:
+        require_penalty(penalty)
+    tolerance = Tolerance(non_negative("tol", tol), non_negative("atol", atol))
+    budget = gradients_in(max_epochs, problem.size or problem.evaluation_size, "max_epochs")
+    if has_exact_snapshots(problem):
+        require_two_snapshots(problem, penalty, budget, max_epochs)
+        solving = Solving(problem, params, key, tolerance, budget, penalty, metrics, mesh)
+        return solving.result(checkpoint, progress)
+    if penalty is not None:
+        raise ValueError(
+            "`penalty` needs a finite sum whose loss takes no key. Fix a sample and pass it to "
+            "hx.finite_sum, or run hx.methods.proximal(method, penalty)."
+        )
+    method = on_a_stream(problem, budget)
+    result = best_record(method, problem, params, key, metrics, progress, mesh, checkpoint)
+    if not is_traced(result):
+        warn_unless_converged(result, has_exact_gradient=False)
+    return without_derivative(result)

@@ -1,0 +1,58 @@
+"""Turns a finished fit into the user's result."""
+
+import dataclasses
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from hybrid_optax._base.checks import is_traced
+from hybrid_optax._base.trees import norm, select
+from hybrid_optax._base.types import Arrays
+from hybrid_optax._engine.result import History, MinimizeResult
+from hybrid_optax._jobs.devices import Placement
+from hybrid_optax._minimize.fit import Progress
+from hybrid_optax._minimize.task import Task
+from hybrid_optax._newton.status import NON_FINITE
+from hybrid_optax._stages.safeguard import feasible
+from hybrid_optax._transforms.proximal import Penalty
+from hybrid_optax.problems._problem import Problem
+
+
+class MinimizeState(NamedTuple):
+    """The `opt_state` of a result. A fit needs no more than its params to go on."""
+
+    best_params: optax.Params
+
+
+def result_of(
+    task: Task, end: Progress, problem: Problem, start: optax.Params, placement: Placement
+) -> MinimizeResult:
+    """`end` has its params in the user's units. They are put on the devices of `start`."""
+    if is_traced(end):  # Shapes are fixed, so the last record fills the rest.
+        assert end.records is not None
+        taken = jnp.minimum(jnp.arange(len(end.records.loss)), end.num_records - 1)
+        records = jax.tree.map(lambda column: jnp.asarray(column)[taken], end.records)
+        params, status = end.params, jnp.asarray(end.status)
+        succeeded = status != NON_FINITE
+    else:  # On the host, since JAX would compile a slice for each length.
+        count, code = int(end.num_records), np.int32(end.status)
+        records = jax.tree.map(lambda column: np.asarray(column)[:count], end.records)
+        ending = np.asarray(code), np.asarray(code != NON_FINITE)
+        records, (status, succeeded) = cast(Arrays, placement.from_host((records, ending)))
+        params = placement.from_host(end.params, start)
+    params = _canonical(params, problem, task.penalty)
+    prices = task.problem.evaluation_size, task.plan.matrix_rows * task.coordinates.size
+    history = dataclasses.replace(History(*records), _prices=prices)
+    return MinimizeResult(params, params, MinimizeState(params), history, succeeded, None, status)
+
+
+def _canonical(found: optax.Params, problem: Problem, penalty: Penalty | None) -> optax.Params:
+    """Equivalent params in the problem's canonical form, unless the penalty prefers these."""
+    params = problem.centred(found, penalty is not None)
+    if penalty is None or params is found:
+        return params
+    inside = norm(optax.tree.sub(feasible(penalty, params), params)) == 0
+    return select(inside & (penalty.value(params) <= penalty.value(found)), params, found)

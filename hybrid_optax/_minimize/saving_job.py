@@ -1,0 +1,29 @@
+"""A job that saves itself."""
+
+from typing import Self
+
+from hybrid_optax._base.types import FilePath
+from hybrid_optax._engine.result import Result
+from hybrid_optax._jobs.job import Job
+
+NOT_TRACED = "`checkpoint` cannot be saved inside jit, vmap or grad; leave it out."
+
+
+class SavingJob(Job[Result]):
+    """It can save itself after each piece that reaches a record."""
+
+    _directory: FilePath | None = None
+
+    def saving_to(self, directory: FilePath | None) -> Self:
+        if directory is None:
+            return self
+        if self._is_traced():
+            raise ValueError(NOT_TRACED)
+        self._directory = directory
+        return self.restore(directory, missing_ok=True)
+
+    def _take_piece(self, goal: int) -> None:
+        before = self.records_done
+        super()._take_piece(goal)
+        if self._directory is not None and self.records_done > before:
+            self.save(self._directory)

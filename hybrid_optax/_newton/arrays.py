@@ -1,0 +1,88 @@
+"""Lets one text of the algorithm run under a JAX trace, and on the host in NumPy.
+
+XLA takes about 10 ms to compile each small operation, and Newton's method has a hundred around its
+three large ones. So outside a trace only the large ones are compiled.
+"""
+
+from collections.abc import Callable
+from types import ModuleType
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hybrid_optax._base.types import T
+
+Array = jax.Array
+"""Or, on the host, a NumPy array or scalar."""
+
+
+def namespace(*arrays: object) -> ModuleType:
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def while_loop(goes_on: Callable[[T], Array], turn: Callable[[T], T], carry: T) -> T:
+    if namespace(*jax.tree.leaves(carry)) is jnp:
+        return jax.lax.while_loop(goes_on, turn, carry)
+    while goes_on(carry):
+        carry = turn(carry)
+    return carry
+
+
+def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    if isinstance(condition, jax.Array):
+        return jax.lax.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()
+
+
+def unless(condition: Array, function: Callable[[], T], otherwise: T) -> T:
+    """`function()`, or `otherwise` if the condition holds.
+
+    Under `vmap`, a `cond` would always call it, and copy the data for each entry.
+    """
+    return while_loop(lambda c: ~c[0], lambda c: (~c[0], function()), (condition, otherwise))[1]
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    if isinstance(condition, jax.Array):
+        return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return if_true if condition else if_false
+
+
+def dot(first: Array, second: Array) -> Array:
+    """XLA fuses this with its neighbours, and NumPy wakes no threads for it, unlike for `@`."""
+    return (first * second).sum()
+
+
+def length(vector: Array) -> Array:
+    """The Euclidean norm, even where the squares would overflow or vanish."""
+    xp = namespace(vector)
+    largest = abs(vector).max()
+    relative = vector / xp.where((largest > 0) & (largest < xp.inf), largest, 1)
+    return largest * xp.sqrt(dot(relative, relative))
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalues, ascending, and the eigenvectors."""
+    if isinstance(matrix, jax.Array):
+        return jnp.linalg.eigh(matrix, symmetrize_input=False)
+    return np.linalg.eigh(np.nan_to_num(matrix, posinf=0, neginf=0))
+
+
+def cholesky(matrix: Array) -> tuple[Array, Array]:
+    """The lower factor, and whether it exists."""
+    if isinstance(matrix, jax.Array):
+        factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return factor, jnp.isfinite(factor[-1, -1])
+    from scipy.linalg import get_lapack_funcs  # SciPy comes with JAX.
+
+    factor, failure = get_lapack_funcs("potrf", (matrix,))(matrix.T, lower=True, clean=False)
+    return factor, np.isfinite(factor[-1, -1]) & (failure == 0)
+
+
+def cho_solve(factor: Array, vector: Array) -> Array:
+    if isinstance(factor, jax.Array):
+        return jax.scipy.linalg.cho_solve((factor, True), vector)
+    from scipy.linalg import get_lapack_funcs
+
+    return get_lapack_funcs("potrs", (factor,))(factor, vector, lower=True)[0]

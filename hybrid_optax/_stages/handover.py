@@ -1,0 +1,116 @@
+"""Decides at each snapshot whether the stages have done their part of a fit.
+
+They never claim convergence from their own progress. They hand over to Newton's method, which
+measures the gap, unless a ridge has already proved it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from hybrid_optax._base.trees import all_finite, nodes_of_type, norm, widen, zero_beside
+from hybrid_optax._base.types import Scalar
+from hybrid_optax._newton.objective import Tolerance
+from hybrid_optax._newton.status import HANDED_OVER, NON_FINITE, RUNNING, TOLERANCE
+from hybrid_optax._stages.protocol import Extras, Update, epsilon, scalar, staged
+from hybrid_optax._stages.safeguard import SafeguardState
+from hybrid_optax._stages.steps import gradient_mapping
+from hybrid_optax._transforms.proximal import Penalty
+
+_LONGEST_WINDOW, _WINDOW_SHARE = 24, 8
+_LOSS_ROUNDING = 4
+_WAIT_FOR_PROOF = 1e-2
+
+
+class Handover(NamedTuple):
+    """When to stop.
+
+    Attributes:
+        tolerance: The gap to reach.
+        shortest_window: The fewest snapshots over which progress is judged.
+        ridge: The strength μ of a ridge, if the stages should go on until ‖g‖²/2μ is small.
+        is_convex: Whether the rest of the loss is known to be convex, so that this proves the gap.
+        reported: Maps a gradient to the one whose norm the history should hold.
+    """
+
+    tolerance: Tolerance
+    shortest_window: int
+    ridge: Scalar | None
+    is_convex: bool
+    reported: Callable[[optax.Updates], optax.Updates]
+
+
+class HandoverState(NamedTuple):
+    """`loss`, `penalty` and `grad_norm` are f + ψ, ψ and the gradient's norm at the best snapshot.
+
+    `past` has the least loss up to each snapshot, newest first.
+    """
+
+    snapshots: jax.Array
+    status: jax.Array
+    loss: jax.Array
+    penalty: jax.Array
+    grad_norm: jax.Array
+    past: jax.Array
+    inner: SafeguardState
+
+
+def until_handover(
+    rule: Handover, inner: optax.GradientTransformationExtraArgs, penalty: Penalty | None
+) -> optax.GradientTransformationExtraArgs:
+    """Sets `status` around a safeguarded solver. It is for the loop to heed it."""
+
+    def init(params: optax.Params) -> HandoverState:
+        snapshots, status = (zero_beside(params, jnp.int32) for _ in range(2))
+        past = jnp.full(2 * _LONGEST_WINDOW + 1, scalar(params, jnp.inf))
+        figures = scalar(params), scalar(params), scalar(params)
+        return HandoverState(snapshots, status, *figures, past, inner.init(params))
+
+    def at_snapshot(
+        grad: optax.Updates, state: HandoverState, params: optax.Params, extra_args: Extras
+    ) -> Update:
+        updates, solver = inner.update(grad, state.inner, params, **extra_args)
+        mapping = gradient_mapping(solver, penalty, solver.best_params, solver.best_grad)
+        past = jnp.concatenate([solver.losses.least[None], state.past[:-1]])
+        psi = state.penalty if penalty is None else penalty.value(widen(solver.best_params))
+        figures = solver.losses.kept, jnp.asarray(psi), norm(rule.reported(mapping))
+        now = HandoverState(state.snapshots + 1, state.status, *figures, past, solver)
+        return updates, now._replace(status=_status(rule, now, mapping))
+
+    def within_stage(
+        grad: optax.Updates, state: HandoverState, params: optax.Params, extra_args: Extras
+    ) -> Update:
+        updates, solver = inner.update(grad, state.inner, params, **extra_args)
+        return updates, state._replace(inner=solver)
+
+    return staged("minimize", init, at_snapshot, within_stage)
+
+
+def handover_state(state: optax.OptState) -> HandoverState:
+    return nodes_of_type(state, HandoverState)[0]
+
+
+def _status(rule: Handover, state: HandoverState, gradient: optax.Updates) -> jax.Array:
+    allowed = rule.tolerance.at(state.loss)
+    rounding = _LOSS_ROUNDING * epsilon(gradient) * abs(state.loss)
+    is_bounded, wanted = jnp.zeros([], bool), allowed
+    if rule.ridge is not None:
+        bound = jnp.sqrt(2 * rule.ridge) * jnp.sqrt(allowed)
+        is_bounded = (norm(gradient) < bound) & (allowed >= rounding)
+        # The few more stages that reach this bound cost less than the products that it saves.
+        wanted = jnp.where(rule.ridge > 0, _WAIT_FOR_PROOF, 1) * allowed
+
+    # If the falls go on shrinking at this rate, they add up to fall²/(earlier − fall).
+    window = jnp.clip(state.snapshots // _WINDOW_SHARE, rule.shortest_window, _LONGEST_WINDOW)
+    fall, earlier = state.past[window] - state.past[0], state.past[2 * window] - state.past[window]
+    is_near = (fall < earlier) & (earlier < jnp.inf) & (fall / (earlier - fall) * fall <= wanted)
+    is_flat = (earlier <= jnp.maximum(rounding, wanted)) & (fall <= jnp.maximum(rounding, earlier))
+    # Once all of the first loss has gone, what is left may have no minimum, and may underflow.
+    has_vanished = abs(state.loss) <= epsilon(gradient) ** 2 * abs(state.inner.losses.start)
+
+    status = jnp.where(is_near | is_flat | has_vanished | is_bounded, HANDED_OVER, RUNNING)
+    status = jnp.where(is_bounded & rule.is_convex, TOLERANCE, status)
+    return jnp.where(all_finite((state.loss, state.inner.best_grad)), status, NON_FINITE)
