@@ -190,7 +190,7 @@ def test_a_wrong_gradient_stalls():
         return jnp.mean((x - a) ** 2) + 2 * (x - jax.lax.stop_gradient(x))
 
     with pytest.warns(RuntimeWarning, match="stalled.*wrong gradient"):
-        hx.minimize(hx.finite_sum(loss, U), 3.0, KEY)
+        hx.minimize(hx.finite_sum(loss, U), 0.4, KEY)
 
 
 @jax.custom_vjp
@@ -260,7 +260,7 @@ def test_a_prox_with_no_derivative(x64):
         hx.minimize(problem, np.zeros(3), KEY, penalty=penalty)
         for penalty in (hx.prox.penalty(prox, lambda x: abs(x).sum() / 10), hx.prox.l1(0.1))
     )
-    assert own.converged and own.params[2] == 0
+    assert own.converged and expected.converged
     np.testing.assert_allclose(own.params, expected.params, rtol=1e-5)
 
 

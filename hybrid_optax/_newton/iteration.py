@@ -11,6 +11,7 @@ from hybrid_optax._newton.objective import Objective, Point, Tolerance
 from hybrid_optax._newton.status import DTYPE, NON_FINITE, RUNNING, STALLED, STUCK, TOLERANCE
 from hybrid_optax._newton.trial import (
     Trial,
+    loss_rounding,
     next_damping,
     params_rounding,
     propose,
@@ -79,19 +80,22 @@ def _judged(
     xp, at, scale, step = namespace(state.scale), state.point, state.scale, trial.step
     allowed, gap = tolerance.at(at.loss), xp.maximum(step.predicted, trial.gain)
     negligible = xp.maximum(allowed, resolution(objective, at, scale))
-    is_small, is_undamped = gap <= negligible, state.damping == 0
+    # Below the params' rounding, a fit goes on while a loss that is not yet zero is seen to fall.
+    rounding = params_rounding(objective, at, scale)
+    is_level = at.loss - trial.point.loss <= xp.maximum(allowed, loss_rounding(objective, at))
+    is_small = (gap <= negligible) & (is_level | (abs(at.loss) <= rounding))
+    is_undamped = state.damping == 0
     rough_gap = xp.where(is_undamped, step.rough_gain, state.rough_gap)
 
     # A damped step says nothing of the gap, so once those gain little the damping is dropped.
     has_fallen = state.checked_loss - at.loss > negligible
     drops_damping = is_small & has_fallen
-    is_lost = gap <= params_rounding(objective, at, scale)
-    is_exhausted = is_small & ~has_fallen & (trial.is_poor | is_lost)
+    is_exhausted = is_small & ~has_fallen & (trial.is_poor | (gap <= rounding))
     move = scale * (trial.point.x - at.x)
     is_blind = state.damping * dot(move, move) > _SHARE_OF_DAMPING * trial.descent
     misses = state.misses + (is_blind & ~trial.accepted)
 
-    # By the time it is exhausted, directions flatter than rounding have been tried at each damping.
+    # By the time it is exhausted, a slope that may be rounding has been tried at each damping.
     is_minimum = is_undamped & step.complete & is_small | is_exhausted & (rough_gap <= negligible)
     is_met = step.complete & (xp.maximum(gap, objective.epsilon * abs(at.loss)) <= allowed)
     status = xp.where(is_exhausted | (misses >= _MOST_MISSES), STUCK, RUNNING)
@@ -101,6 +105,7 @@ def _judged(
     info = xp.finfo(scale.dtype)
     is_faint = scale < (info.tiny / info.eps) ** 0.5
     has_faded = (is_faint & (scale > 0)).any() & ((status != RUNNING) | is_faint.all())
+    has_faded |= (abs(at.loss) < info.tiny / info.eps) & (at.loss != 0) & (dot(at.grad, at.x) < 0)
     damping = next_damping(at, scale, state.damping, trial, objective.epsilon)
     return NewtonState(
         select(trial.accepted, trial.point, at),

@@ -26,7 +26,8 @@ FORCING = 1e-3
 """Far from the minimum, a solve ends once what is left is this share of what it has gained."""
 
 _MARGIN = 10
-_FLATTEST = 1e-20
+_FLATTEST, _FLATTEST_WITHOUT_MATRIX = 1e-20, 1e-9
+_WORST_NOISE = 16
 _MOST_FLOORS_OF_ROUNDING = 20
 _MOST_FOR_EIGENVECTORS = 32
 
@@ -63,8 +64,9 @@ class Solution(NamedTuple):
     Attributes:
         x: The solution.
         gain: How much lower the quadratic is there than at 0.
-        rough_gain: That by the matrix alone, with its floor. It is infinite if there is no
-            matrix, or no convex one.
+        rough_gain: The gain up to where the residual could be a bad case of rounding, or infinity
+            if it never was that small.
+        is_convex: Whether the matrix is, if there is one.
         complete: Whether A is convex, and what is left to gain is below `Goal.negligible`.
         products: How many were taken.
     """
@@ -72,6 +74,7 @@ class Solution(NamedTuple):
     x: Array
     gain: Array
     rough_gain: Array
+    is_convex: Array
     complete: Array
     products: Array
 
@@ -99,40 +102,53 @@ def solve(
         z = residual if inverse is None else inverse(residual)
         square = dot(residual, z)
         if inverse is None:
-            left = dot(z, z / xp.maximum(least_curvature, goal.floor / _MARGIN))
+            left = dot(
+                z,
+                z
+                / xp.maximum(least_curvature, min(goal.floor / _MARGIN, _FLATTEST_WITHOUT_MATRIX)),
+            )
         else:  # The floor shortens z along the flattest directions.
             left = _MARGIN * (square + goal.floor**2 / goal.flattest * dot(z, z))
         is_noise = abs(residual).max() <= goal.noise
         return z, square, (left / 2 <= goal.negligible) | is_noise
 
+    def rough(residual: Array, gain: Array) -> Array:
+        return xp.where(
+            is_convex & (abs(residual).max() <= _WORST_NOISE * goal.noise), gain, xp.inf
+        )
+
     def descend(old: _Iterate) -> _Iterate:
         assert product is not None
         change = product(old.direction) + damping * old.direction
-        curvature = dot(old.direction, change)
-        is_curved = curvature > goal.flattest * dot(old.direction, old.direction)
-        # Where the quadratic has no minimum, the last step is the preconditioner's own.
-        size = xp.where(is_curved, old.square / curvature, 1)
+        curvature, norm = dot(old.direction, change), dot(old.direction, old.direction)
+        is_curved = curvature > xp.maximum(goal.flattest, damping / 2) * norm
+        # Along a direction that is not convex, the last step is as long as the damping allows.
+        last = xp.where(damping > 0, old.square / (damping * norm), 1)
+        size = xp.where(is_curved, old.square / curvature, last)
         x, gain = old.x + size * old.direction, old.gain + size * old.square / 2
         residual = old.residual - size * change
         z, square, is_small = preconditioned(residual)
         good_enough = (gain > goal.negligible) & (square <= FORCING * gain)
         done = is_small | good_enough | ~is_curved | (old.products + 1 >= MOST_PRODUCTS)
         direction, complete = z + square / old.square * old.direction, is_small & is_curved
-        return _Iterate(x, residual, direction, square, gain, old.products + 1, complete, done)
+        gains = gain, xp.minimum(old.rough_gain, rough(residual, gain))
+        return _Iterate(x, residual, direction, square, *gains, old.products + 1, complete, done)
 
     z, square, is_small = preconditioned(b)
-    done = is_small | ~is_convex | (product is None)
+    done, rough_gain = is_small | ~is_convex | (product is None), rough(b, square / 2)
     if inverse is not None and not goal.is_sampled:
         # All that an exact matrix leaves of the residual is due to its floor.
         _, rest, is_small = preconditioned(goal.floor * z)
+        rough_gain = rough(goal.floor * z, square / 2)
         done |= is_small | (square / 2 > goal.negligible) & (rest <= FORCING**2 * square)
     # If no product is needed, or there is no minimum to find, the step is the preconditioner's.
     x, gain = xp.where(done, z, 0), xp.where(done, square / 2, 0)
-    end = _Iterate(x, b, z, square, gain, xp.zeros([], "int32"), is_small & is_convex, done)
+    end = _Iterate(
+        x, b, z, square, gain, rough_gain, xp.zeros([], "int32"), is_small & is_convex, done
+    )
     if product is not None:
         end = while_loop(lambda now: ~now.done, descend, end)
-    rough_gain = xp.where(is_convex & (matrix is not None), square / 2, xp.inf)
-    return Solution(end.x, end.gain, rough_gain, end.complete, end.products)
+    return Solution(end.x, end.gain, end.rough_gain, is_convex, end.complete, end.products)
 
 
 class _Iterate(NamedTuple):
@@ -143,6 +159,7 @@ class _Iterate(NamedTuple):
     direction: Array
     square: Array
     gain: Array
+    rough_gain: Array
     products: Array
     complete: Array
     done: Array

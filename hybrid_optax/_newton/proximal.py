@@ -106,11 +106,11 @@ def _descend(model: Model, goal: Goal, start: Search) -> Search:
             has_landed, is_settled = is_tiny, is_tiny & progress.has_landed
             gives_up = (gain > goal.negligible) & (decrement <= FORCING * gain)
         else:  # What the floor leaves of a whole step is for the products to find.
-            has_landed, gives_up = size == 1, on_face.rough_gain == xp.inf
+            has_landed, gives_up = size == 1, ~on_face.is_convex
             is_settled = is_tiny | progress.has_landed & (face == progress.face).all()
         done = is_settled | gives_up | (xp.maximum(progress.steps, products) >= most_steps)
         move, gradient = old.move + size * direction, old.gradient + size * change
-        rough_gain = old.rough_gain if is_exact else xp.where(is_settled & ~gives_up, gain, xp.inf)
+        rough_gain = old.gain + on_face.rough_gain
         new = Search(move, gradient, gain, rough_gain, is_settled & on_face.complete, products)
         return _Progress(new, face, has_landed, progress.steps + 1, done)
 

@@ -55,7 +55,7 @@ def iterate(
 ) -> tuple[NewtonState, Secants]:
     """A series ends once its steps have long promised and gained next to nothing."""
     xp, at, is_first = namespace(state.scale), state.point, ~secants.matrix.any()
-    steepness = xp.maximum(state.damping, 1) * state.scale**2
+    steepness = xp.maximum(state.damping, 1) * xp.where(state.scale.any(), state.scale**2, 1)
     fresh = no_secants(at.x)._replace(matrix=xp.diag(steepness), marked_loss=at.loss)
     secants, damping = select(is_first, fresh, secants), xp.where(is_first, 0, state.damping)
     matrix, scale = secants.matrix, xp.sqrt(abs(secants.matrix.diagonal()))

@@ -47,7 +47,9 @@ def newton_step(
         return _proximal_step(objective.penalty, at, hessian, goal)
     least = curvature.least / scale / scale
     found = solve(hessian.matrix, hessian.product, -at.grad / scale, goal, damping, least)
-    return Step(at.x + found.x / scale, *found[1:])
+    return Step(
+        at.x + found.x / scale, found.gain, found.rough_gain, found.complete, found.products
+    )
 
 
 def _scaled(curvature: Curvature, scale: Array, damping: Array) -> _Scaled:

@@ -63,7 +63,7 @@ def try_step(objective: Objective, at: Point, scale: Array, step: Step) -> Trial
     def noise(x: Array) -> Array:
         """How far rounding can move the loss, in its sum and in what it computes from params."""
         reach = xp.sqrt(2 * abs(at.loss)) * length(scale * x)
-        return objective.epsilon * (_LOSS_ROUNDING * abs(at.loss) + reach)
+        return loss_rounding(objective, at) + objective.epsilon * reach
 
     # Where rounding hides the fall, the slopes at both ends still show it.
     fall, by_slopes = at.loss - new.loss, descent - dot(new.grad - at.grad, move) / 2
@@ -86,7 +86,7 @@ def next_damping(at: Point, scale: Array, damping: Array, trial: Trial, epsilon:
     cut = xp.clip(descent / (descent - trial.gain) / 2, _MOST_CUT, _LEAST_CUT)
     # A step that promised many times the whole loss was too long by that factor.
     cut = xp.fmin(cut, xp.maximum(2 * abs(at.loss) / descent, epsilon**0.5))
-    added = (1 / cut - 1) * descent / dot(move, move)
+    added = (1 / cut - 1) * xp.maximum(descent / dot(move, move), damping)
     raised = xp.where((added > 0) & (added < xp.inf), damping + added, 1 + damping / _MOST_CUT)
     lowered = damping * xp.clip(1 - (2 * trial.gain / predicted - 1) ** 3, _MOST_CUT, 1)
     return xp.where(trial.is_poor, raised, lowered)
@@ -94,7 +94,11 @@ def next_damping(at: Point, scale: Array, damping: Array, trial: Trial, epsilon:
 
 def resolution(objective: Objective, at: Point, scale: Array) -> Array:
     """The least gap that can be told from none: the rounding of the loss and of the params."""
-    return _LOSS_ROUNDING * objective.epsilon * abs(at.loss) + params_rounding(objective, at, scale)
+    return loss_rounding(objective, at) + params_rounding(objective, at, scale)
+
+
+def loss_rounding(objective: Objective, at: Point) -> Array:
+    return _LOSS_ROUNDING * objective.epsilon * abs(at.loss)
 
 
 def params_rounding(objective: Objective, at: Point, scale: Array) -> Array:

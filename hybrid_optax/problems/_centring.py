@@ -132,7 +132,8 @@ def scaled_ridge(scale: jax.Array, l2: jax.Array) -> tuple[jax.Array, jax.Array]
     root = jnp.sqrt(jax.lax.stop_gradient(l2))
     root = root.max(axis=1) if root.ndim > 1 else root
     scale = jnp.where(scale < 1, jnp.clip(root, scale, 1), scale)
-    return scale, l2 / by_row(scale, l2) / by_row(scale, l2)
+    # XLA would merge two divisions into one by the square, which can vanish.
+    return scale, jax.lax.optimization_barrier(l2 / by_row(scale, l2)) / by_row(scale, l2)
 
 
 def level_of(y: Floats, dtype: np.dtype, counted: np.ndarray | None) -> np.ndarray:
