@@ -68,7 +68,7 @@ def test_so_do_the_same_models_as_losses_that_nothing_centres(model, x64):
         ("gaussian", True, "own", (220_000, 20), True),
         ("gaussian", False, "dense", (2500, 1030), False),
     ],
-    ids=["sparse", "sparse lasso", "many columns", "tall", "tall lasso", "wide"],
+    ids=["sparse", "sparse lasso", "many columns", "sampled", "sampled lasso", "wide"],
 )
 def test_each_way_to_measure_curvature(family, is_lasso, form, shape, x64):
     model = raw_model(family, 5, is_lasso, shape)

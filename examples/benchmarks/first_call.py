@@ -1,67 +1,84 @@
-"""The first call of a dense `hx.minimize` in a new process, and where its time goes."""
+"""The first call of `hx.minimize` in a new process, beside that of a jitted `optax.lbfgs`.
+
+L-BFGS gets the same loss without its penalty, and stops after one iteration. So its time is all
+but that of tracing and compiling, and ours is that of a whole fit.
+"""
 
 import argparse
-import collections
 import json
+import runpy
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import workloads
+from solutions import lbfgs, print_row
 from timing import timed
 
 import hybrid_optax as hx
 
-PHASES = {
-    "jaxpr_trace_duration": "tracing",
-    "jaxpr_to_mlir_module_duration": "lowering",
-    "backend_compile_duration": "compiling or loading",
-}
+DENSE = "20,000 × 20"
 
 
 def loss(x: jax.Array, batch: tuple[jax.Array, jax.Array]) -> jax.Array:
     return jnp.mean(jax.nn.softplus(-batch[1] * (batch[0] @ x))) + 1e-4 * x @ x
 
 
-def measure(cache: str) -> dict[str, float]:
+def tables() -> dict[str, Any]:
+    return runpy.run_path(str(Path(__file__).parents[1] / "studies" / "tables.py"))["TABLES"]
+
+
+def measure(name: str, solver: str, cache: str, data: Path) -> float:
     if cache:
         jax.config.update("jax_compilation_cache_dir", cache)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    call = hx.finite_sum(loss, workloads.table(20_000, 20)), jnp.zeros(20), jax.random.key(0)
-    seconds: dict[str, float] = collections.defaultdict(float)
-
-    def note(event: str, duration: float, fun_name: str = "", **_: object) -> None:
-        phase = PHASES.get(event.rpartition("/")[2])
-        if phase and (
-            "init" in fun_name or "advance" in fun_name
-        ):  # Other traces lie within these.
-            seconds[phase] += duration
-
-    jax.monitoring.register_event_duration_secs_listener(note)
-    first = timed(hx.minimize, *call)[0]
-    return {"first call": first, **seconds, "warm": timed(hx.minimize, *call)[0]}
-
-
-def in_new_process(cache: str) -> dict[str, float]:
-    return json.loads(subprocess.check_output([sys.executable, __file__, "--once", cache]))
+    if name == DENSE:
+        problem, start, penalty = (
+            hx.finite_sum(loss, workloads.table(20_000, 20)),
+            jnp.zeros(20),
+            None,
+        )
+    else:
+        table = tables()[name](data)
+        problem, penalty = table.problem(), table.penalty()
+        start = problem.init()
+    if solver == "lbfgs":
+        return timed(lbfgs, problem, start, sys.float_info.max)[0]
+    key = jax.random.key(0)
+    return timed(lambda: hx.minimize(problem, start, key, penalty=penalty))[0]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, help="the folder that holds tables/")
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--once", metavar="CACHE", help="measure here, with this folder or none")
+    parser.add_argument("--once", nargs=3, help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.once is not None:
-        return print(json.dumps(measure(args.once)))
-    with tempfile.TemporaryDirectory() as folder:
-        in_new_process(folder)
-        for label, cache in (("No cache", ""), ("Persistent cache", folder)):
-            runs = [in_new_process(cache) for _ in range(args.rounds)]
-            medians = (f"{name} {np.median([run[name] for run in runs]):.2f} s" for name in runs[0])
-            print(f"JAX {jax.__version__}. {label}:", ", ".join(medians))
+        return print(measure(*args.once, args.data))
+
+    def in_new_process(*case: str) -> float:
+        command = [sys.executable, __file__, "--data", str(args.data), "--once", *case]
+        return json.loads(subprocess.check_output(command))
+
+    print(f"JAX {jax.__version__}")
+    print_row("Problem", "L-BFGS", "minimize", "Ratio", "With the persistent cache")
+    for name in [DENSE, *(tables() if args.data else ())]:
+        rival, own = np.transpose(
+            [
+                [in_new_process(name, who, "") for who in ("lbfgs", "own")]
+                for _ in range(args.rounds)
+            ]
+        )
+        with tempfile.TemporaryDirectory() as cache:
+            cached = [in_new_process(name, "own", cache) for _ in range(2)][1]
+        times = (f"{np.median(each):.2f} s" for each in (rival, own))
+        print_row(name, *times, f"{np.median(own / rival):.2f}", f"{cached:.2f} s")
 
 
 if __name__ == "__main__":

@@ -97,7 +97,7 @@ def solved(problem: hx.Problem, seed: int) -> hx.MinimizeResult:
 
 
 def passes(result: hx.MinimizeResult, problem: hx.Problem) -> float:
-    return result.history.grad_evals[-1] / problem.size
+    return (result.history.grad_evals + result.history.hessian_evals)[-1] / problem.size
 
 
 def memory(folder: Path) -> None:

@@ -22,6 +22,7 @@ from timing import race, ratio
 
 import hybrid_optax as hx
 
+PAUSE = 0.2  # Idle BLAS threads spin for a while, and would slow whoever comes next.
 TABLES = runpy.run_path(str(Path(__file__).parents[1] / "studies" / "tables.py"))["TABLES"]
 
 
@@ -67,7 +68,7 @@ def measure(name: str, table: Any, rounds: int) -> list[float]:
     fits = {peer: functools.partial(fitted, table, make) for peer, make in peers(table).items()}
     best, tol = fastest_peer(fits, lambda found: table.gap(*found) <= GAP)
     contenders = {x64: functools.partial(own_fit, table, x64) for x64 in (True, False)}
-    peer, *own = race({"peer": lambda _: fits[best](tol), **contenders}, rounds).values()
+    peer, *own = race({"peer": lambda _: fits[best](tol), **contenders}, rounds, PAUSE).values()
     cells = [
         f"{each.median:.2g} s | {ratio(peer, each)} | {table.gap(*each.outputs[0]):.0e}"
         for each in own

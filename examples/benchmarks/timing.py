@@ -30,12 +30,15 @@ def timed(function: Callable[..., Any], *args: Any) -> tuple[float, Any]:
     return time.perf_counter() - start, output
 
 
-def race(contenders: dict[str, Callable[[int], Any]], rounds: int) -> dict[str, Timing]:
+def race(
+    contenders: dict[str, Callable[[int], Any]], rounds: int, pause: float = 0.0
+) -> dict[str, Timing]:
     """Calls each contender once to compile it and then once a round, with the round as seed."""
     first = {name: timed(contender, 0)[0] for name, contender in contenders.items()}
     laps: dict[str, list[tuple[float, Any]]] = {name: [] for name in contenders}
     for seed in range(1, rounds + 1):
         for name, contender in contenders.items():
+            time.sleep(pause)
             laps[name].append(timed(contender, seed))
     return {
         name: Timing(np.array([lap[0] for lap in own]), first[name], [lap[1] for lap in own])

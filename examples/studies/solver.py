@@ -1,6 +1,6 @@
 """`hx.minimize` on fifteen finite sums: beside L-BFGS, at each tolerance, and without each part.
 
-Costs are passes: every gradient and loss that a method evaluates, over the number of rows.
+Costs are passes: every gradient, loss and Hessian-vector product of a method, over the number of rows.
 """
 
 import argparse
@@ -43,7 +43,10 @@ class Case:
 
     def passes_to_goal(self, result: hx.Result) -> float:
         reached = np.asarray(result.history.loss) <= self.goal
-        return result.history.grad_evals[reached][0] / self.size if reached.any() else math.inf
+        return self.passes(result)[reached][0] if reached.any() else math.inf
+
+    def passes(self, result: hx.Result) -> np.ndarray:
+        return (result.history.grad_evals + result.history.hessian_evals) / self.size
 
     def minimize(self, **options: float) -> list[hx.MinimizeResult]:
         return [hx.minimize(self.problem, self.params, key, **options) for key in self.keys]
@@ -102,7 +105,15 @@ def mean_of(passes: Iterable[float]) -> float:
 
 
 def beside_lbfgs(args: argparse.Namespace) -> None:
-    print_head("Problem", "`optax.lbfgs`", "`minimize`", "Worst seed", "To its end", "In float32")
+    print_head(
+        "Problem",
+        "`optax.lbfgs`",
+        "`minimize`",
+        "Worst seed",
+        "To its end",
+        "In float32",
+        "Of them, gradients",
+    )
     rival, own = [], []
     for name in args.problems:
         with jax.enable_x64(False):
@@ -113,14 +124,17 @@ def beside_lbfgs(args: argparse.Namespace) -> None:
         rival.append(case.lbfgs())
         own.append(statistics.median(passes))
         ends = [
-            statistics.median(
-                run.history.grad_evals[-1] / case.size if run.converged else math.inf
-                for run in runs
-            )
+            statistics.median(case.passes(run)[-1] if run.converged else math.inf for run in runs)
             for runs in (results, single)
         ]
-        print_row(name, rival[-1], own[-1], max(passes), *ends)
-    print(f"Geometric mean: {mean_of(rival) / mean_of(own):.2f} times fewer passes")
+        gradients = statistics.median(run.history.grad_evals[-1] / case.size for run in results)
+        print_row(name, rival[-1], own[-1], max(passes), *ends, gradients)
+    both = [
+        theirs / ours for theirs, ours in zip(rival, own, strict=True) if theirs + ours < math.inf
+    ]
+    print(
+        f"Geometric mean where both get there: {statistics.geometric_mean(both):.2f} times fewer passes"
+    )
 
 
 def tolerances(args: argparse.Namespace) -> None:

@@ -19,8 +19,9 @@ from hybrid_optax._minimize.plan import Plan, plan_for
 from hybrid_optax._newton.objective import Tolerance
 from hybrid_optax._transforms.proximal import Penalty
 from hybrid_optax.problems._centring import Standardization
+from hybrid_optax.problems._finite_sum import FiniteSum
 from hybrid_optax.problems._linear_model import LinearModel
-from hybrid_optax.problems._problem import Problem, Request
+from hybrid_optax.problems._problem import CHUNK_SIZE, Problem, Request
 from hybrid_optax.problems._window import Window
 
 
@@ -63,8 +64,14 @@ class Task:
         is_streamed = isinstance(captured, Window)
         held = captured.rows.size if isinstance(captured, Window) else problem.evaluation_size
         plan = plan_for(captured, coordinates.size, held)
-        plan = plan._replace(has_stages=plan.has_stages or is_streamed)
-        if 0 < plan.matrix_rows < problem.evaluation_size:
+        users = nodes_of_type(captured, Captured)
+        # Only a function of the user's can have a kink.
+        plan = plan._replace(
+            has_stages=plan.has_stages or is_streamed, has_secants=plan.has_secants and bool(users)
+        )
+        # A plain loss is captured for a chunk of rows, which serves any number of whole chunks.
+        is_covered = type(problem) is FiniteSum and plan.matrix_rows % CHUNK_SIZE == 0
+        if 0 < plan.matrix_rows < problem.evaluation_size and not is_covered:
             requests.append(Request(plan.matrix_rows, key.dtype, is_snapshot=True))
             captured = problem.captured(like, requests)
         return cls(
@@ -76,7 +83,7 @@ class Task:
             key,
             plan,
             budget,
-            all(own.programs[0].is_differentiable for own in nodes_of_type(captured, Captured)),
+            all(own.programs[0].is_differentiable for own in users),
             coordinates,
         )
 

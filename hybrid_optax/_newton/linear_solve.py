@@ -25,6 +25,7 @@ MOST_PRODUCTS = 250
 FORCING = 1e-3
 """Far from the minimum, a solve ends once what is left is this share of what it has gained."""
 
+_FORCING_OF_A_SAMPLE = 0.1
 _MARGIN = 10
 _FLATTEST, _FLATTEST_WITHOUT_MATRIX = 1e-20, 1e-9
 _WORST_NOISE = 16
@@ -96,6 +97,8 @@ def solve(
     if matrix is not None:
         inverse, is_convex = _inverse(matrix, damping, goal.floor)
         is_convex |= goal.is_sampled
+    # With a sampled matrix, the next Newton step gains as much as another product would.
+    forcing = _FORCING_OF_A_SAMPLE if goal.is_sampled else FORCING
 
     def preconditioned(residual: Array) -> tuple[Array, Array, Array]:
         """Also returns ⟨r, z⟩, and whether what is left to gain is negligible."""
@@ -128,7 +131,7 @@ def solve(
         x, gain = old.x + size * old.direction, old.gain + size * old.square / 2
         residual = old.residual - size * change
         z, square, is_small = preconditioned(residual)
-        good_enough = (gain > goal.negligible) & (square <= FORCING * gain)
+        good_enough = (gain > goal.negligible) & (square <= forcing * gain)
         done = is_small | good_enough | ~is_curved | (old.products + 1 >= MOST_PRODUCTS)
         direction, complete = z + square / old.square * old.direction, is_small & is_curved
         gains = gain, xp.minimum(old.rough_gain, rough(residual, gain))
