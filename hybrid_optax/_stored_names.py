@@ -9,6 +9,8 @@ import jax
 from hybrid_optax._engine import result
 from hybrid_optax._jobs.sweep_result import Best, SweepResult
 from hybrid_optax._stages.safeguard import SafeguardState
+from hybrid_optax.problems import _glm
+from hybrid_optax.problems._glm_loss import GlmLoss, RidgeGlmLoss, Targets
 
 
 class StoppingState(NamedTuple):
@@ -26,5 +28,6 @@ class StoppingState(NamedTuple):
 
 
 vars(result).update(Best=Best, SweepResult=SweepResult)
+vars(_glm).update(_GlmLoss=GlmLoss, _RidgeGlmLoss=RidgeGlmLoss, _Targets=Targets)
 _stopping = sys.modules["hybrid_optax._stages.stopping"] = ModuleType("stopping")
 vars(_stopping).update(StoppingState=StoppingState)

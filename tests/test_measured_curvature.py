@@ -118,6 +118,22 @@ def test_columns_too_small_to_square():
     np.testing.assert_allclose(regression(X, y).params["coef"], least_squares(X, y), rtol=1e-4)
 
 
+@pytest.mark.slow
+@quiet
+def test_a_glm_built_inside_jit_is_centred_and_differentiable():
+    X, y = np.c_[1e-6 * U, A, 20240301 + B], 1e7 + 3 * U + A + 0.3 * NOISE
+
+    def coef(l2):
+        problem = glm(X, y, "gaussian", l2)
+        return (found := hx.minimize(problem, problem.init(), KEY).params["coef"])[1], found
+
+    slope, found = jax.jit(jax.grad(coef, has_aux=True))(0.0)
+    np.testing.assert_allclose(found, least_squares(X, y), rtol=1e-3)
+    unit = X.std(0)
+    moves = np.linalg.solve(np.corrcoef(X.T), least_squares(X, y) / unit) / unit
+    assert slope == pytest.approx(-moves[1], rel=1e-2)
+
+
 def test_a_column_of_rounding_errors_gets_no_large_coefficient():
     X, y = np.c_[A, B, np.where(U < 0.5, 0.1 + 0.2, 0.3)], A + 0.3 * NOISE
     result = regression(X, y)

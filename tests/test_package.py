@@ -25,7 +25,7 @@ BELOW = {
     "datasets": {"_base"},
     "plots": {"_base", "_engine", "_jobs"},
     "_cli": {"_base", "datasets", "methods", "problems", "__init__"},
-    "_stored_names": {"_engine", "_jobs", "_stages"},
+    "_stored_names": {"_engine", "_jobs", "_stages", "problems"},
     "_start_up": {"_cli"},
     "__main__": {"_cli"},
 }

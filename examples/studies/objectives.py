@@ -30,8 +30,12 @@ GAP, SQUARED_NORM, MOST_EPOCHS = 1e-6, 1e-12, 1024
 RIVALS_BUDGET, RECORDS = 60, 600
 
 
+def cost(result: hx.Result) -> np.ndarray:
+    return result.history.grad_evals + result.history.hessian_evals
+
+
 def first_pass(result: hx.Result, reached: jax.Array, size: int) -> float:
-    spent = result.history.grad_evals[np.asarray(reached)]
+    spent = cost(result)[np.asarray(reached)]
     return spent[0] / size if len(spent) else math.inf
 
 
@@ -73,7 +77,7 @@ def l1_row(X: Any, y: np.ndarray, name: str, strength: float, keys: jax.Array) -
         saga = statistics.median(saga_passes(fit, lambda c: objective(c) <= goal, s) for s in seeds)
     gap = max(objective(np.asarray(run.params)) for run in runs) / objective(best) - 1
     other_zeros = max(int(np.sum((run.params == 0) != (best == 0))) for run in runs)
-    end = statistics.median(run.history.grad_evals[-1] / len(y) for run in runs)
+    end = statistics.median(cost(run)[-1] / len(y) for run in runs)
     return [np.count_nonzero(best), saga, own, end, f"{gap:.0e}", other_zeros]
 
 

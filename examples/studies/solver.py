@@ -1,6 +1,6 @@
 """`hx.minimize` on fifteen finite sums: beside L-BFGS, at each tolerance, and without each part.
 
-Costs are passes: every gradient, loss and Hessian-vector product of a method, over the number of rows.
+Costs are passes: a method's gradients, losses and Hessian-vector products, over the number of rows.
 """
 
 import argparse
@@ -132,9 +132,7 @@ def beside_lbfgs(args: argparse.Namespace) -> None:
     both = [
         theirs / ours for theirs, ours in zip(rival, own, strict=True) if theirs + ours < math.inf
     ]
-    print(
-        f"Geometric mean where both get there: {statistics.geometric_mean(both):.2f} times fewer passes"
-    )
+    print(f"Geometric mean of those both reach: {statistics.geometric_mean(both):.2f} times fewer")
 
 
 def tolerances(args: argparse.Namespace) -> None:

@@ -134,8 +134,8 @@ def _in_every_process(find: Callable[[], int], store: Store) -> int:
     return found
 
 
-def _latest(store: Store, state: Arrays, identity: Identity, ignored: int | None = None) -> int:
-    latest = max(set(store.numbers()) - {ignored}, default=_NOTHING)
+def _latest(store: Store, state: Arrays, identity: Identity, after: int | None = None) -> int:
+    latest = max((own for own in store.numbers() if after is None or own > after), default=_NOTHING)
     if latest != _NOTHING:
         _require_same_job(store, latest, state, identity)
     return latest

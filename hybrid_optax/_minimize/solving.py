@@ -20,7 +20,16 @@ from hybrid_optax._jobs.run import placed
 from hybrid_optax._minimize.advice import warn_of_coarse_limit, warn_unless_converged
 from hybrid_optax._minimize.checkpoints import Saves
 from hybrid_optax._minimize.derivatives import differentiable
-from hybrid_optax._minimize.fit import TURNS, Fit, Progress, begin, ended, is_unfinished, traced
+from hybrid_optax._minimize.fit import (
+    TURNS,
+    Fit,
+    Progress,
+    begin,
+    ended,
+    is_unfinished,
+    traced,
+    unevaluated,
+)
 from hybrid_optax._minimize.implicit import held_constant
 from hybrid_optax._minimize.measuring import HostMeasurer
 from hybrid_optax._minimize.outcome import result_of
@@ -90,6 +99,8 @@ class Solving:
             start = old._replace(params=self._to_standard(old.params))
             if has_converged and (status := self._confirmed(start.params)) is not None:
                 return old._replace(status=status)
+            if not is_unfinished(self._task, unevaluated(self._task, old)):
+                return old
         elif saves is not None and saves.is_of_newton:
             start = Progress(self._start)
         else:

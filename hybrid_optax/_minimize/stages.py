@@ -70,13 +70,10 @@ def run_stages(
     if sizes.num_stages < 2:
         return Progress(params)
     window = _SHORTEST_WINDOW_WITHOUT_MATRIX
-    if (
-        task.plan.matrix_rows
-    ):  # With a matrix, Newton's steps soon finish what the stages find hard.
-        sizes, window = (
-            sizes._replace(num_stages=min(sizes.num_stages, _MOST_STAGES_BEFORE_A_MATRIX)),
-            1,
-        )
+    # With a matrix, Newton's steps soon finish what the stages find hard.
+    if task.plan.matrix_rows:
+        count, window = min(sizes.num_stages, _MOST_STAGES_BEFORE_A_MATRIX), 1
+        sizes = sizes._replace(num_stages=count)
     ridge, is_convex = None, problem.ridge_proves_gap
     if penalty is None and task.problem.has_ridge and (is_convex or not task.plan.matrix_rows):
         ridge = CompiledCode.of(task).jit(oracles.ridge)(task)
@@ -94,13 +91,13 @@ def run_stages(
     )
     settings |= {"`tol`": task.tolerance.relative, "`atol`": task.tolerance.absolute}
     job = _Stages(*held_constant((work, start)), placement, None, settings, feed)
-    return job.saving_to(checkpoint).advance(progress=progress).progress()
+    return job.saving_to(checkpoint).advance(progress=progress).reached()
 
 
 class _Stages(SavingJob):
     """A job that ends when its optimizer says so."""
 
-    def progress(self) -> Progress:
+    def reached(self) -> Progress:
         state = self._progress.state
         found = handover_state(state.iterate.opt_state)
         status = found.status if is_traced(state) else np.asarray(found.status)

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from numpy.typing import ArrayLike
 
-from hybrid_optax._base.arrays import owned, weights_of
+from hybrid_optax._base.arrays import owned, real_array, weights_of
 from hybrid_optax._base.capture import capture_unless_pure
 from hybrid_optax._base.checks import is_traced
 from hybrid_optax._base.functions import Pure, as_pytree
@@ -289,9 +289,10 @@ def glm(
             f"{strength.shape}. To fit at many strengths, use jax.vmap or hx.sweep."
         )
     weights, heaviest = checked_weights(sample_weight, size, dtype)
-    counted = None if weights is None or is_traced(weights) else np.flatnonzero(np.asarray(weights))
+    is_known = sample_weight is not None and not is_traced(sample_weight)
+    counted = np.flatnonzero(real_array("sample_weight", sample_weight)) if is_known else None
     level = levelled = None
-    if intercept and kind.is_of_residual and not is_traced(targets):
+    if intercept and kind.is_of_residual and not is_traced(exact):
         middle = level_of(exact, dtype, counted)
         level, levelled = owned(np.asarray(middle)), owned(exact - middle, targets.dtype)
     smoothness = None
