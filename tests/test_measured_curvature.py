@@ -76,6 +76,20 @@ def test_each_way_to_measure_curvature(family, is_lasso, form, shape, x64):
         assert_at_minimum(model, model.fit(form), x64)
 
 
+@slow
+@pytest.mark.parametrize("traced", [False, True])
+def test_levels_that_a_sampled_hessian_lacks_take_few_products(x64, traced):
+    rng, size = np.random.default_rng(0), 45_000
+    X = np.c_[300 + rng.normal(size=(size, 30)), np.ones(size), np.zeros((size, 69))]
+    X[np.arange(690), 31 + np.arange(690) // 10] = 1
+    y = X[:, 30:] @ rng.normal(size=70) + rng.normal(size=size)
+    fit = jax.jit(hx.minimize) if traced else hx.minimize
+    result = fit(hx.finite_sum(squares, (X, y)), np.zeros(100), KEY)
+    least = np.linalg.lstsq(X, y)[1][0] / size
+    assert result.converged and squares(result.params, (X, y)) <= least * (1 + 1e-6)
+    assert result.history.hessian_evals[-1] < 200 * size
+
+
 def least_squares(X, y):
     X, y = np.asarray(X, float), np.asarray(y, float)
     return np.linalg.lstsq((X - X.mean(0)) / X.std(0), y - y.mean())[0] / X.std(0)
@@ -90,10 +104,11 @@ def regression(X, y, **options):
     ("X", "y"),
     [
         (np.c_[20240301 + np.floor(30 * U), A, B], 3 * U + A),
+        (np.c_[20240301 + np.floor(3 * U), A, B], 3 * U + A),
         (np.c_[(year := 2010 + np.floor(15 * U)), year**2, A], (year - 2017) ** 2 / 16 + A),
         (np.c_[U, A, B], 1e7 + 3 * U + A),
     ],
-    ids=["dates", "a year and its square", "large targets"],
+    ids=["a month of dates", "three dates", "a year and its square", "large targets"],
 )
 def test_far_offsets_keep_their_slopes_and_warn_of_float32(X, y):
     y = y + 0.3 * NOISE

@@ -13,9 +13,9 @@ from hybrid_optax._jobs.compiling import CompiledCode
 from hybrid_optax._jobs.devices import Placement, replicate
 from hybrid_optax._minimize import oracles
 from hybrid_optax._minimize.task import Task
-from hybrid_optax._newton.arrays import Array, namespace
+from hybrid_optax._newton.arrays import Array, namespace, unless
 from hybrid_optax._newton.equilibration import equilibrate
-from hybrid_optax._newton.objective import Curvature, Objective, Point
+from hybrid_optax._newton.objective import Curvature, Objective, Operator, Point
 
 
 class Measurer:
@@ -67,7 +67,8 @@ class Measurer:
             matrix = None if matrix is None else _with_diagonal(matrix, diagonal)
             return Curvature(diagonal, matrix, product, task.accuracy, 1, is_sampled, least)
         if matrix is not None:
-            return Curvature(matrix.diagonal(), matrix, product, task.accuracy, 0, is_sampled)
+            matrix, probes = _with_absent_params(matrix, product) if is_sampled else (matrix, 0)
+            return Curvature(matrix.diagonal(), matrix, product, task.accuracy, probes, is_sampled)
         found, products = equilibrate(product, scale)
         return Curvature(found**2, None, product, task.accuracy, products)
 
@@ -104,6 +105,19 @@ def _replicated(
 def _with_penalty(function: Callable[..., T]) -> Callable[..., T]:
     """One object for each function, so that its compiled code is found again."""
     return functools.partial(oracles.with_penalty, function)
+
+
+def _with_absent_params(sampled: Array, product: Operator) -> tuple[Array, Array]:
+    """Also returns the products taken, 0 or 1.
+
+    A level that the sample lacks is tied to no other param. Such levels seldom share a row, so one
+    product on all rows gives the curvature of each.
+    """
+    xp, own = namespace(sampled), sampled.diagonal()
+    eye = xp.eye(len(own), dtype=bool)
+    is_absent = ((sampled == 0) | eye).all(axis=1)
+    probed = unless(~is_absent.any(), lambda: abs(product(is_absent.astype(own.dtype))), own)
+    return xp.where(eye & is_absent[None], probed[None], sampled), is_absent.any().astype("int32")
 
 
 def _with_diagonal(sampled: Array, diagonal: Array) -> Array:

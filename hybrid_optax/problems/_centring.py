@@ -111,7 +111,7 @@ def survey(X: Matrix, dtype: np.dtype, has_intercept: bool, counted: np.ndarray 
     centre, centred = np.zeros(X.shape[1]), None
     if has_intercept:
         sample = X[_sampled(len(X), counted)].astype(float)
-        centre = _centre(sample, high - low, dtype)
+        centre = _centre(sample, high - low, X.dtype, dtype)
         far = _is_far(sample, centre)
         if (X[:, far].astype(dtype) != X[:, far]).any():
             centred = owned(X - centre, dtype)
@@ -150,7 +150,7 @@ def _of_sparse(X: Matrix, dtype: np.dtype, counted: np.ndarray | None) -> Column
         return Columns()
     dense = X[:, full].toarray().astype(float)
     sample = dense[_sampled(len(dense), counted)]
-    own = _centre(sample, np.ptp(dense, axis=0), dtype)
+    own = _centre(sample, np.ptp(dense, axis=0), X.dtype, dtype)
     centre = np.zeros(X.shape[1])
     centre[full] = own * _is_far(sample, own)
     if not centre.any():
@@ -164,12 +164,13 @@ def _sampled(size: int, counted: np.ndarray | None) -> np.ndarray:
     return rows[np.linspace(0, len(rows) - 1, _ROWS_SAMPLED).astype(int)]
 
 
-def _centre(sample: np.ndarray, spread: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def _centre(sample: np.ndarray, spread: np.ndarray, given: np.dtype, dtype: np.dtype) -> np.ndarray:
     """The median, which leaves a constant column exactly zero, and most indicators as they are."""
     median = np.sort(sample, axis=0)[len(sample) // 2]
     centre = median.astype(dtype).astype(float)
-    # No intercept in this dtype could make up for a coefficient on a column's last digits.
-    is_rounding = spread <= _ULPS_OF_ROUNDING * np.finfo(dtype).eps * abs(median)
+    # Centring would turn the rounding errors of a constant column into a feature.
+    epsilon = np.finfo(np.float32 if given == np.float32 else float).eps
+    is_rounding = spread <= _ULPS_OF_ROUNDING * epsilon * abs(median)
     return np.where(is_rounding & ((spread > 0) | (centre != median)), 0, centre)
 
 
