@@ -264,6 +264,19 @@ def test_least_absolute_deviations_match_a_linear_program(traced, strength):
     assert np.mean(abs(X @ found - y)) + strength * abs(found).sum() <= least * (1 + 1e-5)
 
 
+def test_huber_on_large_targets_is_least_absolute_deviations(x64):
+    X, y = np.c_[U, A, B], 1e8 * (3 * U + A + NOISE)
+    rows = np.c_[X, np.ones(500), np.eye(500), -np.eye(500)]
+    costs, bounds = (
+        np.r_[np.zeros(4), np.full(1000, 1 / 500)],
+        [(None, None)] * 4 + [(0, None)] * 1000,
+    )
+    least = 1e8 * scipy.optimize.linprog(costs, A_eq=rows, b_eq=y / 1e8, bounds=bounds).fun
+    problem = glm(X, y, "huber")
+    result = hx.minimize(problem, problem.init(), KEY)
+    assert result.converged and problem.evaluate(result.params)[0] == pytest.approx(least, rel=2e-6)
+
+
 @slow
 def test_a_relu_network_converges_where_scipy_gains_nothing(x64):
     X, rng = np.c_[U, A, B][:300], np.random.default_rng(0)

@@ -33,7 +33,8 @@ def plan_for(problem: Problem, width: int, rows_in_memory: int) -> Plan:
     at_once = min(max(1, _NUMBERS_AT_ONCE // (work * min(size, CHUNK_SIZE))), max(1, width))
     rows = _matrix_rows(problem, width, rows_in_memory)
     has_stages = not rows or size * width > _MOST_ENTRIES_WITHOUT_STAGES
-    return Plan(has_stages, rows, at_once, has_secants=width <= _MOST_PARAMS_FOR_A_MATRIX)
+    has_secants = problem.may_have_kinks and width <= _MOST_PARAMS_FOR_A_MATRIX
+    return Plan(has_stages, rows, at_once, has_secants)
 
 
 def _matrix_rows(problem: Problem, width: int, rows_in_memory: int) -> int:

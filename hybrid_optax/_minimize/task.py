@@ -64,11 +64,7 @@ class Task:
         is_streamed = isinstance(captured, Window)
         held = captured.rows.size if isinstance(captured, Window) else problem.evaluation_size
         plan = plan_for(captured, coordinates.size, held)
-        users = nodes_of_type(captured, Captured)
-        # Only a function of the user's can have a kink.
-        plan = plan._replace(
-            has_stages=plan.has_stages or is_streamed, has_secants=plan.has_secants and bool(users)
-        )
+        plan = plan._replace(has_stages=plan.has_stages or is_streamed)
         # A plain loss is captured for a chunk of rows, which serves any number of whole chunks.
         is_covered = type(problem) is FiniteSum and plan.matrix_rows % CHUNK_SIZE == 0
         if 0 < plan.matrix_rows < problem.evaluation_size and not is_covered:
@@ -83,7 +79,7 @@ class Task:
             key,
             plan,
             budget,
-            all(own.programs[0].is_differentiable for own in users),
+            all(own.programs[0].is_differentiable for own in nodes_of_type(captured, Captured)),
             coordinates,
         )
 

@@ -105,11 +105,8 @@ def solve(
         z = residual if inverse is None else inverse(residual)
         square = dot(residual, z)
         if inverse is None:
-            left = dot(
-                z,
-                z
-                / xp.maximum(least_curvature, min(goal.floor / _MARGIN, _FLATTEST_WITHOUT_MATRIX)),
-            )
+            assumed = min(goal.floor / _MARGIN, _FLATTEST_WITHOUT_MATRIX)
+            left = dot(z, z / xp.maximum(least_curvature, assumed))
         else:  # The floor shortens z along the flattest directions.
             left = _MARGIN * (square + goal.floor**2 / goal.flattest * dot(z, z))
         is_noise = abs(residual).max() <= goal.noise

@@ -77,10 +77,8 @@ def iterate(
     limit = resolution(objective, at, state.scale)
     negligible = _SHARE_OF_TOLERANCE * xp.maximum(tolerance.at(at.loss), limit)
     at = select(trial.accepted, trial.point, at)
-    has_fallen, is_quiet = (
-        secants.marked_loss - at.loss > negligible,
-        ~(step.predicted > negligible),
-    )
+    has_fallen = secants.marked_loss - at.loss > negligible
+    is_quiet = ~(step.predicted > negligible)
     quiet = xp.where(has_fallen, 0, secants.quiet + is_quiet)
     is_over = quiet >= _LEAST_PATIENCE + len(move)
     secants = Secants(

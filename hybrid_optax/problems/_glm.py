@@ -85,6 +85,11 @@ class Glm(LinearModel):
         return True
 
     @property
+    def may_have_kinks(self) -> bool:
+        """On targets far larger than 1, Huber's loss is all but the absolute error."""
+        return self._family_name in (None, "huber")
+
+    @property
     def is_quadratic(self) -> bool:
         return self._family_name == "gaussian"
 

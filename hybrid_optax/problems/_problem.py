@@ -101,6 +101,10 @@ class Problem(abc.ABC):
         return False
 
     @property
+    def may_have_kinks(self) -> bool:
+        return True
+
+    @property
     def has_sparse_rows(self) -> bool:
         return False
 
