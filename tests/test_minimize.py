@@ -148,7 +148,7 @@ def test_one_param_that_recedes_among_others_does_not_converge(wide):
 
 @slow
 def test_a_spent_budget_is_not_exceeded():
-    case = convex(decades=2.0, correlation=0.99)
+    case = convex("poisson", decades=2.0, correlation=0.99)
     result = unconverged(
         "budget spent", "Raise `max_epochs`", case.problem, case.start, max_epochs=4.5
     )
