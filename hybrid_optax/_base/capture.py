@@ -22,7 +22,7 @@ from jax.typing import ArrayLike
 
 from hybrid_optax._base.arrays import owned
 from hybrid_optax._base.functions import Pure
-from hybrid_optax._base.program_key import ProgramKey, program_key
+from hybrid_optax._base.program_key import ProgramKey, opened, program_key
 from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Arrays, T
 
@@ -75,7 +75,7 @@ def is_differentiable(function: Callable[..., Arrays], point: Arrays, *others: A
     except (TypeError, ValueError, NotImplementedError):
         return False
     # The tangent of a `custom_vjp` can be traced, and fails only when it is compiled.
-    return all(each.primitive.name != "custom_lin" for each in equations(program.jaxpr))
+    return all(each.primitive.name != "custom_lin" for each in equations(opened(program)))
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
@@ -243,8 +243,8 @@ def _interned(key: ProgramKey, closed: ClosedJaxpr, outputs: PyTreeDef) -> Progr
     program = _programs.get((key.values, outputs))
     if program is None:
         # Tracing again makes the constants inputs, so that no cache keeps a user's arrays alive.
-        opened = jax.make_jaxpr(lambda inputs: _run(closed, inputs))(_inputs(closed))
-        program = _programs[key.values, outputs] = Program(opened.jaxpr, outputs)
+        retraced = jax.make_jaxpr(lambda inputs: _run(closed, inputs))(_inputs(closed))
+        program = _programs[key.values, outputs] = Program(retraced.jaxpr, outputs)
     return program
 
 

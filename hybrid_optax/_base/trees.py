@@ -120,11 +120,11 @@ def norm(tree: Arrays) -> jax.Array:
     """The Euclidean norm, even where the squares would overflow or vanish."""
     # A sum serves as well as the largest entry would, and XLA finds it ten times as fast.
     sums = (jnp.sum(jnp.abs(x), dtype=real_dtype(x)) for x in jax.tree.leaves(tree))
-    unit = power_of_two_below(jax.lax.stop_gradient(sum(sums, jnp.float32(0))))
+    unit = _power_of_two_below(jax.lax.stop_gradient(sum(sums, jnp.float32(0))))
     return optax.tree.norm(jax.tree.map(lambda x: x * (1 / unit), tree)) * unit
 
 
-def power_of_two_below(value: jax.Array) -> jax.Array:
+def _power_of_two_below(value: jax.Array) -> jax.Array:
     """One that has a reciprocal. Clearing bits compiles to far less than `frexp` and `ldexp`."""
     info = jnp.finfo(value.dtype)
     bits = jax.lax.bitcast_convert_type(value, f"int{info.bits}") & -(2**info.nmant)

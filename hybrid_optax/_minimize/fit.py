@@ -101,12 +101,13 @@ def newton_turn(measurer: Measurer, fit: Fit) -> Fit:
     task, objective, xp = measurer.task, measurer.objective, namespace(fit.num_records)
     state, products = iteration.iterate(objective, task.tolerance, fit.state)
     if_stuck: Array | int = STALLED
-    if fit.secants is None:  # With nothing else to try, a few misses are no reason to give up.
+    if fit.secants is None:  # With no BFGS to turn to, a few rejected steps do not end the fit.
         state = state._replace(misses=0 * state.misses)
     else:
         if_stuck = secant.status_when_stuck(objective, task.tolerance, state, fit.secants)
     status = xp.where(state.status == STUCK, if_stuck, state.status).astype("int32")
     assert fit.records.matrices is not None
+    # The Hessian matrix of a quadratic is measured, and counted, only once.
     is_kept = task.problem.is_quadratic & (fit.records.matrices[fit.num_records - 1] > 0)
     fit = fit._replace(state=state._replace(status=status))
     return _recorded(measurer, fit, products, ~is_kept)

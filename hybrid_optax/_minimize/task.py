@@ -112,14 +112,15 @@ def standardized(
 ) -> tuple[Problem, Standardization | None]:
     def is_penalized(name: str) -> bool:
         """A prox hands back the very leaf that its mask spares."""
+        if penalty is None:
+            return False
         spared = []
 
-        def look(penalty: Penalty, params: optax.Params) -> None:
-            spared.append(penalty.prox(params, 1.0)[name] is params[name])
+        def look(point: optax.Params) -> None:
+            spared.append(penalty.prox(point, 1.0)[name] is point[name])
 
-        if penalty is not None:
-            jax.eval_shape(lambda point: look(penalty, point), abstract(params))
-        return not all(spared)
+        jax.eval_shape(look, abstract(params))
+        return not spared[0]
 
     return problem.standardized(is_penalized)
 

@@ -7,7 +7,7 @@ from hybrid_optax._newton.linear_solve import Goal
 from hybrid_optax._newton.objective import Curvature, Objective, Point, Tolerance
 from hybrid_optax._newton.step import Step, newton_step
 
-_LOSS_ROUNDING, _GRADIENT_ROUNDING = 4, 0.25
+LOSS_ROUNDING, _GRADIENT_ROUNDING = 4, 0.25
 _POOR_RATIO = 0.25
 _LEAST_CUT, _MOST_CUT = 0.5, 0.1
 
@@ -98,7 +98,7 @@ def resolution(objective: Objective, at: Point, scale: Array) -> Array:
 
 
 def loss_rounding(objective: Objective, at: Point) -> Array:
-    return _LOSS_ROUNDING * objective.epsilon * abs(at.loss)
+    return LOSS_ROUNDING * objective.epsilon * abs(at.loss)
 
 
 def params_rounding(objective: Objective, at: Point, scale: Array) -> Array:

@@ -15,13 +15,13 @@ from hybrid_optax._base.trees import all_finite, nodes_of_type, norm, widen, zer
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._newton.objective import Tolerance
 from hybrid_optax._newton.status import HANDED_OVER, NON_FINITE, RUNNING, TOLERANCE
+from hybrid_optax._newton.trial import LOSS_ROUNDING
 from hybrid_optax._stages.protocol import Extras, Update, epsilon, scalar, staged
 from hybrid_optax._stages.safeguard import SafeguardState
 from hybrid_optax._stages.steps import gradient_mapping
 from hybrid_optax._transforms.proximal import Penalty
 
 _LONGEST_WINDOW, _WINDOW_SHARE = 24, 8
-_LOSS_ROUNDING = 4
 _WAIT_FOR_PROOF = 1e-2
 
 
@@ -95,7 +95,7 @@ def handover_state(state: optax.OptState) -> HandoverState:
 
 def _status(rule: Handover, state: HandoverState, gradient: optax.Updates) -> jax.Array:
     allowed = rule.tolerance.at(state.loss)
-    rounding = _LOSS_ROUNDING * epsilon(gradient) * abs(state.loss)
+    rounding = LOSS_ROUNDING * epsilon(gradient) * abs(state.loss)
     is_bounded, wanted = jnp.zeros([], bool), allowed
     if rule.ridge is not None:
         bound = jnp.sqrt(2 * rule.ridge) * jnp.sqrt(allowed)
@@ -108,7 +108,7 @@ def _status(rule: Handover, state: HandoverState, gradient: optax.Updates) -> ja
     fall, earlier = state.past[window] - state.past[0], state.past[2 * window] - state.past[window]
     is_near = (fall < earlier) & (earlier < jnp.inf) & (fall / (earlier - fall) * fall <= wanted)
     is_flat = (earlier <= jnp.maximum(rounding, wanted)) & (fall <= jnp.maximum(rounding, earlier))
-    # Once all of the first loss has gone, what is left may have no minimum, and may underflow.
+    # A loss this far below its start may have no minimum, and the stages would run into underflow.
     has_vanished = abs(state.loss) <= epsilon(gradient) ** 2 * abs(state.inner.losses.start)
 
     status = jnp.where(is_near | is_flat | has_vanished | is_bounded, HANDED_OVER, RUNNING)
