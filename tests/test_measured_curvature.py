@@ -12,6 +12,7 @@ import scipy.optimize
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from raw_models import FAMILIES, raw_model
+from sklearn.datasets import load_digits
 from support import KEY, ROOT
 
 import hybrid_optax as hx
@@ -290,6 +291,24 @@ def test_a_relu_network_converges_where_scipy_gains_nothing(x64):
     both = jax.jit(jax.value_and_grad(lambda w: loss(w, (X, y))))
     polished = scipy.optimize.minimize(both, result.params, jac=True, options={"gtol": 0}).fun
     assert result.converged and both(result.params)[0] * (1 - 1e-5) <= polished
+
+
+@slow
+def test_rejected_stages_are_not_taken_for_convergence():
+    """Three in a row fail early on this network, where Newton's steps would jam at a kink."""
+    (X, y), rng = load_digits(return_X_y=True), np.random.default_rng(0)
+
+    def loss(w, batch):
+        logits = jax.nn.relu(batch[0] @ w[0]) @ w[1]
+        decay = 5e-4 * optax.tree.norm(w, squared=True)
+        return jnp.mean(optax.softmax_cross_entropy(logits, batch[1])) + decay
+
+    problem = hx.finite_sum(loss, (X / 16, np.eye(10)[y]))
+    start = [rng.normal(size=(64, 16)) / 8, rng.normal(size=(16, 10)) / 4]
+    with pytest.warns(RuntimeWarning, match="budget spent"):
+        history = hx.minimize(problem, start, jax.random.key(0), max_epochs=40).history
+    assert history.loss[8] == history.loss[11] > 1
+    assert not np.any(history.hessian_evals[:-2]) and history.loss[-1] < 0.3
 
 
 @slow

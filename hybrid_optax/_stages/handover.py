@@ -107,6 +107,8 @@ def _status(rule: Handover, state: HandoverState, gradient: optax.Updates) -> ja
     window = jnp.clip(state.snapshots // _WINDOW_SHARE, rule.shortest_window, _LONGEST_WINDOW)
     fall, earlier = state.past[window] - state.past[0], state.past[2 * window] - state.past[window]
     is_near = (fall < earlier) & (earlier < jnp.inf) & (fall / (earlier - fall) * fall <= wanted)
+    # Stages that overshot and were cut short gain little wherever they are.
+    is_near &= state.inner.reach == 1
     is_flat = (earlier <= jnp.maximum(rounding, wanted)) & (fall <= jnp.maximum(rounding, earlier))
     # A loss this far below its start may have no minimum, and the stages would run into underflow.
     has_vanished = abs(state.loss) <= epsilon(gradient) ** 2 * abs(state.inner.losses.start)
