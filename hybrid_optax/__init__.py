@@ -20,6 +20,7 @@ from hybrid_optax._transforms.estimators import (
     scale_by_svrg,
 )
 from hybrid_optax._transforms.mars import mars
+from hybrid_optax._transforms.newton.transformation import hybrid_newton
 from hybrid_optax._transforms.recursion import HybridState
 from hybrid_optax._transforms.saga import scale_by_saga
 from hybrid_optax._transforms.storm import storm
@@ -42,6 +43,7 @@ __all__ = [
     "expectation",
     "finite_sum",
     "grid",
+    "hybrid_newton",
     "hybrid_sgd",
     "mars",
     "methods",

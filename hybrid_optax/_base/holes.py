@@ -14,6 +14,7 @@ from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 
+from hybrid_optax._base.differences import value_and_slope
 from hybrid_optax._base.trees import copy_like
 from hybrid_optax._base.types import Arrays, T
 
@@ -84,7 +85,7 @@ class _Batched:
 def _tangent(function: _Flat) -> _Flat:
     def of_pairs(*inputs: jax.Array) -> Sequence[jax.Array]:
         half = len(inputs) // 2
-        return jax.jvp(function, inputs[:half], inputs[half:])[1]
+        return value_and_slope(lambda flat: function(*flat), inputs[:half], inputs[half:])[1]
 
     return of_pairs
 

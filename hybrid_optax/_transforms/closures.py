@@ -1,12 +1,15 @@
 """Calls the gradient closures that `update` receives, and explains their misuse."""
 
+import functools
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
 import optax
 
+from hybrid_optax._base.differences import difference_step, moved, value_and_slope
 from hybrid_optax._base.trees import widen
 from hybrid_optax._transforms.masking import has_masked
 
@@ -70,6 +73,40 @@ def independent_difference(
         change = optax.tree.sub(*ends)
     # What is wrong in `updates` reaches v through the unbiased part.
     return _finite_or_zero(change, optax.tree.zeros_like(updates))
+
+
+class SecondBatch(NamedTuple):
+    """g(params) if a closure gives it, g(params) − g(earlier), and a Hessian-vector product."""
+
+    gradient: optax.Updates | None
+    change: optax.Updates
+    product: optax.Updates
+
+
+def probe_second_batch(
+    owner: str,
+    updates: optax.Updates,
+    params: optax.Params,
+    earlier: optax.Params,
+    direction: optax.Updates,
+    extra_args: Mapping[str, object],
+) -> SecondBatch:
+    """What a closure makes non-finite is left out."""
+    zeros = optax.tree.zeros_like(updates)
+    if extra_args.get("grad_fn") is None and extra_args.get("grad_diff_fn") is not None:
+        step = difference_step(params, direction)
+        change = independent_difference(owner, updates, params, earlier, extra_args)
+        ahead = moved(params, step, direction)
+        rise = independent_difference(owner, updates, ahead, params, extra_args)
+        return SecondBatch(None, change, _finite_or_zero(optax.tree.scale(1 / step, rise), zeros))
+    gradient = functools.partial(call_closure, owner, "grad_fn", extra_args)
+    before = gradient(earlier)
+    here, product = value_and_slope(gradient, params, direction)
+    return SecondBatch(
+        jax.tree.map(lambda own, given: jnp.where(jnp.isfinite(own), own, given), here, updates),
+        _finite_or_zero(optax.tree.sub(here, before), zeros),
+        _finite_or_zero(product, zeros),
+    )
 
 
 def same_batch_difference(

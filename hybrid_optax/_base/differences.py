@@ -1,0 +1,37 @@
+"""A derivative along one direction, even of a function that JAX cannot differentiate forward."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from hybrid_optax._base.capture import is_differentiable
+from hybrid_optax._base.trees import copy_like, widen
+from hybrid_optax._base.types import Arrays, T
+
+
+def value_and_slope(function: Callable[[Arrays], T], point: Arrays, direction: Arrays) -> tuple[T, T]:
+    """As `jax.jvp`, or else from two calls."""
+    point, direction = copy_like((point, direction), (point, point))
+    if is_differentiable(function, point):
+        return jax.jvp(function, (point,), (direction,))
+    value, step = function(point), difference_step(point, direction)
+    change = optax.tree.sub(widen(function(moved(point, step, direction))), widen(value))
+    return value, copy_like(optax.tree.scale(1 / step, change), value)
+
+
+def difference_step(point: Arrays, direction: Arrays) -> jax.Array:
+    """The longest step that moves no x by more than √ε·(1 + |x|)."""
+
+    def relative(x: jax.Array, along: jax.Array) -> jax.Array:
+        reach = float(jnp.finfo(jnp.result_type(x)).eps) ** 0.5 * (1 + abs(widen(x)))
+        return jnp.max(abs(along) / reach, initial=0)
+
+    largest = functools.reduce(jnp.maximum, jax.tree.leaves(jax.tree.map(relative, point, direction)))
+    return jax.lax.stop_gradient(1 / jnp.where(largest > 0, largest, 1))
+
+
+def moved(point: Arrays, step: jax.Array, direction: Arrays) -> Arrays:
+    return copy_like(optax.tree.add_scale(widen(point), step, direction), point)
