@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from hybrid_optax._transforms.step_rule import SHORT_MEMORY, at_most_one, long_memory
+from hybrid_optax._transforms.step_rule import at_most_one, long_memory
 
 _WARM_UP, _SHARE_IN_WARM_UP = 10, 0.6
+MEDIUM_MEMORY = 0.03
 _MOST_DEVIATIONS = 3
 
 
@@ -28,7 +29,7 @@ class Clock(NamedTuple):
 def clock_at(count: jax.Array, weight: jax.Array) -> Clock:
     """A mean spans the last third of the run, or less if v itself forgets sooner."""
     is_early = count <= _WARM_UP
-    share = jnp.maximum(long_memory(count).astype(weight.dtype), jnp.minimum(weight, SHORT_MEMORY))
+    share = jnp.maximum(long_memory(count).astype(weight.dtype), jnp.minimum(weight, MEDIUM_MEMORY))
     return Clock(count.astype(weight.dtype), is_early, jnp.where(is_early, _SHARE_IN_WARM_UP, share))
 
 

@@ -19,7 +19,7 @@ from hybrid_optax._transforms.newton.averages import Clock, truncation
 from hybrid_optax._transforms.step_rule import length_of, ratio, running_mean, running_rms
 
 MOST_PARAMS_FOR_A_MATRIX = 512
-_SHARE_OF_NOISE = 0.15
+_SHARE_OF_NOISE = 0.3
 _SAME_UNITS = jnp.e
 _JITTER = 4
 _FASTEST_ROTATION = 0.05

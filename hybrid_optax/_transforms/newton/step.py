@@ -12,7 +12,7 @@ import optax
 
 from hybrid_optax._base.trees import real_dtype, select, widen, zero_beside
 from hybrid_optax._base.types import Scalar
-from hybrid_optax._transforms.newton.averages import Clock
+from hybrid_optax._transforms.newton.averages import MEDIUM_MEMORY, Clock
 from hybrid_optax._transforms.newton.preconditioner import Metric
 from hybrid_optax._transforms.step_rule import (
     SHORT_MEMORY,
@@ -27,15 +27,16 @@ SAFETY = 0.1
 _RELAXATIONS = 40
 _MOST_MOMENTUM = 0.8
 _LEAST_SMOOTH_SHARE = 0.5
-_MEDIUM_MEMORY = 0.03
+_MOST_RISE = 10
 _FIRST_MOVE, _FIRST_MOVE_FROM_ZERO = 1e-6, 1e-12
 _SEARCH_GROWTH, _GROWTH, _DECAY = 2.0, 1.2, 0.98
 _CLEAR_CHANGE = 0.02
 
 
 class Secant(NamedTuple):
-    """‖d‖, λ, L, and the share f of d that the last step size can bear."""
+    """‖s‖, ‖d‖, λ, L, and the share f of d that the last step size can bear."""
 
+    distance: jax.Array
     change: jax.Array
     curvature: jax.Array
     steepness: jax.Array
@@ -97,7 +98,8 @@ def secant_of(
     length, work = metric.length(change), along_move(change)
     steepness = length * ratio(length, work, 0)
     trusted = at_most_one(1, steepness * state.step_size)
-    return Secant(length, ratio(ratio(work, distance, 0), distance, 0), steepness, trusted)
+    curvature = ratio(ratio(work, distance, 0), distance, 0)
+    return Secant(distance, length, curvature, steepness, trusted)
 
 
 def observe(
@@ -112,15 +114,15 @@ def observe(
         running_mean(old.steepness, steepness, long),
     )
     # One huge batch must not make a smooth loss look kinked for the rest of the run.
-    curvature = jnp.minimum(secant.curvature, trusted + old.curvature / long)
+    curvature = jnp.minimum(secant.curvature, trusted + _MOST_RISE * old.curvature / long)
     means = Means(
         *select(steepness > 0, steepnesses, old[:2]),
         running_mean(old.curvature, curvature, long),
         running_mean(old.trusted_curvature, trusted, long),
     )
-    medium = jnp.maximum(clock.share, _MEDIUM_MEMORY)
+    medium = jnp.maximum(clock.share, MEDIUM_MEMORY)
     return state._replace(
-        means=means,
+        means=select(secant.distance > 0, means, old),
         mean_noise=running_mean(state.mean_noise, innovation, medium),
         rms_noise=running_rms(state.rms_noise, innovation, medium),
     )

@@ -15,9 +15,10 @@ from hybrid_optax._transforms.newton.averages import Clock, truncation
 from hybrid_optax._transforms.newton.preconditioner import Metric
 from hybrid_optax._transforms.step_rule import at_most_one, ratio, running_rms
 
-_NOISE_OF_CORRECTION = 0.55
+_NOISE_OF_CORRECTION = 0.5**0.5
 _PACE_WITH_KINKS = 4
-_SIGNIFICANT = 2.25
+_MOST_POOLED = 0.5
+_SIGNIFICANT = 3.0
 _SHORTEST_MEMORY = 0.3
 
 
@@ -75,7 +76,7 @@ def pool(
     old, mismatch = state.mismatches, optax.tree.sub(second, first)
     is_unbiased = ~clock.is_early & (_bias(old, metric, clock.share) == 0)
     # The ratio is b/(B + b) for batches of B and b independent samples.
-    share = is_unbiased * jnp.minimum(at_most_one(state.innovations.rms, old.rms) ** 2, 0.5)
+    share = is_unbiased * jnp.minimum(at_most_one(state.innovations.rms, old.rms) ** 2, _MOST_POOLED)
     mismatches = _added(old, *_truncated(mismatch, old.rms, metric, clock), clock.share, clock)
     return optax.tree.add_scale(first, share, mismatch), state._replace(mismatches=mismatches)
 
