@@ -12,7 +12,9 @@ from hybrid_optax._base.trees import copy_like, widen
 from hybrid_optax._base.types import Arrays, T
 
 
-def value_and_slope(function: Callable[[Arrays], T], point: Arrays, direction: Arrays) -> tuple[T, T]:
+def value_and_slope(
+    function: Callable[[Arrays], T], point: Arrays, direction: Arrays
+) -> tuple[T, T]:
     """As `jax.jvp`, or else from two calls."""
     point, direction = copy_like((point, direction), (point, point))
     if is_differentiable(function, point):
@@ -29,7 +31,9 @@ def difference_step(point: Arrays, direction: Arrays) -> jax.Array:
         reach = float(jnp.finfo(jnp.result_type(x)).eps) ** 0.5 * (1 + abs(widen(x)))
         return jnp.max(abs(along) / reach, initial=0)
 
-    largest = functools.reduce(jnp.maximum, jax.tree.leaves(jax.tree.map(relative, point, direction)))
+    largest = functools.reduce(
+        jnp.maximum, jax.tree.leaves(jax.tree.map(relative, point, direction))
+    )
     return jax.lax.stop_gradient(1 / jnp.where(largest > 0, largest, 1))
 
 

@@ -30,6 +30,7 @@ _UNSEEN_MOVE, _UNSEEN_MOVE_FROM_ZERO = 0.1, 1e-3
 _MOST_SHORTENING = 1e7
 _SEARCH_GROWTH, _GROWTH = 3.0, 1.1
 _CLEAR_CHANGE = 0.02
+_ULPS_OF_CLIPPING = 16
 _TRUSTED_REACH = 7 / 6
 
 
@@ -101,6 +102,11 @@ def secant_of(move: optax.Updates, change: optax.Updates) -> Secant:
 
 def length_of(tree: optax.Updates) -> jax.Array:
     return norm(jax.lax.stop_gradient(tree))
+
+
+def is_clipped(length: jax.Array, earlier: jax.Array) -> jax.Array:
+    """Only clipping, or a slope that never changes, gives two gradients the very same length."""
+    return abs(length - earlier) < _ULPS_OF_CLIPPING * jnp.finfo(length.dtype).eps * length
 
 
 def trusted_share(state: StepState, secant: Secant, safety: Scalar) -> jax.Array:

@@ -74,7 +74,9 @@ def untuned_hybrid(
         secant = step_rule.secant_of(move, change)
         trusted = 1.0 if fresh_weight else step_rule.trusted_share(before, secant, safety)
         step = step_rule.observe(before, secant, trusted, count)
-        age = _age(lengths, count)
+        # A clipped u cannot be averaged with corrections that are whole, so v starts afresh.
+        is_clipped = step_rule.is_clipped(length_of(widen(updates)), lengths.recent_mean)
+        age = jnp.where(is_clipped, 0, _age(lengths, count))
         lengths = _observe(lengths, widen(updates), secant.change * trusted**0.5, age)
 
         needed = _needed_weight(lengths)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from hybrid_optax._transforms.step_rule import at_most_one, long_memory
 
-_WARM_UP, _SHARE_IN_WARM_UP = 10, 0.6
+_WARM_UP, _SHARE_IN_WARM_UP = 30, 0.5
 MEDIUM_MEMORY = 0.03
 _MOST_DEVIATIONS = 3
 
@@ -30,7 +30,9 @@ def clock_at(count: jax.Array, weight: jax.Array) -> Clock:
     """A mean spans the last third of the run, or less if v itself forgets sooner."""
     is_early = count <= _WARM_UP
     share = jnp.maximum(long_memory(count).astype(weight.dtype), jnp.minimum(weight, MEDIUM_MEMORY))
-    return Clock(count.astype(weight.dtype), is_early, jnp.where(is_early, _SHARE_IN_WARM_UP, share))
+    return Clock(
+        count.astype(weight.dtype), is_early, jnp.where(is_early, _SHARE_IN_WARM_UP, share)
+    )
 
 
 def truncation(length: jax.Array, usual: jax.Array, clock: Clock) -> jax.Array:

@@ -21,7 +21,7 @@ from hybrid_optax._transforms.step_rule import length_of, ratio, running_mean, r
 MOST_PARAMS_FOR_A_MATRIX = 512
 _SHARE_OF_NOISE = 0.3
 _SAME_UNITS = jnp.e
-_JITTER = 4
+_JITTER = 16
 _FASTEST_ROTATION = 0.05
 
 _times = functools.partial(jnp.matmul, precision="highest")

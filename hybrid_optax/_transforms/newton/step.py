@@ -26,10 +26,10 @@ from hybrid_optax._transforms.step_rule import (
 SAFETY = 0.1
 _RELAXATIONS = 40
 _MOST_MOMENTUM = 0.8
-_LEAST_SMOOTH_SHARE = 0.5
+_LEAST_SMOOTH_SHARE = 0.3
 _MOST_RISE = 10
 _FIRST_MOVE, _FIRST_MOVE_FROM_ZERO = 1e-6, 1e-12
-_SEARCH_GROWTH, _GROWTH, _DECAY = 2.0, 1.2, 0.98
+_SEARCH_GROWTH, _GROWTH, _DECAY = 1.5, 1.2, 0.98
 _CLEAR_CHANGE = 0.02
 
 
@@ -98,7 +98,8 @@ def secant_of(
     length, work = metric.length(change), along_move(change)
     steepness = length * ratio(length, work, 0)
     trusted = at_most_one(1, steepness * state.step_size)
-    curvature = ratio(ratio(work, distance, 0), distance, 0)
+    # Only a move that rounding has turned could make λ exceed L.
+    curvature = jnp.minimum(ratio(ratio(work, distance, 0), distance, 0), steepness)
     return Secant(distance, length, curvature, steepness, trusted)
 
 
@@ -109,14 +110,11 @@ def observe(
     old = state.means
     short, long = (jnp.where(state.found, own, 1) for own in (SHORT_MEMORY, clock.share))
     steepness, trusted = secant.trusted * secant.steepness, secant.trusted * secant.curvature
-    steepnesses = (
-        running_mean(old.recent_steepness, steepness, short),
-        running_mean(old.steepness, steepness, long),
-    )
     # One huge batch must not make a smooth loss look kinked for the rest of the run.
     curvature = jnp.minimum(secant.curvature, trusted + _MOST_RISE * old.curvature / long)
     means = Means(
-        *select(steepness > 0, steepnesses, old[:2]),
+        running_mean(old.recent_steepness, steepness, short),
+        running_mean(old.steepness, steepness, long),
         running_mean(old.curvature, curvature, long),
         running_mean(old.trusted_curvature, trusted, long),
     )
@@ -146,7 +144,7 @@ def descend(
 
     size = length_of(params)
     first_move = jnp.where(size > 0, _FIRST_MOVE * size, _FIRST_MOVE_FROM_ZERO)
-    growth = jnp.where(state.found, _GROWTH, _SEARCH_GROWTH)
+    growth = jnp.where(state.found | clock.is_early, _GROWTH, _SEARCH_GROWTH)
     within_radius = jnp.where(
         state.radius > 0,
         ratio(growth * state.radius, speed, 0),
@@ -178,7 +176,7 @@ def _stable_step(
     matched = ratio(weight, means.curvature, 0)
     boldness = jnp.minimum(_RELAXATIONS * matched * steepness, 1 + momentum / 2)
     step = ratio(safety + _evenness(state) ** 2 * boldness, steepness, jnp.inf)
-    return smooth * step + (1 - smooth) * matched / 2
+    return smooth**2 * step + (1 - smooth) * matched
 
 
 def _evenness(state: NewtonStepState) -> jax.Array:

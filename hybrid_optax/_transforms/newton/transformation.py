@@ -44,7 +44,7 @@ def hybrid_newton(*, safety: ArrayLike | None = None) -> optax.GradientTransform
     `update` needs `params` and `grad_fn(params)`, the gradient g on a second batch, for which an
     eighth of the first one's size is enough. It costs three gradients on that batch. Where g has
     no forward derivative, or only `grad_diff_fn` is given, a difference stands in for the product.
-    If `updates` is not finite, the params go back by one step.
+    If `updates` is not finite, or suddenly huge, the params go back by one step.
 
     `optax.tree.get(state, "gap")` estimates f − f*, and `"step_size"` is η.
 
@@ -82,8 +82,7 @@ def hybrid_newton(*, safety: ArrayLike | None = None) -> optax.GradientTransform
         **extra_args: object,
     ) -> tuple[optax.Updates, HybridNewtonState]:
         require_params("hybrid_newton", params, "grad_fn")
-        forward = _advance(widen(updates), state, params, extra_args, factor)
-        output, new_state = select(all_finite(updates), forward, _retreat(state, params))
+        output, new_state = _advance(widen(updates), state, params, extra_args, factor)
         return copy_like(output, updates), copy_like(new_state, state)
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -109,20 +108,27 @@ def _advance(
     second = SecondBatch(None, nothing, nothing)
     if restart is not True:
         direction = metric.to_move(signs, params)
-        second = probe_second_batch("hybrid_newton", gradient, params, earlier, direction, extra_args)
+        second = probe_second_batch(
+            "hybrid_newton", gradient, params, earlier, direction, extra_args
+        )
     change = _only(is_used, select(restart, nothing, second.change))
     secant = step.secant_of(state.step, move, change, metric)
 
+    # A huge gradient that is still there after going back is real, and is then admitted.
+    estimate = metric.length(v)
+    is_huge = weight.is_outlier(state.weight, metric.length(gradient), estimate, clock)
+    is_rejected = ~all_finite(gradient) | is_huge & (secant.distance > 0)
+
     noise, fresh = state.weight, gradient
-    share = weight.fresh_weight(noise, secant.trusted * secant.change, state.step.smooth_share, clock)
+    share = weight.fresh_weight(
+        noise, secant.trusted * secant.change, state.step.smooth_share, clock
+    )
     if second.gradient is not None:
         fresh, noise = weight.pool(noise, gradient, _only(is_used, second.gradient), metric, clock)
     carried = select(restart, gradient, optax.tree.add_scale(v, secant.trusted, change))
     innovation = select(restart, nothing, optax.tree.sub(fresh, carried))
     share = jnp.where(restart, 1, share)
-    innovation, length, noise = weight.observe(
-        noise, innovation, metric.length(v), share, metric, clock
-    )
+    innovation, length, noise = weight.observe(noise, innovation, estimate, share, metric, clock)
     v = optax.tree.add_scale(carried, share, innovation)
 
     product = select(restart, nothing, second.product)
@@ -132,16 +138,16 @@ def _advance(
     updates, holding = frozen.nudge(holding, updates, v, params)
     gap = _gap(metric.length(v), noise.standard_error, learnt.mean_eigenvalue, stepping)
     estimator = HybridState(optax.safe_increment(count), v, params)
-    return updates, HybridNewtonState(estimator, learnt, noise, stepping, holding, gap)
+    forward = updates, HybridNewtonState(estimator, learnt, noise, stepping, holding, gap)
+    return select(is_rejected, _retreat(state, move), forward)
 
 
 def _retreat(
-    state: HybridNewtonState, params: optax.Params
+    state: HybridNewtonState, move: optax.Updates
 ) -> tuple[optax.Updates, HybridNewtonState]:
     """Goes back to where v was formed, and takes shorter moves from there."""
-    back = optax.tree.sub(widen(state.estimator.prev_params), widen(params))
-    shorter = state.step._replace(radius=state.step.radius / 2)
-    return back, state._replace(step=shorter)
+    shorter = state.step._replace(radius=state.step.radius / 4)
+    return optax.tree.scale(-1, move), state._replace(step=shorter)
 
 
 def _gap(

@@ -13,11 +13,18 @@ import optax
 from hybrid_optax._base.trees import real_dtype, select, widen, zero_beside
 from hybrid_optax._transforms.newton.averages import Clock, truncation
 from hybrid_optax._transforms.newton.preconditioner import Metric
-from hybrid_optax._transforms.step_rule import at_most_one, ratio, running_rms
+from hybrid_optax._transforms.step_rule import (
+    at_most_one,
+    is_clipped,
+    length_of,
+    ratio,
+    running_rms,
+)
 
-_NOISE_OF_CORRECTION = 0.5**0.5
+_NOISE_OF_CORRECTION = 0.6
 _PACE_WITH_KINKS = 4
-_MOST_POOLED = 0.5
+_NOISE_OF_SECOND_BATCH = 3
+_LEAST_SHARE_KEPT = 0.1
 _SIGNIFICANT = 3.0
 _SHORTEST_MEMORY = 0.3
 
@@ -36,11 +43,13 @@ class WeightState(NamedTuple):
         standard_error: That of v.
         innovations: Their mean is minus the error of v.
         mismatches: The second batch's gradient minus the first one's.
+        last_length: The plain length of the last first gradient.
     """
 
     standard_error: jax.Array
     innovations: Residuals
     mismatches: Residuals
+    last_length: jax.Array
 
     @property
     def gain(self) -> jax.Array:
@@ -52,7 +61,7 @@ def init(params: optax.Params) -> WeightState:
         return zero_beside(params, real_dtype(params))
 
     first, second = (Residuals(optax.tree.zeros_like(widen(params)), zero()) for _ in range(2))
-    return WeightState(zero(), first, second)
+    return WeightState(zero(), first, second, zero())
 
 
 def fresh_weight(
@@ -72,13 +81,28 @@ def pool(
     """Both batches' gradients, weighted by their precision.
 
     The second is left out if its mean differs, as when an earlier link has added weight decay.
+    But if such a link has clipped the first, the second supplies the length that was lost.
     """
-    old, mismatch = state.mismatches, optax.tree.sub(second, first)
+    old, length = state.mismatches, length_of(first)
+    was_clipped = is_clipped(length, state.last_length)
+    lost = ratio(length_of(second), _NOISE_OF_SECOND_BATCH * length, 1)
+    first = optax.tree.scale(jnp.where(was_clipped, jnp.maximum(lost, 1), 1), first)
+
+    mismatch = optax.tree.sub(second, first)
     is_unbiased = ~clock.is_early & (_bias(old, metric, clock.share) == 0)
     # The ratio is b/(B + b) for batches of B and b independent samples.
-    share = is_unbiased * jnp.minimum(at_most_one(state.innovations.rms, old.rms) ** 2, _MOST_POOLED)
+    share = at_most_one(state.innovations.rms, old.rms) ** 2
+    share = jnp.where(was_clipped, share, is_unbiased * jnp.minimum(share, 0.5))
     mismatches = _added(old, *_truncated(mismatch, old.rms, metric, clock), clock.share, clock)
-    return optax.tree.add_scale(first, share, mismatch), state._replace(mismatches=mismatches)
+    state = state._replace(mismatches=mismatches, last_length=length)
+    return optax.tree.add_scale(first, share, mismatch), state
+
+
+def is_outlier(
+    state: WeightState, gradient: jax.Array, estimate: jax.Array, clock: Clock
+) -> jax.Array:
+    """Whether a gradient of this length is far beyond even what `observe` would cut short."""
+    return truncation(gradient, _usual_length(state, estimate), clock) < _LEAST_SHARE_KEPT
 
 
 def observe(
@@ -91,8 +115,7 @@ def observe(
 ) -> tuple[optax.Updates, jax.Array, WeightState]:
     """The innovation cut to a credible length, and that length. `estimate` is the length of v."""
     old, memory = state.innovations, jnp.minimum(3 * weight, _SHORTEST_MEMORY)
-    usual = jnp.where(old.rms > 0, jnp.hypot(old.rms, estimate), 0)
-    innovation, length = _truncated(innovation, usual, metric, clock)
+    innovation, length = _truncated(innovation, _usual_length(state, estimate), metric, clock)
     new = _added(old, innovation, length, memory, clock)
     noise = jnp.where(clock.is_early, new.rms, old.rms)
     error = noise * jnp.sqrt(weight * jnp.maximum(1 - weight, 0.5))
@@ -100,6 +123,11 @@ def observe(
     # optimum has drifted, or an earlier link has clipped u.
     error = jnp.maximum(error, _bias(new, metric, memory))
     return innovation, length, state._replace(standard_error=error, innovations=new)
+
+
+def _usual_length(state: WeightState, estimate: jax.Array) -> jax.Array:
+    """That of a fresh gradient, or 0 if none is known."""
+    return jnp.where(state.innovations.rms > 0, jnp.hypot(state.innovations.rms, estimate), 0)
 
 
 def _truncated(
