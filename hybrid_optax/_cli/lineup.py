@@ -26,7 +26,8 @@ def _untuned_hybrid(
     """`hybrid_sgd()` with the sizes that `auto` gives any stream, where it takes no snapshot."""
     stream = expectation(lambda x, batch: jnp.mean(x * batch), lambda key, size: jnp.zeros(size))
     budget = max(1, gradients_in(epochs, problem.size or 1))
-    return methods.auto(stream, grad_evals=budget, batch_size=batch_size, beta=beta)
+    method = methods.auto(stream, grad_evals=budget, batch_size=batch_size, beta=beta)
+    return method.recipe.predecessor or method
 
 
 METHODS: dict[str, Callable[..., Method]] = {

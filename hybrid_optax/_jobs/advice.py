@@ -9,6 +9,7 @@ import numpy as np
 
 from hybrid_optax._base.trees import nodes_of_type
 from hybrid_optax._engine.result import Result
+from hybrid_optax._transforms.newton.step import NewtonStepState
 from hybrid_optax._transforms.step_rule import StepState
 
 _PACKAGE = str(Path(__file__).parent.parent)
@@ -30,7 +31,7 @@ def warn_of_divergence(result: Result) -> None:
         message = NON_FINITE_START
     else:
         cause = "The step is probably too large. Lower it, or raise `smoothness` or `batch_size`."
-        if nodes_of_type(result.opt_state, StepState):
+        if any(nodes_of_type(result.opt_state, kind) for kind in (StepState, NewtonStepState)):
             cause = (
                 "The step was read from the second batch, which can miss rare, steep samples. "
                 "Raise `second_batch_size`, or lower `safety`."

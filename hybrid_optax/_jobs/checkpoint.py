@@ -32,6 +32,10 @@ class Identity(NamedTuple):
     format_version: int = 1
 
 
+class AnotherJobError(ValueError):
+    """The checkpoint is sound, but of another job."""
+
+
 class _About(TypedDict):
     format_version: int
     arrays: Layout
@@ -202,7 +206,7 @@ def _require_no(difference: str | None, store: Store) -> None:
 
 
 def another_job(directory: FilePath, difference: str) -> ValueError:
-    return ValueError(
+    return AnotherJobError(
         f"The checkpoint in {directory} is of another job: {difference}. Build the job with "
         "the same arguments as the saved one, or use another directory."
     )

@@ -1,5 +1,6 @@
 """The configurations of a sweep, and the functions that turn one into a method and a problem."""
 
+import functools
 import inspect
 import itertools
 from collections.abc import Callable, Mapping
@@ -94,6 +95,17 @@ class Makers(NamedTuple):
         return checked_method(self.method(**given), problem)
 
 
+def of_predecessors(make_method: Callable[..., Method]) -> Callable[..., Method]:
+    """`make_method` as it was in an earlier release."""
+
+    @functools.wraps(make_method)
+    def make_earlier(**config: object) -> Method:
+        method = make_method(**config)
+        return method.recipe.predecessor or method
+
+    return make_earlier
+
+
 def _named_by(function: Callable[..., object], settings: Mapping[str, T]) -> dict[str, T]:
     parameters = inspect.signature(function).parameters
     takes_all = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
@@ -109,19 +121,20 @@ class Made(NamedTuple):
 
 def captured_maker(
     makers: Makers, configs: Configs, params: optax.Params, key: jax.Array
-) -> tuple[Captured[Made], Made, bool]:
+) -> tuple[Captured[Made], Made, bool, bool]:
     """The makers as a function of one configuration and an estimate of the smoothness.
 
-    Returns that, what it makes with no numbers in it, and whether the estimate is used.
+    Returns that, what it makes with no numbers in it, whether the estimate is used, and whether
+    the method has a predecessor.
     """
     makers.check(configs)
-    needs_smoothness = []
+    recipes = []
 
     def make(config: _Config, smoothness: Scalar) -> Made:
         problem = makers.problem_for(config)
         problem.check_params(params)
         method = makers.method_for(config, problem)
-        needs_smoothness.append(method.recipe.needs_smoothness)
+        recipes.append(method.recipe)
         captured = CapturedMethod.of(method, params, smoothness)
         if problem is makers.problem:
             return Made(captured, None)
@@ -143,4 +156,4 @@ def captured_maker(
             "needs a JAX array."
         ) from error
     blank = jax.tree.map(lambda _: None, maker.output_shapes(config, smoothness))
-    return maker, blank, needs_smoothness[0]
+    return maker, blank, recipes[0].needs_smoothness, recipes[0].predecessor is not None

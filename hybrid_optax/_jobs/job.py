@@ -89,7 +89,9 @@ class Job(Generic[R_co]):
         constants: Constants | None,
         settings: Mapping[str, ArrayLike],
         feed: Feed | None = None,
+        predecessor: Callable[[], Self | None] = lambda: None,
     ) -> None:
+        self._predecessor = predecessor
         self._work, self._params, self._placement = placement.put(work), params, placement
         self._constants, self._settings, self._feed = constants, settings, feed
         self._code = CompiledCode.of(work)
@@ -172,7 +174,12 @@ class Job(Generic[R_co]):
             directory: Where a job with the same shapes and settings was saved.
             missing_ok: Stay as it is when nothing has been saved there yet.
         """
-        found = checkpoint.restore(directory, self._progress.recorded, self._identity)
+        try:
+            found = checkpoint.restore(directory, self._progress.recorded, self._identity)
+        except checkpoint.AnotherJobError:
+            if self._restore_predecessor(directory):
+                return self
+            raise
         if found is not None:
             self._continue_from(*found)
         elif not missing_ok:
@@ -180,6 +187,17 @@ class Job(Generic[R_co]):
                 f"No checkpoint in {directory}. Pass `missing_ok=True` to start afresh."
             )
         return self
+
+    def _restore_predecessor(self, directory: FilePath) -> bool:
+        """Becomes the job that the same call made in an earlier release, if the save is of that."""
+        earlier = self._predecessor()
+        if earlier is None:
+            return False
+        try:
+            self.__dict__ = vars(earlier.restore(directory))
+        except checkpoint.AnotherJobError:
+            return False
+        return True
 
     def _is_traced(self) -> bool:
         return is_traced(self._progress.state)

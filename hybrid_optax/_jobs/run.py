@@ -81,7 +81,13 @@ def start_run(
     """Sets up `run`, with the same arguments, as a `Job` that has not yet taken a step."""
     problem, params, key = checked_start(problem, params, key)
     method, num_records = checked_method(method, problem), whole_number("num_records", num_records)
-    return Job(*job_parts(method, problem, params, key, num_records, metrics, mesh))
+
+    def job_of(own: Method) -> Job[Result]:
+        earlier = own.recipe.predecessor
+        parts = job_parts(own, problem, params, key, num_records, metrics, mesh)
+        return Job(*parts, lambda: None if earlier is None else job_of(earlier))
+
+    return job_of(method)
 
 
 def job_parts(
@@ -92,7 +98,7 @@ def job_parts(
     num_records: int | None,
     metrics: Metrics | None,
     mesh: Mesh | None,
-) -> tuple["_Run", optax.Params, Placement, Constants | None, dict[str, Scalar], Feed | None]:
+) -> tuple["Run", optax.Params, Placement, Constants | None, dict[str, Scalar], Feed | None]:
     """The arguments of a `Job`, from checked inputs."""
     placement, problem, params = placed(problem, params, mesh)
     with placement.tracing():
@@ -101,7 +107,7 @@ def job_parts(
         for_kernel = captured_problem(captured, problem, params, key)
         setup = captured_setup(captured, for_kernel, params, key, metrics, num_records)
     feed = Feed(problem, setup, params, placement) if isinstance(problem, OutOfCore) else None
-    return _Run(setup, shardings_of(params)), params, placement, constants, method.settings, feed
+    return Run(setup, shardings_of(params)), params, placement, constants, method.settings, feed
 
 
 def placed(
@@ -117,7 +123,7 @@ def placed(
 
 
 @pytree
-class _Run:
+class Run:
     """The kernel on one setup, keeping the params' sharding."""
 
     setup: Setup

@@ -18,7 +18,14 @@ from hybrid_optax._base.types import Arrays, Scalar, T
 from hybrid_optax._engine import kernel
 from hybrid_optax._engine.result import Result
 from hybrid_optax._engine.setup import Metrics, Setup, State
-from hybrid_optax._jobs.configs import Configs, Made, Makers, captured_maker, checked_configs
+from hybrid_optax._jobs.configs import (
+    Configs,
+    Made,
+    Makers,
+    captured_maker,
+    checked_configs,
+    of_predecessors,
+)
 from hybrid_optax._jobs.constants import usable_constants
 from hybrid_optax._jobs.devices import Placement, replicate
 from hybrid_optax._jobs.inputs import captured_problem, captured_setup, checked_key, checked_params
@@ -104,6 +111,7 @@ def start_sweep(
 ) -> Job[SweepResult]:
     """Sets up `sweep`, with the same arguments, as a `Job` that has not yet taken a step."""
     problem = problem if callable(problem) else checked_problem(problem)
+    given = problem, params, key, configs, num_seeds, num_records
     params, key = checked_params(params), checked_key(key)
     configs, num_records = checked_configs(configs), whole_number("num_records", num_records)
     if isinstance(problem, OutOfCore):
@@ -118,7 +126,9 @@ def start_sweep(
     makers, constants = Makers(make_method, problem), None
     with placement.tracing():
         with contextlib.nullcontext() if mesh is None else no_mesh():
-            maker, (method, blank), needs_smoothness = captured_maker(makers, configs, params, key)
+            maker, (method, blank), needs_smoothness, has_predecessor = captured_maker(
+                makers, configs, params, key
+            )
             common = blank or captured_problem(method, checked_problem(problem), params, key)
             setup = captured_setup(method, common, params, key, metrics, num_records)
         if needs_smoothness and callable(problem):
@@ -141,7 +151,14 @@ def start_sweep(
         split_results=placement.explicit_mesh is None,
     )
     settings = {f"configs[{name!r}]": values for name, values in configs.items()}
-    return Job(work, params, placement, constants, settings)
+
+    def predecessor() -> Job[SweepResult] | None:
+        if not has_predecessor:
+            return None
+        earlier = of_predecessors(make_method)
+        return start_sweep(earlier, *given, metrics=metrics, chunk_size=chunk_size, mesh=mesh)
+
+    return Job(work, params, placement, constants, settings, None, predecessor)
 
 
 @pytree

@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from hybrid_optax._base.trees import nodes_of_type
 from hybrid_optax._engine.result import MinimizeResult
 from hybrid_optax._jobs.advice import NON_FINITE_START, warn
 from hybrid_optax._newton.objective import Tolerance
 from hybrid_optax._newton.status import NON_FINITE, RUNNING, STALLED, STATUSES
+from hybrid_optax._transforms.newton.transformation import HybridNewtonState
 
 _FAR_ABOVE = 100
 _CURES = {
@@ -23,16 +25,26 @@ _CURES = {
 }
 
 
-def warn_unless_converged(result: MinimizeResult, has_exact_gradient: bool) -> None:
+def warn_of_spent_stream(result: MinimizeResult) -> None:
+    """For a fit that has no exact gradient."""
+    if result.status != STATUSES[RUNNING]:
+        warn_unless_converged(result)
+        return
+    cure = "raise `max_epochs`, or fix a sample and pass that to hx.finite_sum."
+    reason = f"The run was too short to estimate its gap, or found no curvature: {cure}"
+    for state in nodes_of_type(result.opt_state, HybridNewtonState):
+        if np.isfinite(state.gap):
+            reason = (
+                f"The estimated gap f − f* is {float(state.gap):.2g}. If that will do, pass about "
+                f"four times as much as `atol`, since a check costs samples too. Otherwise {cure}"
+            )
+    warn_unless_converged(result, reason)
+
+
+def warn_unless_converged(result: MinimizeResult, reason: str | None = None) -> None:
     if result.status not in _CURES:  # `converged` would compile two more programs.
         return
-    reason = _CURES[str(result.status)]
-    if not has_exact_gradient and result.status == STATUSES[RUNNING]:
-        reason = (
-            "An expectation, or a loss that takes a key, has no exact gradient to check a "
-            "tolerance with, so all of `max_epochs` went to hx.hybrid_sgd(). Raise it for more "
-            "accuracy, or fix a sample and pass that to hx.finite_sum."
-        )
+    reason = reason or _CURES[str(result.status)]
     loss = np.asarray(result.history.loss)
     warn(
         f"minimize did not converge ({result.status}): the loss went from {loss[0]:.6g} to "

@@ -10,9 +10,9 @@ from hybrid_optax._base.types import FilePath
 from hybrid_optax._engine.result import MinimizeResult
 from hybrid_optax._engine.setup import Metrics
 from hybrid_optax._jobs.inputs import checked_start
-from hybrid_optax._minimize.advice import warn_unless_converged
+from hybrid_optax._minimize.advice import warn_of_spent_stream
 from hybrid_optax._minimize.derivatives import without_derivative
-from hybrid_optax._minimize.on_a_stream import best_record
+from hybrid_optax._minimize.on_a_stream import fit_on_a_stream
 from hybrid_optax._minimize.solving import Solving
 from hybrid_optax._minimize.stages import require_two_snapshots
 from hybrid_optax._newton.objective import Tolerance
@@ -37,15 +37,17 @@ def minimize(
     mesh: Mesh | None = None,
     checkpoint: FilePath | None = None,
 ) -> MinimizeResult:
-    """Minimizes a finite sum to a tolerance, with nothing to tune. It works in `jit` and `vmap`.
+    """Minimizes a loss to a tolerance, with nothing to tune. It works in `jit` and `vmap`.
 
     It claims convergence only on a measured Newton step, or where a ridge proves it, and
     returns the best params that it has seen. Outside `jit` it warns unless it has converged.
     `jax.grad` goes through the params, and the last record's loss and metrics, to anything that
     the loss, the data or the penalty depends on.
 
-    An expectation, or a loss that takes a key, has no exact gradient to check: there it spends
-    all of `max_epochs` on `hx.hybrid_sgd()`, and never claims convergence.
+    An expectation, or a loss that takes a key, has no exact gradient. There it runs
+    `hx.hybrid_newton()` until that estimates the gap to be within the tolerance. It claims
+    convergence if fresh samples then put the gap below three times the tolerance, with 95%
+    confidence. N samples leave a gap in proportion to 1/N, so give it a fitting `tol` or `atol`.
 
     Args:
         problem: From `finite_sum`, `expectation`, `out_of_core` or `hx.problems`.
@@ -84,7 +86,9 @@ def minimize(
             "hx.finite_sum, or run hx.methods.proximal(method, penalty)."
         )
     method = on_a_stream(problem, budget)
-    result = best_record(method, problem, params, key, metrics, progress, mesh, checkpoint)
+    result = fit_on_a_stream(
+        method, problem, params, key, tolerance, metrics, progress, mesh, checkpoint
+    )
     if not is_traced(result):
-        warn_unless_converged(result, has_exact_gradient=False)
+        warn_of_spent_stream(result)
     return without_derivative(result)

@@ -72,7 +72,7 @@ class Solving:
         # Inside `jit`, even a fit of constants is traced.
         if not is_traced(self._task, self._start, jax.device_put(np.float32(0))):
             result = self._finished(self._on_host(checkpoint, progress))
-            warn_unless_converged(result, has_exact_gradient=True)
+            warn_unless_converged(result)
             return result
         if checkpoint is not None:
             raise ValueError(NOT_TRACED)

@@ -81,7 +81,7 @@ def long_memory(count: jax.Array) -> jax.Array:
     return jnp.maximum(3 / (count.astype(float) + 3), _LONGEST_MEMORY)
 
 
-def running_mean(mean: jax.Array, value: jax.Array, share: Scalar) -> jax.Array:
+def running_mean(mean: Scalar, value: jax.Array, share: Scalar) -> jax.Array:
     return (1 - share) * mean + share * value
 
 

@@ -4,11 +4,13 @@ import optax
 from jax.typing import ArrayLike
 
 from hybrid_optax._base.checks import in_range, positive, whole_number
-from hybrid_optax._base.trees import pytree
+from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms.estimators import hybrid_sgd
+from hybrid_optax._transforms.newton import step as newton_step
+from hybrid_optax._transforms.newton.transformation import hybrid_newton
 from hybrid_optax._transforms.step_rule import SAFETY
-from hybrid_optax.methods._budget import cost_of_step, gradients_in
+from hybrid_optax.methods._budget import gradients_in
 from hybrid_optax.methods._chain import assemble
 from hybrid_optax.methods._method import Method, Sizes
 from hybrid_optax.methods._recipe import Recipe
@@ -24,6 +26,7 @@ _BATCH_SIZE = 128
 _BATCH_RATIO = 8
 _FEWEST_STEPS = 1000
 _FEWEST_STAGES = 4
+_FEWEST_NEWTON_STEPS = 300
 
 
 @pytree
@@ -37,6 +40,26 @@ class _Untuned(Recipe):
     @property
     def settings(self) -> dict[str, Scalar]:
         return {"safety": self.safety} | ({} if self.beta is None else {"beta": self.beta})
+
+
+@pytree
+class _Newton(Recipe):
+    """`earlier` is what `auto` gave in its place before, with `earlier_sizes`."""
+
+    safety: Scalar
+    earlier: _Untuned
+    earlier_sizes: Sizes = static()
+
+    def build(self) -> optax.GradientTransformationExtraArgs:
+        return hybrid_newton(safety=self.safety)
+
+    @property
+    def settings(self) -> dict[str, Scalar]:
+        return {"safety": self.safety}
+
+    @property
+    def predecessor(self) -> Method:
+        return assemble(self.earlier, self.earlier_sizes)
 
 
 def auto(
@@ -53,8 +76,9 @@ def auto(
     """The method with nothing to tune. Give one of three budgets.
 
     On a finite sum it is `hx.stages`, with which `hx.minimize` starts on large data, in as many
-    whole stages as the budget pays for. On an expectation, with a loss that takes a key, or with a
-    budget below four stages, it is `hx.hybrid_sgd()` on independent batches, and `num_stages` is 1.
+    whole stages as the budget pays for. On an expectation, or with a loss that takes a key, it is
+    `hx.hybrid_newton()` on independent batches, and `num_stages` is 1. It is `hx.hybrid_sgd()`
+    instead if the budget is below four stages or 300 steps, and on an expectation with a `beta`.
 
     Args:
         epochs: A budget in passes over the data; for an expectation, over `eval_size` samples.
@@ -64,7 +88,8 @@ def auto(
             budget would not pay for 1,000 steps.
         second_batch_size: By default `batch_size` for the solver, and else an eighth of it.
         beta: β. By default 0 for the solver, which then draws no second batch.
-        safety: Scales the step; by default 0.4 for the solver, and else 0.3.
+        safety: Scales the step; by default 0.4 for the solver, 0.1 for `hybrid_newton` and 0.3
+            for `hybrid_sgd`.
 
     Examples:
         >>> import jax, jax.numpy as jnp, hybrid_optax as hx
@@ -101,12 +126,27 @@ def auto(
             return assemble(solver, stage._replace(num_stages=stages))
     name = "grad_evals" if epochs is None else "epochs"
     sizes = _stream_sizes(problem, name, budget, steps, first, second)
-    return assemble(_Untuned(SAFETY if factor is None else factor, weight), sizes)
+    method = _Untuned(SAFETY if factor is None else factor, weight)
+    if has_exact_snapshots(problem) or weight is not None:
+        return assemble(method, sizes)
+    return _with_curvature(method, sizes, budget, factor)
 
 
 def on_a_stream(problem: Problem, budget: int) -> Method:
     """`auto` for `minimize`, where there is no exact gradient."""
-    return assemble(_Untuned(SAFETY), _stream_sizes(problem, "max_epochs", budget))
+    sizes = _stream_sizes(problem, "max_epochs", budget)
+    return _with_curvature(_Untuned(SAFETY), sizes, budget, None)
+
+
+def _with_curvature(
+    plain: _Untuned, sizes: Sizes, budget: int | None, safety: Scalar | None
+) -> Method:
+    """`hybrid_newton` on the same batches, unless the run is too short to learn curvature."""
+    steps = sizes.num_steps if budget is None else _steps_within(budget, sizes, 3)
+    if steps < _FEWEST_NEWTON_STEPS:
+        return assemble(plain, sizes)
+    recipe = _Newton(newton_step.SAFETY if safety is None else safety, plain, sizes)
+    return assemble(recipe, sizes._replace(num_steps=steps))
 
 
 def _stream_sizes(
@@ -119,15 +159,20 @@ def _stream_sizes(
 ) -> Sizes:
     first = first or drawable(problem, _default_batch(budget))
     second = second or drawable(problem, -(-first // _BATCH_RATIO))
-    snapshot, cost = problem.snapshot_size(first), cost_of_step(3, first, second)
-    if budget is not None:
-        if budget < snapshot + cost:
-            raise ValueError(
-                f"The budget is {budget} gradient evaluations, and two steps need "
-                f"{snapshot + cost}. Raise `{budget_name}`, or lower the batch sizes."
-            )
-        num_steps = 1 + (budget - snapshot) // cost
-    return Sizes(whole_number("num_steps", num_steps), first, snapshot, 1, True, second)
+    sizes = Sizes(num_steps or 1, first, problem.snapshot_size(first), 1, True, second)
+    if budget is None:
+        return sizes
+    if budget < (least := sizes.init_batch_size + first + 2 * second):
+        raise ValueError(
+            f"The budget is {budget} gradient evaluations, and two steps need {least}. Raise "
+            f"`{budget_name}`, or lower the batch sizes."
+        )
+    return sizes._replace(num_steps=whole_number("num_steps", _steps_within(budget, sizes, 2)))
+
+
+def _steps_within(budget: int, sizes: Sizes, second_gradients: int) -> int:
+    cost = sizes.batch_size + second_gradients * sizes.second_batch_size
+    return 1 + (budget - sizes.init_batch_size) // cost
 
 
 def _default_batch(budget: int | None) -> int:

@@ -2,7 +2,7 @@
 
 import abc
 import inspect
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import optax
 
@@ -10,6 +10,9 @@ from hybrid_optax._base.functions import holds_users_code
 from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms.saga import Table
+
+if TYPE_CHECKING:
+    from hybrid_optax.methods._method import Method
 
 Update: TypeAlias = tuple[optax.Updates, optax.OptState]
 
@@ -32,6 +35,11 @@ class Recipe(abc.ABC):
     def revised(self) -> bool:
         """Whether the first release stepped wrongly with it, and so fingerprinted it otherwise."""
         return False
+
+    @property
+    def predecessor(self) -> "Method | None":
+        """What the same call gave in an earlier release. A job saved with that goes on with it."""
+        return None
 
     @property
     def table(self) -> Table | None:
