@@ -260,10 +260,12 @@ def test_an_expectation_spends_its_budget_and_says_so(metrics):
         lambda key, size: jax.random.normal(key, (size,)),
         eval_size=4096,
     )
-    result = unconverged("budget spent", "hybrid_sgd", problem, 0.0, max_epochs=50, metrics=metrics)
+    result = unconverged(
+        "budget spent", "estimated gap", problem, 0.0, max_epochs=50, metrics=metrics
+    )
     assert 0.99 < result.history.grad_evals[-1] / (50 * 4096) <= 1
     assert result.params == pytest.approx(3, abs=0.05) and list(result.history.metrics) == ["_"]
-    assert result.history.metrics["_"][result.history.loss.argmin()] == 2 * result.params
+    assert result.history.metrics["_"][-1] == 2 * result.params
     with pytest.raises(ValueError, match="`penalty` needs a finite sum"):
         hx.minimize(problem, 0.0, KEY, penalty=hx.prox.l1(1.0))
 

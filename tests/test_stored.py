@@ -120,7 +120,7 @@ def test_a_fit_that_was_wrongly_called_converged_comes_back_right(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:minimize did not converge")  # It never claims convergence here.
+@pytest.mark.filterwarnings("ignore:minimize did not converge")
 def test_a_fit_of_an_expectation_goes_on(tmp_path):
     saved, result = at_the_save("minimize-expectation"), fit_twice("expectation", tmp_path)
     assert_begins_with(result.history, saved)
@@ -146,7 +146,7 @@ def test_another_fit_is_refused_and_changes_nothing(tmp_path, name):
 
     before = contents()
     for changed, options in OTHERS.items():
-        if (name, changed) != ("expectation", "tol"):  # An expectation makes no use of `tol`.
+        if (name, changed) != ("expectation", "tol"):  # That fit made no use of `tol`.
             with pytest.raises(ValueError, match="another job"):
                 stored.FITS[name](directory, **options)
     assert contents() == before
@@ -164,6 +164,32 @@ def test_a_job_keeps_its_history_and_goes_on_downhill(tmp_path, name):
     assert history.loss[-1] < history.loss[3] < history.loss[0]
     job.save(directory)
     assert stored.JOBS[name]().restore(directory).done
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["run", "sweep"])
+def test_a_job_saved_when_auto_meant_hybrid_sgd_goes_on_with_it(tmp_path, kind):
+    problem, start = stored.expectation()
+
+    def job(make):
+        if kind == "run":
+            return hx.start_run(make(0.3), problem, start, jax.random.key(7), 10)
+        return hx.start_sweep(
+            make, problem, start, jax.random.key(7), {"safety": [0.1, 0.3]}, 1, 10
+        )
+
+    def now(safety):
+        return hx.methods.auto(problem, grad_evals=10_000, safety=safety)
+
+    # That release took 1 + (10,000 − 8)//10 steps.
+    then = job(lambda safety: now(safety).recipe.predecessor)
+    assert now(0.3).recipe.predecessor.num_steps == 1000 != now(0.3).num_steps
+    then.advance(3).save(tmp_path)
+    resumed = job(now).restore(tmp_path)
+    assert resumed.records_done == 3
+    chex.assert_trees_all_equal(resumed.advance().result(), then.advance().result())
+    resumed.save(tmp_path)
+    assert job(now).restore(tmp_path).done
 
 
 def load_state(name, how):

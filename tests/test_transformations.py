@@ -12,6 +12,7 @@ import pytest
 import reference
 from absl.testing import parameterized
 from flax import serialization
+from newton_reference import Newton
 
 import hybrid_optax as hx
 
@@ -65,6 +66,9 @@ CASES = {
         lambda: reference.Untuned(0.75, 0.25),
         "grad_fn",
         SMALL_FIRST_STEPS,
+    ),
+    "hybrid_newton": Case(
+        hx.hybrid_newton, {"safety": 0.25}, lambda: Newton(0.25), "grad_fn", SMALL_FIRST_STEPS
     ),
     "scale_by_storm": Case(
         hx.scale_by_storm, {"beta": schedule}, lambda: reference.Recursive(schedule, True)
@@ -145,7 +149,7 @@ class JittedAndNotTest(chex.TestCase):
     def test_follows_numpy_in_float64(self, name):
         with jax.enable_x64(True):
             seen = outputs(CASES[name].build(), jnp.asarray(X0), self.variant)
-        assert_follows(seen, CASES[name].rule(), tolerance=1e-12, unit=CASES[name].unit)
+            assert_follows(seen, CASES[name].rule(), tolerance=1e-12, unit=CASES[name].unit)
 
     @chex.variants(with_jit=True, without_jit=True)
     @parameterized.parameters(*CASES)
@@ -205,7 +209,8 @@ def test_rejected_update_leaves_no_trace(case):
 def test_tree_map_params_finds_every_copy(case):
     tx = case.build()
     mapped = optax.tree_map_params(tx, lambda x: jnp.zeros(5), tx.init({"w": jnp.ones(3)}))
-    assert {leaf.shape for leaf in jax.tree.leaves(mapped)} == {(), (5,)}
+    # A preconditioning matrix is no copy of the params.
+    assert {leaf.shape for leaf in jax.tree.leaves(mapped)} - {(3, 3)} == {(), (5,)}
 
 
 @pytest.mark.slow

@@ -103,7 +103,9 @@ def many_means(width: int = 1000) -> Expectation:
 
 def tanh_layers(*widths: int) -> Layers:
     rng = np.random.default_rng(0)
-    return [(jnp.asarray(rng.normal(size=s) / s[0] ** 0.5), jnp.zeros(s[1])) for s in pairwise(widths)]
+    return [
+        (jnp.asarray(rng.normal(size=s) / s[0] ** 0.5), jnp.zeros(s[1])) for s in pairwise(widths)
+    ]
 
 
 def forward(layers: Layers, x: jax.Array) -> jax.Array:

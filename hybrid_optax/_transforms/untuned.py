@@ -147,11 +147,14 @@ def _own_weight(step: StepState, needed: jax.Array, age: jax.Array) -> jax.Array
     return jnp.clip(pace * averaging_weight(age), needed, 1)
 
 
-def _stable_step(step: StepState, lengths: Lengths, safety: Scalar) -> jax.Array:
+def _evenness(lengths: Lengths) -> jax.Array:
     """Uneven gradient norms tell of rare, heavy samples that the second batch has not yet met."""
-    evenness = ratio(lengths.recent_mean, lengths.recent_rms, 1) ** 2
+    return ratio(lengths.recent_mean, lengths.recent_rms, 1) ** 2
+
+
+def _stable_step(step: StepState, lengths: Lengths, safety: Scalar) -> jax.Array:
     newton = step_rule.newton_step(step)
-    wary = jnp.where(jnp.isinf(newton), 1, evenness**2) * newton
+    wary = jnp.where(jnp.isinf(newton), 1, _evenness(lengths) ** 2) * newton
     return jnp.minimum(step_rule.stable_step(step, safety), safety * wary)
 
 

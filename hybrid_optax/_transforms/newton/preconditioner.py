@@ -45,7 +45,7 @@ class PreconditionerState(NamedTuple):
 
 def init(params: optax.Params) -> PreconditionerState:
     dtype = real_dtype(params)
-    size = optax.tree.size(jax.eval_shape(_real_parts, params))
+    size = sum(part.size for part in jax.tree.leaves(jax.eval_shape(_real_parts, params)))
     matrix = jnp.eye(size, dtype=dtype) if 0 < size <= MOST_PARAMS_FOR_A_MATRIX else 1
     ones = jax.tree.map(lambda leaf: jnp.ones_like(leaf, real_dtype(leaf)), widen(params))
     zeros = (zero_beside(params, dtype) for _ in range(2))
@@ -131,7 +131,7 @@ def _whitened(matrix: jax.Array, samples: jax.Array, clock: Clock) -> jax.Array:
     scales = jnp.where(is_seen, running_mean(1, (samples**2).sum(axis=0), clock.share) ** -0.25, 1)
     samples *= scales[None]
 
-    fastest = min(1 / (3 * len(matrix)), _FASTEST_ROTATION)
+    fastest = jnp.minimum(1 / (3 * len(matrix)), _FASTEST_ROTATION)
     share = jnp.where(clock.is_early, 0, jnp.minimum(fastest, 3 * clock.share))
     matrix, log_determinant = scales[:, None] * matrix, jnp.log(scales).sum()
     for sample in samples:

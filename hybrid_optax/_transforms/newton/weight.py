@@ -25,6 +25,7 @@ _NOISE_OF_CORRECTION = 0.6
 _PACE_WITH_KINKS = 4
 _NOISE_OF_SECOND_BATCH = 3
 _LEAST_SHARE_KEPT = 0.1
+_MOST_POOLED = 0.5
 _SIGNIFICANT = 3.0
 _SHORTEST_MEMORY = 0.3
 
@@ -92,7 +93,7 @@ def pool(
     is_unbiased = ~clock.is_early & (_bias(old, metric, clock.share) == 0)
     # The ratio is b/(B + b) for batches of B and b independent samples.
     share = at_most_one(state.innovations.rms, old.rms) ** 2
-    share = jnp.where(was_clipped, share, is_unbiased * jnp.minimum(share, 0.5))
+    share = jnp.where(was_clipped, share, is_unbiased * jnp.minimum(share, _MOST_POOLED))
     mismatches = _added(old, *_truncated(mismatch, old.rms, metric, clock), clock.share, clock)
     state = state._replace(mismatches=mismatches, last_length=length)
     return optax.tree.add_scale(first, share, mismatch), state

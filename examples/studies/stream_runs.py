@@ -1,0 +1,130 @@
+"""Runs an optimizer on one of the studies' problems, in a loop such as a user would write."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import suite
+from expectations import NETWORKS, VARIATIONAL
+from jax.flatten_util import ravel_pytree
+
+import hybrid_optax as hx
+
+BATCH_SIZE, SECOND_BATCH_SIZE = 128, 16
+SECOND_GRADIENTS = {"adam": 0, "hybrid_sgd": 2, "hybrid_newton": 3}
+STREAMS = (
+    *("cancer", "counts", "flat-start", "heavy-row", "rare-class"),
+    *("diabetes-raw", "tall-raw", "cancer-raw", "heavy-column", "w8a-strong"),
+)
+
+
+class Case(NamedTuple):
+    """With `shares_its_draw`, a step takes one sample, which also serves the closure."""
+
+    problem: hx.Problem
+    start: optax.Params
+    gap: Callable[[Any], jax.Array]
+    budget: int
+    shares_its_draw: bool = False
+
+    def steps_of(self, optimizer: str) -> int:
+        """On one draw, the closure's gradient at the params is the step's own."""
+        second = SECOND_GRADIENTS[optimizer]
+        cost = max(1, second) if self.shares_its_draw else BATCH_SIZE + second * SECOND_BATCH_SIZE
+        return self.budget // cost
+
+    def path(self, tx: Any, steps: int, key: jax.Array, records: int = 1) -> optax.Params:
+        """The params after each of `records` equal parts of the run."""
+        problem, sizes = (
+            self.problem,
+            (1,) if self.shares_its_draw else (BATCH_SIZE, SECOND_BATCH_SIZE),
+        )
+
+        def gradient_on(size: int, key: jax.Array) -> Callable[[Any], Any]:
+            batch = problem.fetch(problem.draw(key, (size,), replace=True))
+            return lambda params: problem.value_and_grad(params, batch)[1]
+
+        def step(carry: Any, key: jax.Array) -> tuple[Any, None]:
+            (params, state), keys = carry, jax.random.split(key, len(sizes))
+            grads = list(map(gradient_on, sizes, keys))
+            updates, state = tx.update(grads[0](params), state, params, grad_fn=grads[-1])
+            return (optax.apply_updates(params, updates), state), None
+
+        def part(carry: Any, keys: jax.Array) -> tuple[Any, Any]:
+            carry = jax.lax.scan(step, carry, keys)[0]
+            return carry, carry[0]
+
+        keys = jax.random.split(key, (records, steps // records))
+        return jax.lax.scan(part, (self.start, tx.init(self.start)), keys)[1]
+
+    def runner(self, make: Callable[..., Any], steps: int) -> Callable[..., optax.Params]:
+        """A compiled function from a key, and the arguments of `make`, to the last params."""
+
+        def last_params(key: jax.Array, *settings: Any) -> optax.Params:
+            return jax.tree.map(lambda leaf: leaf[-1], self.path(make(*settings), steps, key))
+
+        return jax.jit(last_params)
+
+    def gaps(self, found: list[optax.Params]) -> np.ndarray:
+        """In float64, and infinite for a run that diverged."""
+        wide = jax.tree.map(lambda leaf: np.asarray(leaf, float), found)
+        return np.nan_to_num(
+            [float(self.gap(params)) for params in wide], nan=np.inf, posinf=np.inf
+        )
+
+
+def load(name: str, data: Path) -> Case:
+    if name in VARIATIONAL | NETWORKS:
+        own = (VARIATIONAL | NETWORKS)[name]()
+        budget = 9000 if name in VARIATIONAL else 1_000_000
+        return Case(own.problem, own.start, jax.jit(own.gap), budget, name in VARIATIONAL)
+    problem, start = suite.CASES[name](data)
+    return Case(
+        problem, start, jax.jit(lambda x: problem.evaluate(x)[0] - suite.LEAST[name]), 500_000
+    )
+
+
+def seeds(count: int, first: int = 0) -> list[jax.Array]:
+    return [jax.random.key(seed) for seed in range(first, first + count)]
+
+
+def tuned_adam(case: Case, keys: list[jax.Array]) -> tuple[float, float]:
+    """Its median gap, and its rate. That decays linearly, and moves by half decades to the best."""
+    steps, medians = case.steps_of("adam"), {}
+    run = case.runner(lambda rate: decaying_adam(rate, steps), steps)
+    wanted = set(range(-6, -1))
+    while wanted:
+        for level in wanted:
+            medians[level] = np.median(case.gaps([run(key, 10 ** (level / 2)) for key in keys]))
+        best = min(medians, key=medians.__getitem__)
+        wanted = {best - 1, best + 1} - medians.keys()
+    return medians[best], 10 ** (best / 2)
+
+
+def decaying_adam(rate: float, steps: int) -> optax.GradientTransformation:
+    return optax.adam(optax.linear_schedule(rate, 0, steps))
+
+
+def statistical_limit(case: Case) -> float:
+    """tr(H⁻¹Σ)/2. The exact minimizer of N samples has a mean gap of this over N."""
+    problem, key = case.problem, jax.random.key(0)
+    if problem.size is None:
+        problem = hx.finite_sum(problem.loss, problem.sample(key, 2**17))
+    best, unravel = ravel_pytree(hx.minimize(problem, case.start, key, tol=1e-12).params)
+
+    def of_row(row: jax.Array) -> jax.Array:
+        batch = problem.fetch(problem.draw(key, (1,), replace=True)._replace(samples=row[None]))
+        return ravel_pytree(problem.value_and_grad(unravel(best), batch)[1])[0]
+
+    def column(direction: jax.Array) -> jax.Array:
+        return jax.jvp(
+            lambda x: ravel_pytree(problem.evaluate(unravel(x))[1])[0], (best,), (direction,)
+        )[1]
+
+    hessian = jax.lax.map(column, jnp.eye(len(best)))
+    gradients = jax.lax.map(of_row, jnp.arange(problem.size), batch_size=1024)
+    return float(np.trace(np.linalg.solve(hessian, gradients.T @ gradients)) / (2 * problem.size))
