@@ -26,6 +26,7 @@ nav:
   - tutorial.md
   - choosing.md
   - solver.md
+  - hybrid-newton.md
   - untuned.md
   - chains.md
   - runs.md
@@ -38,6 +39,7 @@ nav:
   - command-line.md
   - theory.md
   - reproduction.md
+  - newton-results.md
   - speed.md
   - performance.md
   - faq.md

@@ -21,12 +21,17 @@ def x64():
 
 
 @pytest.fixture
-def data_folder():
+def optimized():
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
+def data_folder(optimized):
     if "HYBRID_OPTAX_DATA" not in os.environ:
         pytest.skip("HYBRID_OPTAX_DATA does not name a folder of LIBSVM files")
-    jax.config.update("jax_disable_most_optimizations", False)
-    yield Path(os.environ["HYBRID_OPTAX_DATA"])
-    jax.config.update("jax_disable_most_optimizations", True)
+    return Path(os.environ["HYBRID_OPTAX_DATA"])
 
 
 @pytest.fixture

@@ -39,7 +39,7 @@ def test_it_stops_near_the_tolerance_for_a_few_times_the_samples(options):
     costs = [each.history.grad_evals[-1] + each.history.hessian_evals[-1] for each in fits]
     assert 2 < np.median(costs) / (LIMIT / 1e-4) < 8
     for each in fits:
-        assert each.history.loss[-1] == pytest.approx(PROBLEM.evaluate(each.params)[0], rel=1e-5)
+        assert abs(each.history.loss[-1] - PROBLEM.evaluate(each.params)[0]) < 2e-7
         assert np.all(np.diff(each.history.grad_evals) > 0) and each.history.hessian_evals[-1] > 0
 
 
@@ -59,7 +59,7 @@ def test_checks_stay_within_the_budget_and_noise_does_not_choose_the_params():
     assert any(each.history.hessian_evals[-1] > 0 for each in spent)
     assert any(each.history.loss.argmin() < len(each.history.loss) - 1 for each in spent)
     for each in spent:
-        assert each.history.loss[-1] == pytest.approx(PROBLEM.evaluate(each.params)[0], abs=2e-7)
+        assert abs(each.history.loss[-1] - PROBLEM.evaluate(each.params)[0]) < 2e-7
 
 
 def test_each_entry_of_a_vmap_stops_by_itself():
@@ -90,6 +90,24 @@ def test_a_loss_that_takes_a_key():
 
     result = hx.minimize(hx.finite_sum(loss, rows, needs_key=True), np.ones(3), KEY, atol=2e-4)
     assert result.converged and np.sum((result.params - rows.mean(0)) ** 2) / 2 < 6e-4
+
+
+def test_batches_split_over_a_mesh():
+    mesh = jax.make_mesh((4,), ("rows",))
+    result = fit(atol=1e-3, mesh=mesh)
+    assert result.converged and gap(result.params) < 3e-3
+
+
+def test_rows_out_of_core_spend_the_budget():
+    rows = np.random.default_rng(0).normal(size=(2000, 3)).astype("float32")
+
+    def loss(x, batch, key):
+        return jnp.mean((x - batch - jax.random.normal(key, batch.shape)) ** 2)
+
+    problem = hx.out_of_core(loss, rows, needs_key=True, memory=2**14)
+    with pytest.warns(RuntimeWarning, match="estimated gap"):
+        result = hx.minimize(problem, np.ones(3), KEY, atol=0.1, max_epochs=10)
+    np.testing.assert_allclose(result.params, rows.mean(0), atol=0.1)
 
 
 def test_the_check_rarely_confirms_three_times_the_tolerance_even_in_a_flat_direction():

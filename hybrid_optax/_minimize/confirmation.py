@@ -86,7 +86,7 @@ def confirm(
 
     step, gain, is_solved, products = _newton_step(product, gradient, preconditioner, allowed)
 
-    is_solved &= half > 0
+    is_solved &= (half > 0) & (allowed > 0)
 
     def moments(number: jax.Array) -> jax.Array:
         own = jnp.real(optax.tree.vdot(both(number)[1], step)) / 2
@@ -96,7 +96,7 @@ def confirm(
     second_half = half * is_solved
     gap, square = mean_over(moments, half, second_half, jnp.zeros(2, dtype))
     # Each half adds variance in proportion to the gap, which is taken as the one to rule out.
-    per_gap = ratio(square - gap**2, gain, 0) / half
+    per_gap = ratio(square - gap**2, gain * half, 0)
     variance = per_gap * (MARGIN + jnp.maximum(gain, MARGIN))
     is_met = is_solved & (gap + _DEVIATIONS * jnp.sqrt(jnp.maximum(variance, 0)) <= MARGIN)
     gap = jnp.where(is_solved, gap * allowed, jnp.inf)
@@ -112,8 +112,8 @@ def _newton_step(
     """H⁻¹g and its gain, both over `allowed`, whether it was found, and the products taken."""
     metric = Metric(preconditioner, optax.tree.ones_like(gradient, bool))
     whitened = Coordinates.of(metric.whiten(gradient))
-    eigenvalue = preconditioner.mean_eigenvalue
-    unit = jnp.sqrt(eigenvalue) * jnp.sqrt(allowed)
+    eigenvalue = jnp.where(preconditioner.mean_eigenvalue > 0, preconditioner.mean_eigenvalue, 1)
+    unit = jnp.sqrt(eigenvalue) * jnp.sqrt(jnp.where(allowed > 0, allowed, 1))
 
     def operator(vector: jax.Array) -> jax.Array:
         change = product(metric.to_move(whitened.unravel(vector), gradient))

@@ -124,7 +124,7 @@ class UntilConfirmed(Run):
         verdict = confirm(sampler, params, optimizer.preconditioner, self.tolerance, batches)
 
         # The gap falls as 1/t, so this many steps should bring it down to the trigger.
-        wait = jnp.clip(ratio(verdict.gap, allowed, jnp.inf), _SHORTEST_WAIT, _LONGEST_WAIT)
+        wait = jnp.fmin(ratio(verdict.gap, allowed, jnp.inf), _LONGEST_WAIT).clip(_SHORTEST_WAIT)
         next_check = jnp.minimum(wait * position, MAX_STEPS // 2).astype(jnp.int32)
         gradients = watch.gradients + verdict.gradients
         ends = is_due & (verdict.is_met | ~self._is_affordable(following, gradients))
