@@ -58,6 +58,14 @@ def beside_adam(names: list[str], args: argparse.Namespace) -> None:
         )
 
 
+def with_more_draws(names: list[str], args: argparse.Namespace) -> None:
+    print_head("Case", "The limit for 3,000 draws", "With batches of 4 and 1", "Adam with 4")
+    for name in names:
+        case, keys = load(name, args.data)._replace(batches=(4, 1)), seeds(args.seeds, args.key)
+        gaps = median_gap(case, "hybrid_newton", keys), tuned_adam(case, keys)[0]
+        print_row(name, *(f"{gap:.1e}" for gap in (statistical_limit(case) / 3000, *gaps)))
+
+
 def beside_hybrid_sgd(names: list[str], args: argparse.Namespace) -> None:
     print_head("Rows from", "`hybrid_sgd()`", "`hybrid_newton()`", "Ratio")
     for name in names:
@@ -70,9 +78,10 @@ def main() -> None:
     tables = {
         beside_the_limit: STREAMS,
         beside_adam: (*VARIATIONAL, *NETWORKS),
+        with_more_draws: tuple(VARIATIONAL)[:4],
         beside_hybrid_sgd: WIDE,
     }
-    every = [name for names in tables.values() for name in names]
+    every = list(dict.fromkeys(name for names in tables.values() for name in names))
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder with w8a and real-sim-subset")
     parser.add_argument("--problems", nargs="+", choices=every, default=every)

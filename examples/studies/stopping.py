@@ -45,7 +45,7 @@ def measure(name: str, args: argparse.Namespace) -> np.ndarray:
     case = load(name, args.data)
     problem, limit = as_expectation(case), statistical_limit(case)
     steps, rows = 4 * max(SAMPLES) // COST_OF_A_STEP, []
-    stream = case._replace(shares_its_draw=False)
+    stream = case._replace(batches=(128, 16))
     path = jax.jit(
         lambda key: jax.lax.map(case.gap, stream.path(hx.hybrid_newton(), steps, key, RECORDS))
     )

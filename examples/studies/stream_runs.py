@@ -23,26 +23,24 @@ STREAMS = (
 
 
 class Case(NamedTuple):
-    """With `shares_its_draw`, a step takes one sample, which also serves the closure."""
+    """`batches` has the sizes of a step's two batches. A single one also serves the closure."""
 
     problem: hx.Problem
     start: optax.Params
     gap: Callable[[Any], jax.Array]
     budget: int
-    shares_its_draw: bool = False
+    batches: tuple[int, ...] = (BATCH_SIZE, SECOND_BATCH_SIZE)
 
     def steps_of(self, optimizer: str) -> int:
-        """On one draw, the closure's gradient at the params is the step's own."""
-        second = SECOND_GRADIENTS[optimizer]
-        cost = max(1, second) if self.shares_its_draw else BATCH_SIZE + second * SECOND_BATCH_SIZE
-        return self.budget // cost
+        """On one batch, the closure's gradient at the params is the step's own."""
+        gradients, (first, *second) = SECOND_GRADIENTS[optimizer], self.batches
+        return self.budget // (
+            first + gradients * second[0] if second else max(1, gradients) * first
+        )
 
     def path(self, tx: Any, steps: int, key: jax.Array, records: int = 1) -> optax.Params:
         """The params after each of `records` equal parts of the run."""
-        problem, sizes = (
-            self.problem,
-            (1,) if self.shares_its_draw else (BATCH_SIZE, SECOND_BATCH_SIZE),
-        )
+        problem, sizes = self.problem, self.batches
 
         def gradient_on(size: int, key: jax.Array) -> Callable[[Any], Any]:
             batch = problem.fetch(problem.draw(key, (size,), replace=True))
@@ -80,8 +78,8 @@ class Case(NamedTuple):
 def load(name: str, data: Path) -> Case:
     if name in VARIATIONAL | NETWORKS:
         own = (VARIATIONAL | NETWORKS)[name]()
-        budget = 9000 if name in VARIATIONAL else 1_000_000
-        return Case(own.problem, own.start, jax.jit(own.gap), budget, name in VARIATIONAL)
+        case = Case(own.problem, own.start, jax.jit(own.gap), 1_000_000)
+        return case._replace(budget=9000, batches=(1,)) if name in VARIATIONAL else case
     problem, start = suite.CASES[name](data)
     return Case(
         problem, start, jax.jit(lambda x: problem.evaluate(x)[0] - suite.LEAST[name]), 500_000
