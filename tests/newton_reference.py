@@ -141,7 +141,7 @@ class Newton:
         self.Q /= np.linalg.det(self.Q) ** (1 / size)
 
     def descend(self, x, w, change):
-        momentum = self.smooth() * np.clip(1 - 2 * div(self.curvature, self.recent, 1), 0, 0.8)
+        momentum = np.clip(1 - 2 * div(self.curvature, self.recent, 1), 0, 0.8)
         self.velocity = momentum * self.velocity + (1 - momentum) * self.v
         root, speed = self.root(), np.sqrt(self.square(self.velocity))
         direction = root @ self.velocity @ root

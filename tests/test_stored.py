@@ -126,6 +126,7 @@ def test_a_fit_of_an_expectation_goes_on(tmp_path):
     assert_begins_with(result.history, saved)
     assert len(result.history.loss) > len(saved["loss"])
     np.testing.assert_allclose(result.params, stored.CENTRE, atol=0.1)
+    assert [path.name for path in (tmp_path / "minimize-expectation").iterdir()] == ["10"]
 
 
 OTHERS = {

@@ -67,7 +67,8 @@ def main() -> None:
     print_row("Params", "Adam's step", "Ours", "Ratio", "Adam compiles in", "Ours in")
     for width in args.widths:
         time_of_a_step(width, args.rounds)
-    print_row("\nCase", "Our steps", "Adam's time", "Ours", "Ratio")
+    print()
+    print_row("Case", "Our steps", "Adam's time", "Ours", "Ratio")
     for name in args.cases:
         time_to_adams_gap(name, args.rounds)
 

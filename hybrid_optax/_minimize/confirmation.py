@@ -92,7 +92,7 @@ def confirm(
         own = jnp.real(optax.tree.vdot(both(number)[1], step)) / 2
         return jnp.stack([own, own**2])
 
-    # From here on, gaps are in units of `allowed`.
+    # `gap` and `gain` are in units of `allowed`.
     second_half = half * is_solved
     gap, square = mean_over(moments, half, second_half, jnp.zeros(2, dtype))
     # Each half adds variance in proportion to the gap, which is taken as the one to rule out.

@@ -147,4 +147,5 @@ def _is_lower(setup: Setup, rival: optax.Params, params: optax.Params) -> jax.Ar
 
     fall, square = mean_over(moments, 0, _PAIRED_BATCHES, jnp.zeros(2, real_dtype(params)))
     error = jnp.sqrt(jnp.maximum(square - fall**2, 0) / (_PAIRED_BATCHES - 1))
-    return ~(fall <= _DEVIATIONS * error)  # Which holds too if the loss at `params` is not finite.
+    # This also holds if the loss at `params` is not finite.
+    return ~(fall <= _DEVIATIONS * error)

@@ -19,8 +19,9 @@ class SavingJob(Job[Result]):
             return self
         if self._is_traced():
             raise ValueError(NOT_TRACED)
+        self.restore(directory, missing_ok=True)
         self._directory = directory
-        return self.restore(directory, missing_ok=True)
+        return self
 
     def _take_piece(self, goal: int) -> None:
         before = self.records_done

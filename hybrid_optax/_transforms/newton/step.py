@@ -137,7 +137,7 @@ def descend(
     clock: Clock,
 ) -> tuple[optax.Updates, NewtonStepState]:
     """The update −η·P·velocity. `weight` is 1 − β."""
-    momentum = state.smooth_share * _momentum(state.means)
+    momentum = _momentum(state.means)
     velocity = optax.incremental_update(v, state.velocity, 1 - momentum)
     whitened = metric.whiten(velocity)
     direction, speed = metric.to_move(whitened, params), length_of(whitened)
