@@ -161,9 +161,9 @@ def test_budget_pays_for_both_batches(name, second):
 @pytest.mark.parametrize(
     ("budget", "sizes"),
     [
-        ({"grad_evals": 500_000}, (3125, 128, 16)),
-        ({"grad_evals": 5000}, (500, 8, 1)),
-        ({"epochs": 10}, (1024, 32, 4)),
+        ({"grad_evals": 500_000}, (2841, 128, 16)),
+        ({"grad_evals": 5000}, (454, 8, 1)),
+        ({"epochs": 10}, (931, 32, 4)),
         ({"num_steps": 7}, (7, 128, 16)),
         ({"grad_evals": 100, "batch_size": 20}, (4, 20, 3)),
     ],

@@ -158,7 +158,8 @@ def test_float32_late_in_a_long_run():
         lambda x, noise: jnp.mean((x - 100 - noise) ** 2),
         lambda key, size: jax.random.normal(key, (size,)) / 10,
     )
-    result = hx.run(hx.methods.auto(problem, num_steps=200_000, batch_size=4), problem, 0.0, KEY)
+    method = hx.Method(hx.hybrid_sgd(), 200_000, batch_size=4, second_batch_size=1)
+    result = hx.run(method, problem, 0.0, KEY)
     assert abs(result.params - 100) < 4 * 0.1 / 800_000**0.5
     assert 0.01 < optax.tree.get(result.opt_state, "step_size") < 0.5
 

@@ -128,13 +128,13 @@ def captured_maker(
     the method has a predecessor.
     """
     makers.check(configs)
-    recipes = []
+    traits: list[bool] = []
 
     def make(config: _Config, smoothness: Scalar) -> Made:
         problem = makers.problem_for(config)
         problem.check_params(params)
         method = makers.method_for(config, problem)
-        recipes.append(method.recipe)
+        traits.extend([method.recipe.needs_smoothness, method.recipe.predecessor is not None])
         captured = CapturedMethod.of(method, params, smoothness)
         if problem is makers.problem:
             return Made(captured, None)
@@ -156,4 +156,4 @@ def captured_maker(
             "needs a JAX array."
         ) from error
     blank = jax.tree.map(lambda _: None, maker.output_shapes(config, smoothness))
-    return maker, blank, recipes[0].needs_smoothness, recipes[0].predecessor is not None
+    return maker, blank, traits[0], traits[1]
