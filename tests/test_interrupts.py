@@ -83,3 +83,17 @@ def test_ctrl_c_ends_a_run_of_hours(call):
             assert child.wait(timeout=60) == -signal.SIGINT
         finally:
             child.kill()
+
+
+def test_a_users_module_with_a_similar_name_keeps_its_handler(tmp_path):
+    (tmp_path / "study").mkdir()
+    (tmp_path / "study/__init__.py").write_text(
+        "import signal\nsignal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "import hybrid_optax"
+    )
+    (tmp_path / "study/hybrid_optax.py").write_text(
+        "import signal\nassert signal.getsignal(signal.SIGINT) is signal.default_int_handler"
+    )
+    assert (
+        subprocess.run([sys.executable, "-m", "study.hybrid_optax"], cwd=tmp_path).returncode == 0
+    )

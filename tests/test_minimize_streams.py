@@ -72,14 +72,35 @@ def test_each_entry_of_a_vmap_stops_by_itself():
         assert gap(together.params[index]) == pytest.approx(gap(alone.params), rel=0.05)
 
 
-def test_a_saved_fit_comes_back_and_another_tolerance_is_refused(tmp_path):
+def test_a_saved_fit_comes_back_and_goes_on_to_a_smaller_tolerance(tmp_path):
     whole = fit(atol=1e-4)
-    for _ in range(2):
-        saved = fit(atol=1e-4, checkpoint=tmp_path)
+    for atol in (1e-4, 1e-4, 1e-3):
+        saved = fit(atol=atol, checkpoint=tmp_path)
         chex.assert_trees_all_equal((saved.params, saved.history), (whole.params, whole.history))
         assert saved.converged
-    with pytest.raises(ValueError, match="`atol`"):
-        fit(atol=1e-3, checkpoint=tmp_path)
+    finer, again = (fit(atol=1e-5, checkpoint=tmp_path) for _ in range(2))
+    chex.assert_trees_all_equal((finer.params, finer.history), (again.params, again.history))
+    count = len(whole.history.loss)
+    assert finer.converged and gap(finer.params) < 3e-5 and len(finer.history.loss) > count
+    for name in ("loss", "grad_evals", "hessian_evals"):
+        assert (
+            getattr(finer.history, name)[:count].tolist() == getattr(whole.history, name).tolist()
+        )
+    assert np.all(np.diff(finer.history.grad_evals) > 0)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:minimize did not converge")
+@pytest.mark.parametrize("first", [1, 100])  # The shorter is too short for hybrid_newton.
+def test_a_saved_fit_goes_on_with_a_larger_budget(tmp_path, first):
+    short = fit(max_epochs=first / 4, checkpoint=tmp_path)
+    longer = fit(max_epochs=400, checkpoint=tmp_path)
+    unbroken = fit(max_epochs=400)
+    assert longer.history.loss[: len(short.history.loss)].tolist() == short.history.loss.tolist()
+    assert 0.99 < longer.history.grad_evals[-1] / unbroken.history.grad_evals[-1] <= 1
+    assert gap(longer.params) < min(gap(short.params), 10 * gap(unbroken.params))
+    with pytest.raises(ValueError, match="larger `max_epochs`"):
+        fit(max_epochs=200, checkpoint=tmp_path)
 
 
 def test_a_loss_that_takes_a_key():

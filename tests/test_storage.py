@@ -6,8 +6,10 @@ import shutil
 import socket
 import subprocess
 import sys
+import threading
 
 import numpy as np
+import orbax.checkpoint as orbax
 import pytest
 from support import KEY, ROOT
 from test_checkpoints import start_run
@@ -29,7 +31,8 @@ def test_only_the_previous_save_is_removed(tmp_path):
         (tmp_path / name).write_text("mine")
     shutil.copytree(tmp_path / "2", tmp_path / "1")
     (tmp_path / "6").mkdir()
-    (tmp_path / "3.orbax-checkpoint-tmp/state").mkdir(parents=True)  # As a kill leaves it.
+    shutil.copytree(tmp_path / "2", tmp_path / "3.orbax-checkpoint-tmp")  # From an older release.
+    (tmp_path / "3.orbax-checkpoint-tmp/notes.txt").unlink()
     job.advance(3).save(tmp_path)
     assert listing(tmp_path) == ["0", "1", "2", "4.orbax-checkpoint-tmp", "5", "6", "9"]
     assert listing(tmp_path / "2") == ["notes.txt"] and "state" in listing(tmp_path / "1")
@@ -37,6 +40,58 @@ def test_only_the_previous_save_is_removed(tmp_path):
     with pytest.raises(ValueError, match="6, which exists and is not this job's"):
         job.advance(1).save(tmp_path)
     assert start_run().restore(tmp_path).records_done == 5
+
+
+def test_a_users_own_save_under_way_is_spared(tmp_path):
+    job, has_begun, may_end = start_run().advance(2), threading.Event(), threading.Event()
+
+    class Waiting(dict):
+        def items(self):
+            if threading.current_thread() is not threading.main_thread():
+                has_begun.set()
+                may_end.wait(30)
+            return super().items()
+
+    with orbax.CheckpointManager(tmp_path) as manager:
+        items = {name: orbax.args.JsonSave(Waiting(step=7)) for name in ("state", "about")}
+        manager.save(7, args=orbax.args.Composite(**items))
+        assert has_begun.wait(30)
+        job.save(tmp_path)
+        may_end.set()
+    assert listing(tmp_path) == ["2", "7"] and {"state", "about"} < set(listing(tmp_path / "7"))
+
+
+@pytest.mark.parametrize("moment", ["renaming the new", "renaming the old", "removing the old"])
+def test_the_next_save_removes_what_a_kill_left(tmp_path, monkeypatch, moment):
+    job, saves, snapshot = start_run().advance(1), tmp_path / "saves", tmp_path / "killed"
+    job.save(saves)
+    module, name, target = {
+        "renaming the new": (os, "rename", str(saves / "2")),
+        "renaming the old": (os, "rename", "old-1"),
+        "removing the old": (shutil, "rmtree", "unfinished"),
+    }[moment]
+    real = getattr(module, name)
+
+    def copy_at_that_moment(*paths, **options):
+        if str(paths[-1]).endswith(target) and os.listdir(paths[0]) and not snapshot.exists():
+            shutil.copytree(saves, snapshot)
+        return real(*paths, **options)
+
+    monkeypatch.setattr(module, name, copy_at_that_moment)
+    job.advance(1).save(saves)
+    monkeypatch.undo()
+    assert len(listing(snapshot)) > 1
+    resumed = start_run().restore(snapshot)
+    (resumed if resumed.records_done == 2 else resumed.advance(1)).save(snapshot)
+    assert listing(snapshot) == ["2"]
+
+
+def test_a_path_through_a_link_and_its_parent(tmp_path):
+    (tmp_path / "disk/deep").mkdir(parents=True)
+    (tmp_path / "short").symlink_to(tmp_path / "disk/deep")
+    start_run().advance(2).save(tmp_path / "short/../run")
+    assert listing(tmp_path / "disk/run") == ["2"]
+    assert start_run().restore(tmp_path / "short/../run").records_done == 2
 
 
 @pytest.mark.parametrize("name", ["run[1]/a\\b *?.__lock", "é%20#" + os.fsdecode(b"\xff")])

@@ -129,10 +129,23 @@ def test_a_fit_of_an_expectation_goes_on(tmp_path):
     assert [path.name for path in (tmp_path / "minimize-expectation").iterdir()] == ["10"]
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:minimize did not converge")
+@pytest.mark.parametrize("name", ["interrupted", "expectation"])
+def test_a_fit_goes_on_with_other_limits(tmp_path, name):
+    directory, saved = copy_of(f"minimize-{name}", tmp_path), at_the_save(f"minimize-{name}")
+    result = stored.FITS[name](directory, max_epochs=400, tol=1e-4)
+    assert_begins_with(result.history, saved)
+    if name == "expectation":
+        assert result.history.grad_evals[-1] > 40 * 512
+        np.testing.assert_allclose(result.params, stored.CENTRE, atol=0.03)
+    else:
+        assert result.converged and relative_gap(name, result.params) < 1e-4
+
+
 OTHERS = {
-    "tol": {"tol": 1e-3},
     "key": {"seed": 8},
-    "max_epochs": {"max_epochs": 100},
+    "max_epochs": {"max_epochs": 30},
     "data": {"other_data": True},
 }
 
@@ -146,10 +159,9 @@ def test_another_fit_is_refused_and_changes_nothing(tmp_path, name):
         return {path: path.read_bytes() for path in directory.rglob("*") if path.is_file()}
 
     before = contents()
-    for changed, options in OTHERS.items():
-        if (name, changed) != ("expectation", "tol"):  # That fit made no use of `tol`.
-            with pytest.raises(ValueError, match="another job"):
-                stored.FITS[name](directory, **options)
+    for options in OTHERS.values():
+        with pytest.raises(ValueError, match="another job"):
+            stored.FITS[name](directory, **options)
     assert contents() == before
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from hybrid_optax._base.checks import is_traced, where_valid
+from hybrid_optax._base.checks import is_traced, warn, where_valid
 from hybrid_optax._base.types import Floats
 
 
@@ -49,17 +49,38 @@ def weights_of(name: str, given: object) -> Floats:
     return where_valid(name, array, (array >= 0) & finite(array), rule)
 
 
+def warn_if_it_wraps(name: str, array: np.ndarray) -> bool:
+    """For integers that JAX is about to cut to 32 bits. Returns whether it has warned."""
+    kept = jax.dtypes.canonicalize_dtype(array.dtype) if array.dtype.kind in "iu" else array.dtype
+    if can_hold(kept, array):
+        return False
+    warn(
+        f"`{name}` holds integers from {array.min()} to {array.max()}, which JAX's {kept} turns "
+        "into other numbers. Turn on jax_enable_x64, or convert them: amounts and times to floats, "
+        "after subtracting a typical value, and identifiers to codes from 0 up."
+    )
+    return True
+
+
+def can_hold(dtype: DTypeLike, array: np.ndarray) -> bool:
+    """Whether a cast would leave each value as it is."""
+    if np.can_cast(array.dtype, dtype):
+        return True
+    with np.errstate(all="ignore"):
+        return np.array_equal(array.astype(dtype), array, equal_nan=True)
+
+
 def numeric(name: str, array: np.ndarray) -> np.ndarray:
-    """Numbers for the Python objects that a data frame of mixed columns turns into."""
+    """As numbers in this machine's byte order, from Python objects too."""
     if np.ma.is_masked(array):
         raise ValueError(f"`{name}` has masked entries. Fill them in, or drop their rows.")
     if array.dtype.kind not in "OSUMmT":
-        return array
+        return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
     for place, value in np.ndenumerate(array):
         if array.dtype.kind != "O" or not isinstance(value, numbers.Number | np.bool_):
             raise ValueError(
                 f"`{name}` must hold numbers, and has {value!r} at {list(place)}. Fill in missing "
                 "values, and encode text and dates as numbers."
             )
-    converted = np.array(array.tolist())
+    converted = np.array(array.tolist()).reshape(array.shape)
     return converted.astype(float) if converted.dtype.kind == "O" else converted

@@ -22,7 +22,8 @@ from jax.typing import ArrayLike
 
 from hybrid_optax._base.arrays import owned
 from hybrid_optax._base.functions import Pure
-from hybrid_optax._base.program_key import ProgramKey, opened, program_key
+from hybrid_optax._base.literals import with_own_literals
+from hybrid_optax._base.program_key import ProgramKey, key_with_constants, opened, program_key
 from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Arrays, T
 
@@ -48,19 +49,7 @@ class Program:
     @functools.cached_property
     def is_differentiable(self) -> bool:
         """Whether forward mode works in all its floating-point inputs."""
-        kinds = [variable.aval for variable in self.jaxpr.invars]
-        inputs = _inputs(ClosedJaxpr(self.jaxpr, []))
-        moving = {
-            place: inputs[place]
-            for place, kind in enumerate(kinds)
-            if not isinstance(kind, jax.ref.AbstractRef)
-            and jnp.issubdtype(inputs[place].dtype, jnp.inexact)
-        }
-
-        def run(moving: dict[int, jax.Array], inputs: list[jax.Array]) -> Arrays:
-            return _evaluate(self, [moving.get(place, own) for place, own in enumerate(inputs)])
-
-        return is_differentiable(run, moving, inputs)
+        return is_differentiable(*_of_floats(ClosedJaxpr(self.jaxpr, [])))
 
 
 def is_differentiable(function: Callable[..., Arrays], point: Arrays, *others: Arrays) -> bool:
@@ -131,11 +120,23 @@ def capture(
     """Traces a function once for each example of its arguments.
 
     Args:
-        function: A pytree, as from `as_pytree`. Its leaves are traced too.
+        function: A pytree, as from `as_pytree`. Its leaves are traced too, so that a new value
+            needs no new program. If that fails, it is traced as a closure over them.
         examples: Arguments as `jax.ShapeDtypeStruct`s. A Python integer is passed as it is.
-        derive: Capture `derive(function)`. What will be differentiated must be captured so,
-            because a program alone does not tell one custom derivative rule from another.
+        derive: Capture `derive(function)`.
     """
+    examples = list(examples)
+    try:
+        return _capture(function, examples, derive)
+    except Exception:  # A user's function can need a concrete value in many ways.
+        if all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(function)):
+            raise
+    return _capture(jax.tree_util.Partial(lambda *args: function(*args)), examples, derive)
+
+
+def _capture(
+    function: Callable[..., T], examples: Iterable[Sequence[Arrays]], derive: Derive | None
+) -> Captured[T]:
     bound = jax.tree.leaves(function)
     values: dict[int, tuple[int, Arrays]] = {}
     traces = []
@@ -235,17 +236,57 @@ def _run(closed: ClosedJaxpr, inputs: Sequence[jax.Array]) -> list[jax.Array]:
     return jax.core.eval_jaxpr(closed.jaxpr, inputs[:count], *inputs[count:])
 
 
+def _of_floats(closed: ClosedJaxpr) -> tuple[Callable[..., Arrays], Arrays, Arrays]:
+    """The program as a function of its floating-point inputs and of all, with examples of both."""
+    inputs = _inputs(closed)
+    floats = {
+        place: own
+        for place, own in enumerate(inputs)
+        if isinstance(own, jax.ShapeDtypeStruct) and jnp.issubdtype(own.dtype, jnp.inexact)
+    }
+
+    def run(floats: dict[int, jax.Array], inputs: list[jax.Array]) -> list[jax.Array]:
+        outputs = _run(closed, [floats.get(place, own) for place, own in enumerate(inputs)])
+        return [own for own in outputs if jnp.issubdtype(jax.typeof(own).dtype, jnp.inexact)]
+
+    return run, floats, inputs
+
+
 _programs: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDictionary()
 _derivatives: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()
 
 
 def _interned(key: ProgramKey, closed: ClosedJaxpr, outputs: PyTreeDef) -> Program:
-    program = _programs.get((key.values, outputs))
+    if (program := _programs.get((key, outputs))) is not None:
+        return program
+    label = key.values, key.rules and (_effect_of_rules(closed) or key.rules), outputs
+    program = _programs.get(label)
     if program is None:
         # Tracing again makes the constants inputs, so that no cache keeps a user's arrays alive.
         retraced = jax.make_jaxpr(lambda inputs: _run(closed, inputs))(_inputs(closed))
-        program = _programs[key.values, outputs] = Program(retraced.jaxpr, outputs)
+        program = Program(with_own_literals(opened(retraced)), outputs)
+        _programs[label] = _programs[key, outputs] = program
     return program
+
+
+def _effect_of_rules(closed: ClosedJaxpr) -> Hashable:
+    """A key of the program's derivative, or None if it has none.
+
+    Custom derivative rules are new objects at each trace, so only this can show two to be equal.
+    """
+    run, floats, inputs = _of_floats(closed)
+
+    def reverse(floats: Arrays, inputs: Arrays) -> Arrays:
+        outputs, pull_back = jax.vjp(lambda own: run(own, inputs), floats)
+        return pull_back(outputs)
+
+    def forward(floats: Arrays, inputs: Arrays) -> Arrays:
+        return jax.jvp(lambda own: run(own, inputs), (floats,), (floats,))
+
+    for derivative in (reverse, forward):
+        with contextlib.suppress(Exception):  # A rule is a user's code, and may refuse to run.
+            return key_with_constants(jax.make_jaxpr(derivative)(floats, inputs)).values
+    return None
 
 
 def _derivative(

@@ -1,8 +1,12 @@
 """Argument checks that raise on concrete values and yield NaN on traced ones."""
 
 import importlib
+import inspect
 import math
 import operator
+import os
+import warnings
+from pathlib import Path
 from types import ModuleType
 
 import jax
@@ -13,6 +17,7 @@ from jax.typing import ArrayLike
 from hybrid_optax._base.types import Floats, Scalar
 
 MAX_STEPS = 2**31 - 2  # Optax counts steps in int32.
+_PACKAGE = str(Path(__file__).parent.parent)
 
 
 def is_traced(*trees: object) -> bool:
@@ -95,3 +100,11 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"This needs {module}, which comes with the extra hybrid-optax[{extra}]. "
             f'In a clone of the project, run: pip install ".[{extra}]"'
         ) from error
+
+
+def warn(message: str) -> None:
+    """At the user's own line."""
+    own_frames, frame = 0, inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE + os.sep):
+        own_frames, frame = own_frames + 1, frame.f_back
+    warnings.warn(message, RuntimeWarning, stacklevel=own_frames + 1)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from hybrid_optax._base.capture import is_differentiable
@@ -22,6 +23,21 @@ def value_and_slope(
     value, step = function(point), difference_step(point, direction)
     change = optax.tree.sub(widen(function(moved(point, step, direction))), widen(value))
     return value, copy_like(optax.tree.scale(1 / step, change), value)
+
+
+def jvp(function: Callable[..., T], points: Arrays, directions: Arrays) -> tuple[T, T]:
+    """As `jax.jvp`, but through a `custom_vjp` too, by reversing reverse mode."""
+    if is_differentiable(lambda own: function(*own), points):
+        return jax.jvp(function, points, directions)
+    value, pull_back = jax.vjp(function, *points)
+    zeros = jax.tree.map(_zero_tangent, value)
+    return value, jax.vjp(pull_back, zeros)[1](directions)[0]
+
+
+def _zero_tangent(leaf: jax.Array) -> Arrays:
+    if jnp.issubdtype(leaf.dtype, jnp.inexact):
+        return jnp.zeros_like(leaf)
+    return np.zeros(leaf.shape, jax.dtypes.float0)
 
 
 def difference_step(point: Arrays, direction: Arrays) -> jax.Array:

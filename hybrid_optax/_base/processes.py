@@ -16,7 +16,7 @@ def from_each_process(number: int) -> list[int]:
     return [high * 2**30 + low for high, low in multihost_utils.process_allgather(words).tolist()]
 
 
-def together(read: Callable[[], T]) -> T:
+def together(read: Callable[[], T], purpose: str = "read its rows") -> T:
     """If `read` raises in one process, all raise. Otherwise the rest would wait for it."""
     try:
         found = read()
@@ -25,7 +25,7 @@ def together(read: Callable[[], T]) -> T:
         raise
     failed = np.flatnonzero(from_each_process(0))
     if failed.size:
-        raise RuntimeError(f"Process {failed[0]} could not read its rows; see its error.")
+        raise RuntimeError(f"Process {failed[0]} could not {purpose}; see its error.")
     return found
 
 

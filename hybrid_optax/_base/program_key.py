@@ -23,7 +23,7 @@ class ProgramKey(NamedTuple):
     """Equal `values` mean equal outputs. If `rules` are equal too, so are the derivatives."""
 
     values: Hashable
-    rules: Hashable
+    rules: tuple[Hashable, ...]
 
 
 class _ByIdentity:
@@ -62,6 +62,11 @@ def program_key(jaxpr: Jaxpr) -> ProgramKey:
     return ProgramKey((*parts, tuple(map(read, jaxpr.outvars))), tuple(rules))
 
 
+def key_with_constants(program: Jaxpr | ClosedJaxpr) -> ProgramKey:
+    values, rules = program_key(opened(program))
+    return ProgramKey((values, tuple(map(_contents, getattr(program, "consts", ())))), rules)
+
+
 # Most inner programs are jax.numpy's own, which JAX traces once and keeps.
 _inner_keys: weakref.WeakKeyDictionary[Jaxpr | ClosedJaxpr, ProgramKey]
 _inner_keys = weakref.WeakKeyDictionary()
@@ -73,16 +78,14 @@ def opened(inner: Jaxpr | ClosedJaxpr) -> Jaxpr:
 
 def _inner_key(inner: Jaxpr | ClosedJaxpr) -> ProgramKey:
     if inner not in _inner_keys:
-        values, rules = program_key(opened(inner))
-        constants = tuple(map(_contents, getattr(inner, "consts", ())))
-        _inner_keys[inner] = ProgramKey((values, constants), rules)
+        _inner_keys[inner] = key_with_constants(inner)
     return _inner_keys[inner]
 
 
 def _setting(value: object, rules: list[Hashable]) -> Hashable:
     if isinstance(value, Jaxpr | ClosedJaxpr):
         key = _inner_key(value)
-        rules.append(key.rules)
+        rules.extend(key.rules)
         return key.values
     if isinstance(value, tuple | list):
         return tuple(_setting(item, rules) for item in value)

@@ -1,18 +1,21 @@
 """Ctrl-C in the command. It imports nothing heavy, since it must be in place before JAX loads."""
 
 import os
+import re
 import signal
 import sys
 import threading
 from pathlib import Path
 
 STATUS = 130
+# Python lets the module's name follow its flags with no space, as in -umhybrid_optax.
+_THIS_MODULE = re.compile(r"(-[^m]*m)?hybrid_optax(\.__main__)?")
 
 
 def guard_start_up() -> None:
     """In the command, exits at once on Ctrl-C: an import can swallow the exception or print it."""
     arguments = sys.argv or [""]
-    as_module = arguments[0] == "-m" and sys.orig_argv[-len(arguments)].endswith("hybrid_optax")
+    as_module = arguments[0] == "-m" and _THIS_MODULE.fullmatch(sys.orig_argv[-len(arguments)])
     is_command = as_module or Path(arguments[0]).name in ("hybrid-optax", "hybrid-optax.exe")
     if is_command and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, _exit_at_once)

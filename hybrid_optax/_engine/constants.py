@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from hybrid_optax._base.trees import copy_like, split_exponent, times_power_of_two, widen
+from hybrid_optax._base.differences import value_and_slope
+from hybrid_optax._base.trees import split_exponent, times_power_of_two, widen
 from hybrid_optax._base.types import Arrays
 from hybrid_optax.problems._problem import Batch, Problem
 
@@ -54,7 +55,7 @@ def estimate(
         def hessian_twice(grad: _Gradient) -> _Scaled:
             image, exponent = unit, jnp.int32(0)
             for _ in range(2):
-                product = jax.jvp(grad, (params,), (copy_like(image, params),))[1]
+                product = value_and_slope(grad, params, image)[1]
                 image, more = split_exponent(widen(product))
                 exponent += more
             return image, exponent

@@ -1,18 +1,13 @@
 """The warning that a run has diverged."""
 
-import inspect
-import os
-import warnings
-from pathlib import Path
-
 import numpy as np
 
+from hybrid_optax._base.checks import warn
 from hybrid_optax._base.trees import nodes_of_type
 from hybrid_optax._engine.result import Result
 from hybrid_optax._transforms.newton.step import NewtonStepState
 from hybrid_optax._transforms.step_rule import StepState
 
-_PACKAGE = str(Path(__file__).parent.parent)
 NON_FINITE_START = (
     "The loss or its gradient is not finite at the starting params. Look for NaN or infinite "
     "values in the data, or start elsewhere."
@@ -44,11 +39,3 @@ def warn_of_divergence(result: Result) -> None:
             )
         message = f"The run diverged: the loss went from {loss[0]:.3g} to {loss[-1]:.3g}. {cause}"
     warn(message)
-
-
-def warn(message: str) -> None:
-    """At the user's own line."""
-    own_frames, frame = 0, inspect.currentframe()
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE + os.sep):
-        own_frames, frame = own_frames + 1, frame.f_back
-    warnings.warn(message, RuntimeWarning, stacklevel=own_frames + 1)

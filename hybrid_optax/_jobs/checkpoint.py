@@ -1,7 +1,6 @@
 """What a checkpoint holds, and what a job checks in it. docs/checkpoints.md has the format."""
 
 import contextlib
-import zlib
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, NotRequired, TypeAlias, TypedDict, cast
 
@@ -13,6 +12,7 @@ from hybrid_optax._base.processes import from_each_process
 from hybrid_optax._base.trees import nodes_of_type
 from hybrid_optax._base.types import Arrays, FilePath, T
 from hybrid_optax._engine.setup import State
+from hybrid_optax._jobs.contents import Contents, checksum
 from hybrid_optax._jobs.fingerprint import OPTIMIZER, REVISED_OPTIMIZER
 from hybrid_optax._jobs.storage import Store
 from hybrid_optax._transforms.proximal import ProximalState
@@ -25,24 +25,39 @@ Layout: TypeAlias = list[list[object]]
 
 
 class Identity(NamedTuple):
-    """What makes a job the same job: values that must be equal, and numbers that must be close."""
+    """What makes a job the same job.
+
+    Attributes:
+        exact: Values that must be equal.
+        close: Numbers that must be close.
+        contents: What the problem and the method hold.
+        format_version: That of its saves.
+        limits: Where a fit was to end. They are stored and not compared.
+    """
 
     exact: dict[str, object]
     close: dict[str, list[float]]
+    contents: Contents
     format_version: int = 1
+    limits: dict[str, float] | None = None
 
 
 class AnotherJobError(ValueError):
     """The checkpoint is sound, but of another job."""
 
 
-class _About(TypedDict):
+class About(TypedDict):
+    """The description that is saved beside the arrays."""
+
     format_version: int
     arrays: Layout
     exact: dict[str, object]
     close: dict[str, list[float]]
     records_done: NotRequired[int]
     checksum: NotRequired[int | None]
+    contents: NotRequired[Contents]
+    limits: NotRequired[dict[str, float] | None]
+    replaces: NotRequired[int | None]
 
 
 def save(
@@ -68,34 +83,47 @@ def save(
 
     if _in_every_process(inspect, store) == records_done:
         _read(store, records_done, state)  # It is saved already, if it can be read.
+        tidy(directory)
         return
     arrays = _arrays(state)
-    about = _About(
+    about = About(
         format_version=identity.format_version,
         arrays=_layout(state),
         exact=identity.exact,
         close=identity.close,
         records_done=records_done,
         checksum=_checksum(arrays),
+        contents=identity.contents,
+        limits=identity.limits,
+        replaces=superseded,
     )
+    tidy(directory)  # A kill may have come between the last save and its tidying.
     store.write(records_done, arrays, about)
-    if jax.process_index() == 0:
-        for number in store.numbers():
+    tidy(directory)
+
+
+def tidy(directory: FilePath) -> None:
+    """Removes what is unfinished, and the saves that the latest has replaced."""
+    if jax.process_index() != 0:
+        return
+    store = Store(directory)
+    with contextlib.suppress(OSError):  # The directory of a finished fit may be read-only.
+        store.remove_unfinished()
+        *older, last = store.numbers() or [_NOTHING]
+        for number in older:
             with contextlib.suppress(ValueError):  # What is not surely this job's stays.
-                if number < records_done:
-                    if number != superseded:
-                        _require_same_job(store, number, state, identity)
+                then, now = _about(store, number), _about(store, last)
+                identity = Identity(now["exact"], now["close"], now.get("contents", {}))
+                is_same = then["arrays"] == now["arrays"] and not _difference(then, identity)
+                if is_same or number == now.get("replaces"):
                     store.remove(number)
 
 
-def latest_layout(directory: FilePath) -> tuple[int, int, Layout] | None:
-    """The last save's number and format, and the path, shape and dtype of each of its arrays."""
+def latest_save(directory: FilePath) -> tuple[int, About] | None:
+    """The last save's number and description."""
     store = Store(directory)
-    latest = _in_every_process(lambda: max(store.numbers(), default=_NOTHING), store)
-    if latest == _NOTHING:
-        return None
-    about = _about(store, latest)
-    return latest, about["format_version"], about["arrays"]
+    number = _in_every_process(lambda: max(store.numbers(), default=_NOTHING), store)
+    return None if number == _NOTHING else (number, _about(store, number))
 
 
 def read_by_path(directory: FilePath, number: int, identity: Identity) -> dict[str, jax.Array]:
@@ -105,7 +133,7 @@ def read_by_path(directory: FilePath, number: int, identity: Identity) -> dict[s
     for part, own in ((about["exact"], identity.exact), (about["close"], identity.close)):
         for name in part.keys() - own.keys():
             del part[name]
-    _require_no(_different_setting(about, identity) or _different_probe(about, identity, {}), store)
+    _require_no(_difference(about, identity), store)
     paths, like = [], []
     for path, shape, dtype in about["arrays"]:
         paths.append(str(path))
@@ -170,15 +198,10 @@ def _checksum(arrays: Mapping[str, jax.Array]) -> int | None:
     """Orbax does not notice a changed byte in a large array. None if no process sees them all."""
     if jax.process_count() > 1:
         return None
-    total = 0
-    for name in sorted(arrays):
-        is_key = jnp.issubdtype(arrays[name].dtype, jax.dtypes.prng_key)
-        array = np.ravel(np.asarray(jax.random.key_data(arrays[name]) if is_key else arrays[name]))
-        total = zlib.crc32(array.view(np.uint8).data, total)
-    return total
+    return checksum(arrays[name] for name in sorted(arrays))
 
 
-def _about(store: Store, number: int) -> _About:
+def _about(store: Store, number: int) -> About:
     about = store.read_about(number)
     version = about.get("format_version") if isinstance(about, dict) else None
     if isinstance(version, int) and version > NEWEST_FORMAT:
@@ -186,9 +209,9 @@ def _about(store: Store, number: int) -> _About:
             f"{store.name} has format {version}, and this release reads up to "
             f"{NEWEST_FORMAT}. Upgrade hybrid-optax."
         )
-    if not (isinstance(about, dict) and about.keys() >= _About.__required_keys__):
+    if not (isinstance(about, dict) and about.keys() >= About.__required_keys__):
         raise store.damaged(number, "its description is incomplete")
-    return cast(_About, about)
+    return cast(About, about)
 
 
 def _require_same_job(store: Store, number: int, state: Arrays, identity: Identity) -> None:
@@ -196,8 +219,18 @@ def _require_same_job(store: Store, number: int, state: Arrays, identity: Identi
     difference = _different_setting(about, identity) or _different_array(about, state)
     if not difference:
         looser = {} if "records_done" in about else {OPTIMIZER: _proximal_rounding(state)}
-        difference = _different_probe(about, identity, looser)
+        difference = _difference(about, identity, looser)
     _require_no(difference, store)
+
+
+def _difference(
+    about: About, identity: Identity, looser: Mapping[str, float] | None = None
+) -> str | None:
+    return (
+        _different_setting(about, identity)
+        or _different_probe(about, identity, looser or {})
+        or _different_contents(about, identity)
+    )
 
 
 def _require_no(difference: str | None, store: Store) -> None:
@@ -212,7 +245,7 @@ def another_job(directory: FilePath, difference: str) -> ValueError:
     )
 
 
-def _different_setting(about: _About, identity: Identity) -> str | None:
+def _different_setting(about: About, identity: Identity) -> str | None:
     exact = dict(about["exact"])
     exact.setdefault("second_batch_size", exact.get("batch_size"))
     for name, saved in exact.items():
@@ -221,7 +254,7 @@ def _different_setting(about: _About, identity: Identity) -> str | None:
     return None
 
 
-def _different_array(about: _About, state: Arrays) -> str | None:
+def _different_array(about: About, state: Arrays) -> str | None:
     layout = _layout(state)
     for then, now in zip(about["arrays"], layout, strict=False):
         if then != now:
@@ -233,16 +266,27 @@ def _different_array(about: _About, state: Arrays) -> str | None:
     return None
 
 
-def _different_probe(about: _About, identity: Identity, looser: Mapping[str, float]) -> str | None:
+def _different_probe(about: About, identity: Identity, looser: Mapping[str, float]) -> str | None:
     for name, measured in about["close"].items():
         if name == OPTIMIZER and REVISED_OPTIMIZER in identity.close:
             continue
         numbers, tolerance = identity.close.get(name, []), max(_TOLERANCE, looser.get(name, 0))
-        if len(measured) != len(numbers) or not np.allclose(
-            measured, numbers, rtol=tolerance, atol=0, equal_nan=True
-        ):
+        if not _are_close(measured, numbers, tolerance):
             return f"it differs in {name}"
     return None
+
+
+def _different_contents(about: About, identity: Identity) -> str | None:
+    for name, by_form in about.get("contents", {}).items():
+        for form, then in by_form.items():
+            now = identity.contents.get(name, {}).get(form, then)
+            if then != now and (isinstance(then[0], str) or not _are_close(then, now, _TOLERANCE)):
+                return f"it differs in {name}"
+    return None
+
+
+def _are_close(then: Arrays, now: Arrays, tolerance: float) -> bool:
+    return len(then) == len(now) and np.allclose(then, now, tolerance, 0, equal_nan=True)
 
 
 def _proximal_rounding(state: State) -> float:

@@ -1,6 +1,5 @@
 """How the kernel is traced and compiled, and how long compiled code is kept."""
 
-import contextlib
 import functools
 from collections.abc import Callable, Hashable
 from typing import TypeAlias
@@ -55,16 +54,6 @@ class CompiledCode:
 @functools.lru_cache(_PROGRAM_SETS_KEPT)
 def _code_for(programs: tuple[Program, ...]) -> CompiledCode:
     return CompiledCode()
-
-
-def full_precision() -> contextlib.AbstractContextManager[None]:
-    """Float32 products in float32, unless the user chose otherwise.
-
-    GPUs and TPUs round the factors by default, which swamps a difference of two nearby gradients.
-    """
-    if jax.default_matmul_precision.value is not None:
-        return contextlib.nullcontext()
-    return jax.default_matmul_precision("highest")
 
 
 def compiler_options(setup: Setup, state: State) -> Options:

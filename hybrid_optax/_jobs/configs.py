@@ -12,6 +12,7 @@ import numpy as np
 import optax
 from numpy.typing import ArrayLike
 
+from hybrid_optax._base.arrays import warn_if_it_wraps
 from hybrid_optax._base.capture import Captured, capture
 from hybrid_optax._base.checks import is_traced
 from hybrid_optax._base.trees import abstract, real_dtype
@@ -52,6 +53,9 @@ def checked_configs(configs: Mapping[str, ArrayLike]) -> Configs:
     if not isinstance(configs, Mapping) or not configs:
         raise ValueError("`configs` must be a dict of arrays, such as hx.grid(c1=[0.1, 1.0]).")
     arrays = {name: _numbers(name, values) for name, values in configs.items()}
+    for name, array in arrays.items():
+        if isinstance(array, np.ndarray):
+            warn_if_it_wraps(name, array)
     lengths = {name: len(array) for name, array in arrays.items()}
     if len(set(lengths.values())) > 1:
         raise ValueError(

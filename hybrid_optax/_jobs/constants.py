@@ -5,9 +5,10 @@ import numpy as np
 import optax
 
 from hybrid_optax._base.checks import is_traced, whole_number
+from hybrid_optax._base.precision import full_precision
 from hybrid_optax._base.trees import abstract
 from hybrid_optax._engine.constants import Constants, estimate
-from hybrid_optax._jobs.compiling import CompiledCode, full_precision
+from hybrid_optax._jobs.compiling import CompiledCode
 from hybrid_optax._jobs.inputs import checked_start
 from hybrid_optax.problems._out_of_core import OutOfCore
 from hybrid_optax.problems._problem import Problem, Request

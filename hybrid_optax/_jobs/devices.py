@@ -11,10 +11,10 @@ import optax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from hybrid_optax._base.checks import is_traced
+from hybrid_optax._base.precision import full_precision
 from hybrid_optax._base.processes import on_this_process
 from hybrid_optax._base.trees import outline
 from hybrid_optax._base.types import Arrays, T
-from hybrid_optax._jobs.compiling import full_precision
 
 Shardings: TypeAlias = tuple[jax.sharding.Sharding | None, ...]
 

@@ -14,12 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from hybrid_optax._base.precision import full_precision
 from hybrid_optax._base.processes import on_this_process
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._engine import kernel
 from hybrid_optax._engine.setup import Setup, State
 from hybrid_optax._engine.until_stopped import has_stopped
-from hybrid_optax._jobs.compiling import CompiledCode, full_precision
+from hybrid_optax._jobs.compiling import CompiledCode
 from hybrid_optax._jobs.devices import Placement
 from hybrid_optax.methods._closures import Oracle
 from hybrid_optax.methods._wrappers import evaluation_params, iterates_elsewhere

@@ -1,7 +1,9 @@
 """Numbers that tell one job from another, for a checkpoint to check.
 
-An optimizer and a loss are code, which cannot be compared. What they compute can.
+An optimizer and a loss are code, which cannot always be compared. What they compute can.
 """
+
+import dataclasses
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +12,14 @@ import optax
 from hybrid_optax._base.trees import widen
 from hybrid_optax._engine.setup import Setup
 from hybrid_optax._engine.step import take_step
+from hybrid_optax._jobs.contents import Contents, contents_of
 from hybrid_optax.methods._closures import Oracle
 from hybrid_optax.methods._traced import TracedOptimizer
-from hybrid_optax.problems._problem import ValueAndGrad
+from hybrid_optax.problems._problem import Problem, ValueAndGrad
 
 OPTIMIZER = "the optimizer"
+PROBLEM = "the problem's loss or data"
+PROBLEM_AT_START = f"{PROBLEM}, as measured at the start"
 REVISED_OPTIMIZER = "the optimizer's steps"
 
 
@@ -29,8 +34,17 @@ def of_problem(params: optax.Params, at_probe: ValueAndGrad) -> dict[str, jax.Ar
     shifted = optax.tree.add(widen(params), jax.tree.map(_pattern, params))
     return {
         "the initial params": jnp.stack([_norm(params), _norm(shifted)]),
-        "the problem's loss or data": jnp.stack([at_probe[0], _norm(at_probe[1])]),
+        PROBLEM: loss_and_norm(at_probe),
     }
+
+
+def loss_and_norm(found: ValueAndGrad) -> jax.Array:
+    return jnp.stack([found[0], _norm(found[1])])
+
+
+def problem_contents(problem: Problem) -> Contents:
+    """Its smoothness counts only through the method that is given it."""
+    return contents_of(PROBLEM, dataclasses.replace(problem, smoothness=None))
 
 
 def probe(params: optax.Params) -> optax.Params:

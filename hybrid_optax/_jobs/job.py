@@ -24,9 +24,16 @@ from hybrid_optax._engine.setup import Setup, State
 from hybrid_optax._jobs import checkpoint
 from hybrid_optax._jobs.advice import warn_of_divergence
 from hybrid_optax._jobs.compiling import CompiledCode, compiler_options
+from hybrid_optax._jobs.contents import Contents
 from hybrid_optax._jobs.devices import Placement, replicate
 from hybrid_optax._jobs.feeding import Feed
-from hybrid_optax._jobs.fingerprint import fingerprint, probe
+from hybrid_optax._jobs.fingerprint import (
+    PROBLEM,
+    PROBLEM_AT_START,
+    fingerprint,
+    loss_and_norm,
+    probe,
+)
 from hybrid_optax._jobs.pacing import Pacer
 from hybrid_optax.methods._wrappers import evaluation_params, iterates_elsewhere
 
@@ -54,6 +61,9 @@ class Work(Protocol[R_co]):
 
     def finish(self, result: Result) -> R_co: ...
 
+    def contents(self) -> Contents:
+        """The numbers in its problem and its method."""
+
 
 class _Progress(NamedTuple):
     """One object, so that an interrupt finds it either updated or not.
@@ -70,7 +80,7 @@ class _Progress(NamedTuple):
 class Job(Generic[R_co]):
     """A run or sweep that advances in pieces, made by `start_run` or `start_sweep`.
 
-    Pieces, saves and restores leave the result exactly that of an unbroken call.
+    Pieces, saves and restores change none of the samples or steps of an unbroken call.
 
     Examples:
         >>> import jax, jax.numpy as jnp, hybrid_optax as hx
@@ -297,21 +307,28 @@ class Job(Generic[R_co]):
 
     @functools.cached_property
     def _identity(self) -> checkpoint.Identity:
-        work, setup = self._work, self._work.setup
-        if self._feed is not None:
-            with self._placement.tracing():
-                point = self._code.jit(probe)(self._params)
-            work = self._with(self._feed.evaluated_at(point))
+        setup = self._work.setup
         with self._placement.tracing():
-            compiled = self._code.jit(_fingerprints, static_argnums=(2,))
-            measured = compiled(work, self._params, self._placement.mesh)
+            point = self._code.jit(probe)(self._params)
+        measured = self._measured(fingerprint, point)
+        # A probe where the loss is undefined would match any data.
+        if not np.isfinite(measured[PROBLEM]).all():
+            measured[PROBLEM_AT_START] = self._measured(_loss_at, self._params)
         exact = setup.method.sizes._asdict() | {
             "num_records": setup.num_records,
             "problem.size": setup.problem.size,
             "key": np.asarray(jax.random.key_data(setup.key)).tolist(),
         }
         close = {**self._settings, **measured}
-        return checkpoint.Identity(exact, {k: np.ravel(v).tolist() for k, v in close.items()})
+        numbers = {name: np.ravel(own).tolist() for name, own in close.items()}
+        return checkpoint.Identity(exact, numbers, self._work.contents())
+
+    def _measured(self, function: Callable[[Setup, optax.Params], T], point: optax.Params) -> T:
+        """Of each entry at the starting params. It may evaluate the problem at `point` alone."""
+        work = self._work if self._feed is None else self._with(self._feed.evaluated_at(point))
+        with self._placement.tracing():
+            compiled = self._code.jit(_of_each_entry, static_argnums=(0, 3))
+            return compiled(function, work, self._params, self._placement.mesh)
 
 
 def _evaluation_params(work: Work[Result], state: State) -> optax.Params:
@@ -324,7 +341,11 @@ def _not_blown_up(
     return replicate(state.succeeded & ~work.each(blew_up, (state,), start, record), mesh)
 
 
-def _fingerprints(
-    work: Work[Result], params: optax.Params, mesh: Mesh | None
-) -> dict[str, jax.Array]:
-    return replicate(work.each(fingerprint, (), params), mesh)
+def _of_each_entry(
+    function: Callable[..., T], work: Work[Result], params: optax.Params, mesh: Mesh | None
+) -> T:
+    return replicate(work.each(function, (), params), mesh)
+
+
+def _loss_at(setup: Setup, params: optax.Params) -> jax.Array:
+    return loss_and_norm(setup.problem.evaluate(params))

@@ -15,8 +15,10 @@ from hybrid_optax._engine.constants import Constants
 from hybrid_optax._engine.result import Result
 from hybrid_optax._engine.setup import Metrics, Setup, State
 from hybrid_optax._jobs.constants import usable_constants
+from hybrid_optax._jobs.contents import Contents, contents_of
 from hybrid_optax._jobs.devices import Placement, Shardings, shard_like_params, shardings_of
 from hybrid_optax._jobs.feeding import Feed
+from hybrid_optax._jobs.fingerprint import OPTIMIZER, problem_contents
 from hybrid_optax._jobs.inputs import (
     captured_problem,
     captured_setup,
@@ -141,6 +143,10 @@ class Run:
 
     def finish(self, result: Result) -> Result:
         return result
+
+    def contents(self) -> Contents:
+        method = contents_of(OPTIMIZER, self.setup.method, is_computed=True)
+        return problem_contents(self.setup.problem) | method
 
     def _sharded(self, state: State) -> State:
         iterate = state.iterate

@@ -5,17 +5,19 @@ import errno
 import json
 import os
 import re
+import shutil
 import tempfile
 import traceback
 import urllib.parse
 import urllib.request
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import jax
 
 from hybrid_optax._base.checks import import_extra
+from hybrid_optax._base.processes import together
 from hybrid_optax._base.types import FilePath
 
 if TYPE_CHECKING:
@@ -25,20 +27,25 @@ if TYPE_CHECKING:
 _URL = re.compile(r"[a-z][a-z0-9+.-]+://", re.I)
 _NUMBER = re.compile(r"0|[1-9][0-9]*")
 _UNFINISHED = ".orbax-checkpoint-tmp"
+_WORKING_FOLDER = ".hybrid-optax-unfinished"
 _ENTRIES = ("about", "state", "_CHECKPOINT_METADATA", "commit_success.txt")
 _PLAIN_PATH = re.compile(r"([\w/ -]|\.(?!_))*", re.A)
 
 
 def location(directory: FilePath) -> str:
-    """A URL as it is, and a local path in full."""
+    """A URL as it is, and a local path in full. Orbax would misread `..` after a link."""
     text = os.fspath(directory)
     if text.lower().startswith("file://"):
         text = urllib.request.url2pathname(urllib.parse.urlparse(text).path)
-    return text if _URL.match(text) else str(Path(text).expanduser().absolute())
+    return text if _URL.match(text) else os.path.realpath(Path(text).expanduser())
 
 
 class Store:
-    """It reads and removes only the folders that a job has written."""
+    """It reads and removes only the folders that a job has written.
+
+    A local save is written in a working folder, and goes back there to be removed. So a kill leaves
+    nothing that could be mistaken for a user's own unfinished save.
+    """
 
     def __init__(self, directory: FilePath) -> None:
         self._orbax = import_extra("orbax.checkpoint", "checkpoint")
@@ -62,7 +69,7 @@ class Store:
 
     def read_arrays(self, number: int, like: Mapping[str, jax.Array]) -> dict[str, jax.Array]:
         args = self._orbax.args
-        with self._damage_reported(number), self._opened(number) as (checkpointer, folder):
+        with self._damage_reported(number), self._opened(str(number)) as (checkpointer, folder):
             wanted = args.Composite(state=args.StandardRestore(like))
             return checkpointer.restore(folder, args=wanted)["state"]
 
@@ -77,19 +84,41 @@ class Store:
     def write(self, number: int, arrays: Mapping[str, jax.Array], about: object) -> None:
         args = self._orbax.args
         contents = args.Composite(state=args.StandardSave(arrays), about=args.JsonSave(about))
+        path = f"{_WORKING_FOLDER}/{number}" if self._is_local else str(number)
+
+        def prepare() -> None:
+            self.remove_unfinished()
+            (self._root / path).parent.mkdir(parents=True, exist_ok=True)
+
         try:
-            self._root.mkdir(parents=True, exist_ok=True)
-            self._remove_unfinished()
-            with self._opened(number) as (checkpointer, folder):
+            _in_first_process(prepare)
+            with self._opened(path) as (checkpointer, folder):
                 checkpointer.save(folder, args=contents)
+            if self._is_local:
+                _in_first_process(lambda: os.rename(self._root / path, self._root / str(number)))
         except Exception as error:  # Orbax passes on the errors of many libraries.
             raise _failed_write(self.name, error) from error
         finally:
             with contextlib.suppress(OSError):
-                self._remove_unfinished()
+                self.remove_unfinished()
 
     def remove(self, number: int) -> None:
-        self._remove_entries(self._root / str(number))
+        folder, working = self._root / str(number), self._root / _WORKING_FOLDER
+        if self._is_local and _holds_only_entries(folder):
+            working.mkdir(exist_ok=True)
+            os.rename(folder, working / f"old-{number}")
+            shutil.rmtree(working)
+        else:
+            self._remove_entries(folder)
+
+    def remove_unfinished(self) -> None:
+        if jax.process_index() != 0 or not self._root.exists():
+            return
+        for folder in list(self._root.iterdir()):
+            if folder.name == _WORKING_FOLDER:
+                shutil.rmtree(folder)
+            elif self._is_unfinished_save(folder):
+                self._remove_entries(folder)
 
     def damaged(self, number: int, cause: str) -> ValueError:
         return ValueError(
@@ -108,32 +137,33 @@ class Store:
         has_state = (folder / "state" / "_METADATA").exists()
         return ('"format_version"' in about) + ('"about"' in summary) + has_state >= 2
 
-    def _remove_unfinished(self) -> None:
-        if jax.process_index() != 0:
-            return
-        for folder in self._root.iterdir():
-            number = folder.name.removesuffix(_UNFINISHED)
-            if self._is_local:
-                unfinished = number != folder.name
-            else:
-                unfinished = not (folder / "commit_success.txt").exists()
-                unfinished = unfinished and (folder / _ENTRIES[2]).exists()
-            if unfinished and _NUMBER.fullmatch(number) and _holds_only_entries(folder):
-                self._remove_entries(folder)
+    def _is_unfinished_save(self, folder: "Path | epath.Path") -> bool:
+        """In a bucket, or from an earlier release. Only its description shows it to be a job's."""
+        number = folder.name.removesuffix(_UNFINISHED)
+        if not _NUMBER.fullmatch(number):
+            return False
+        is_committed = number == folder.name
+        if not self._is_local:
+            is_committed = (folder / "commit_success.txt").exists()
+        if is_committed or not _holds_only_entries(folder):
+            return False
+        about = "".join(_text(folder / f"about{end}" / "metadata") for end in ("", _UNFINISHED))
+        return '"format_version"' in about and '"arrays"' in about
 
     def _remove_entries(self, folder: "Path | epath.Path") -> None:
-        """Leaves the folder if the user has put a file in it."""
-        for entry in list(folder.iterdir()):
-            if entry.name.removesuffix(_UNFINISHED) in _ENTRIES:
-                self._path(entry).rmtree() if entry.is_dir() else entry.unlink()
+        """The description goes last. The folder stays if the user has put a file in it."""
+        for name in reversed(_ENTRIES):
+            for entry in (folder / name, folder / f"{name}{_UNFINISHED}"):
+                if entry.exists():
+                    self._path(entry).rmtree() if entry.is_dir() else entry.unlink()
         with contextlib.suppress(OSError):
             folder.rmdir()
 
     @contextlib.contextmanager
-    def _opened(self, number: int) -> Iterator[tuple["Checkpointer", "epath.Path"]]:
+    def _opened(self, path: str) -> Iterator[tuple["Checkpointer", "epath.Path"]]:
         """Orbax reads brackets and backslashes as patterns, so it gets a plainly named link."""
         with contextlib.ExitStack() as stack:
-            folder = self._root / str(number)
+            folder = self._root / path
             if self._is_local and os.name == "posix":
                 if _is_unmerged(folder / "state"):
                     scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
@@ -141,7 +171,7 @@ class Store:
                 elif not _PLAIN_PATH.fullmatch(self.name):
                     link = Path(stack.enter_context(tempfile.TemporaryDirectory()), "saves")
                     link.symlink_to(self.name)
-                    folder = link / folder.name
+                    folder = link / path
             handler = self._orbax.CompositeCheckpointHandler()
             yield stack.enter_context(self._orbax.Checkpointer(handler)), self._path(folder)
 
@@ -153,6 +183,11 @@ class Store:
             raise
         except Exception as error:
             raise self.damaged(number, _gist(error)) from error
+
+
+def _in_first_process(act: Callable[[], object]) -> None:
+    """The others wait for it."""
+    together(act if jax.process_index() == 0 else lambda: None, "change the directory")
 
 
 def _is_unmerged(state: Path) -> bool:

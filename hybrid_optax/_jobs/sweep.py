@@ -27,7 +27,9 @@ from hybrid_optax._jobs.configs import (
     of_predecessors,
 )
 from hybrid_optax._jobs.constants import usable_constants
+from hybrid_optax._jobs.contents import Contents, contents_of
 from hybrid_optax._jobs.devices import Placement, replicate
+from hybrid_optax._jobs.fingerprint import problem_contents
 from hybrid_optax._jobs.inputs import captured_problem, captured_setup, checked_key, checked_params
 from hybrid_optax._jobs.job import Job
 from hybrid_optax._jobs.sweep_result import SweepResult
@@ -246,6 +248,12 @@ class _Sweep:
         return SweepResult(
             **vars(dataclasses.replace(result, constants=constants)), configs=configs
         )
+
+    def contents(self) -> Contents:
+        # Where each configuration has a problem of its own, the maker holds the data.
+        has_data = not jax.tree.leaves(self.setup.problem)
+        made = contents_of("what a configuration makes", self.maker, is_computed=not has_data)
+        return problem_contents(self.setup.problem) | made
 
     def _arranged(self, state: State) -> State:
         if self.mesh is None:

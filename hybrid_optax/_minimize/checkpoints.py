@@ -14,9 +14,17 @@ from hybrid_optax._base.types import Arrays, FilePath
 from hybrid_optax._jobs import checkpoint
 from hybrid_optax._jobs.checkpoint import NEWEST_FORMAT, Identity
 from hybrid_optax._jobs.compiling import CompiledCode
+from hybrid_optax._jobs.contents import contents_of
 from hybrid_optax._jobs.devices import Placement, replicate
-from hybrid_optax._jobs.fingerprint import of_problem, probe
-from hybrid_optax._minimize.fit import Fit, Progress, Records, unevaluated
+from hybrid_optax._jobs.fingerprint import (
+    PROBLEM,
+    PROBLEM_AT_START,
+    of_problem,
+    probe,
+    problem_contents,
+)
+from hybrid_optax._minimize.fit import Fit, Progress, Records, unevaluated, with_room
+from hybrid_optax._minimize.limits import Limits, smaller_budget
 from hybrid_optax._minimize.stages import affordable_stages
 from hybrid_optax._minimize.task import Task
 from hybrid_optax._newton.status import DTYPE, RUNNING, TOLERANCE
@@ -41,26 +49,39 @@ class Saves:
     ) -> None:
         self._directory, self._task, self._problem, self._start = directory, task, problem, start
         self._placement, self._saved_at = placement, -np.inf
-        self._latest = checkpoint.latest_layout(directory)
+        self._latest = checkpoint.latest_save(directory)
+        self.is_resumed = self._latest is not None
+        self.limits = Limits(task.tolerance, task.budget)
+        self.earlier_limits = self._latest and Limits.saved_in(self._latest[1]) or self.limits
+        if task.budget < self.earlier_limits.budget:
+            raise smaller_budget(directory)
 
     @property
     def is_of_newton(self) -> bool:
         return self._latest is not None and any(
-            row[0] == ".state.point.x" for row in self._latest[2]
+            row[0] == ".state.point.x" for row in self._latest[1]["arrays"]
         )
 
     @property
     def is_of_format_1(self) -> bool:
-        return self._latest is not None and self._latest[1] == 1
+        return self._latest is not None and self._latest[1]["format_version"] == 1
 
-    def restore(self, start: Progress) -> Fit | None:
+    def restore(self) -> Fit | None:
         """Newton's steps as they were saved, or None if they have not begun."""
-        if self.is_of_newton or not (self.is_of_format_1 or self._task.plan.has_stages):
-            like = jax.tree.map(np.asarray, unevaluated(self._task, start))
-            found = checkpoint.restore(self._directory, like, self._identity)
-            return None if found is None else jax.tree.map(np.array, found[1])
-        self._latest = checkpoint.latest_layout(self._directory)  # The stages have saved since.
-        return None
+        if not self.is_of_newton and self._task.plan.has_stages:
+            return None
+        earlier = dataclasses.replace(self._task, budget=self.earlier_limits.budget)
+        start = self._placement.to_host(Progress(self._start))
+        like = jax.tree.map(np.asarray, unevaluated(earlier, start))
+        found = checkpoint.restore(self._directory, like, self._identity)
+        if found is None:
+            return None
+        fit = jax.tree.map(np.array, found[1])
+        return fit._replace(records=with_room(self._task, fit.records))
+
+    def tidy(self) -> None:
+        """For a fit that may end without another save."""
+        checkpoint.tidy(self._directory)
 
     def offer(self, fit: Fit, is_last: bool) -> None:
         """Saves a few times a second at most, or always if a source could fail."""
@@ -70,19 +91,20 @@ class Saves:
             self._saved_at = time.monotonic()
 
     def _save(self, fit: Fit) -> None:
-        superseded = None if self._latest is None or self.is_of_newton else self._latest[0]
-        number = int(fit.num_records) - 1
-        if self._latest is not None:  # Format 1 could number a save far beyond its records.
-            number = max(number, self._latest[0] + 1)
+        latest = checkpoint.latest_save(self._directory)
+        superseded, number = None, int(fit.num_records) - 1
+        if latest is not None:  # Format 1 could number a save far beyond its records.
+            number = max(number, latest[0] + 1)
+            superseded = latest[0] if self._saved_at == -np.inf else None
         checkpoint.save(self._directory, fit, number, self._identity, superseded)
-        self._latest = checkpoint.latest_layout(self._directory)
 
-    def migrated(self) -> tuple[Progress, bool]:
-        """A fit of format 1, in the user's units, and whether it claimed to have converged."""
+    def migrated(self) -> Progress:
+        """A fit of format 1, in the user's units."""
         assert self._latest is not None
         identity, task = self._identity, self._task
-        sizes = affordable_stages(self._problem, task.penalty, task.budget)
-        identity = identity._replace(exact=identity.exact | sizes._asdict())
+        sizes = affordable_stages(self._problem, task.penalty, task.budget)._asdict()
+        stages = sizes.pop("num_stages")
+        identity = identity._replace(exact=identity.exact | sizes)
         arrays = checkpoint.read_by_path(self._directory, self._latest[0], identity)
 
         def read(prefix: str, like: Arrays, axes: int = 0) -> Arrays:
@@ -99,6 +121,8 @@ class Saves:
                 raise checkpoint.another_job(self._directory, f"it has {saved}, not {wanted}")
             return jax.tree.unflatten(jax.tree.structure(like), [arrays[path] for path in wanted])
 
+        if len(arrays.get(".records.loss", ())) > stages:
+            raise smaller_budget(self._directory)
         params = read(f"{_SOLVER}.inner.best_params", task.coordinates.like)
         if (task.penalty is not None) != any(".proximal." in path for path in arrays):
             raise checkpoint.another_job(self._directory, "only one of the two has a `penalty`")
@@ -109,8 +133,10 @@ class Saves:
             arrays[".grad_evals[0]"],
             arrays[".grad_evals[1]"],
         )
-        head = Progress(params, records, arrays[f"{_SOLVER}.snapshots"], RUNNING)
-        return self._placement.to_host(head), int(arrays[f"{_SOLVER}.status"]) in (TOLERANCE, DTYPE)
+        claim = int(arrays[f"{_SOLVER}.status"])
+        status = claim if claim in (TOLERANCE, DTYPE) else RUNNING
+        head = Progress(params, records, arrays[f"{_SOLVER}.snapshots"], status)
+        return self._placement.to_host(head)
 
     @functools.cached_property
     def _identity(self) -> Identity:
@@ -118,32 +144,49 @@ class Saves:
         exact = {
             "problem.size": self._problem.size,
             "key": np.asarray(jax.random.key_data(task.key)).tolist(),
-            "max_epochs": task.budget / self._problem.evaluation_size,
         }
-        close = {"`tol`": task.tolerance.relative, "`atol`": task.tolerance.absolute}
-        numbers = {name: np.ravel(x).tolist() for name, x in (close | self._probed()).items()}
-        return Identity(exact, numbers, NEWEST_FORMAT)
+        numbers = {name: np.ravel(own).tolist() for name, own in self._probed().items()}
+        contents = problem_contents(self._unstandardized.problem)
+        contents |= contents_of("the penalty", task.penalty)
+        return Identity(exact, numbers, contents, NEWEST_FORMAT, self.limits.as_saved())
+
+    @functools.cached_property
+    def _unstandardized(self) -> Task:
+        if self._task.standardization is None:
+            return self._task
+        requests = [self._problem.evaluation_request()]
+        with self._placement.tracing():
+            captured = self._problem.captured(self._task.coordinates.like, requests)
+        return dataclasses.replace(self._task, problem=captured)
 
     def _probed(self) -> dict[str, jax.Array]:
-        task, problem, mesh = self._task, self._problem, self._placement.mesh
-        code, streamed = CompiledCode.of(task), None
+        code = CompiledCode.of(self._task)
         with self._placement.tracing():
-            start = code.jit(feasible)(task.penalty, self._start)
+            start = code.jit(feasible)(self._task.penalty, self._start)
             point = code.jit(probe)(start)
-        if isinstance(problem, OutOfCore):
-            streamed = self._placement.put(problem.evaluate(point))
-        elif task.standardization is not None:
-            task = dataclasses.replace(
-                task, problem=problem.captured(start, [problem.evaluation_request()])
-            )
-        with self._placement.tracing():
-            return code.jit(_fingerprint, static_argnums=(0,))(mesh, task, start, streamed)
+
+        def at(point: optax.Params) -> dict[str, jax.Array]:
+            streamed = None
+            if isinstance(self._problem, OutOfCore):
+                streamed = self._placement.put(self._problem.evaluate(point))
+            with self._placement.tracing():
+                compiled = code.jit(_fingerprint, static_argnums=(0,))
+                return compiled(self._placement.mesh, self._unstandardized, start, point, streamed)
+
+        measured = at(point)
+        # A probe where the loss is undefined would match any data.
+        if not np.isfinite(measured[PROBLEM]).all():
+            measured[PROBLEM_AT_START] = at(start)[PROBLEM]
+        return measured
 
 
 def _fingerprint(
-    mesh: Mesh | None, task: Task, start: optax.Params, streamed: ValueAndGrad | None
+    mesh: Mesh | None,
+    task: Task,
+    start: optax.Params,
+    point: optax.Params,
+    streamed: ValueAndGrad | None,
 ) -> dict[str, jax.Array]:
-    point = probe(start)
     found = of_problem(start, streamed or task.problem.evaluate(point))
     if task.penalty is not None:
         moved = optax.tree.norm(task.penalty.prox(point, 1.0))

@@ -69,7 +69,7 @@ def begin(measurer: Measurer, start: Progress) -> Fit:
     if start.evaluated is not None:
         return fit
     state = iteration.start_at(measurer.evaluate(fit.state.point.x))
-    return _recorded(measurer, fit._replace(state=state), 0, 0)
+    return _recorded(measurer, fit._replace(state=state), 0, 0, is_start=True)
 
 
 def unevaluated(task: Task, start: Progress) -> Fit:
@@ -81,20 +81,32 @@ def unevaluated(task: Task, start: Progress) -> Fit:
     if start.evaluated is not None:
         loss, penalty = (xp.asarray(value, x.dtype) for value in start.evaluated[:2])
         point = Point(x, loss, penalty, task.coordinates.ravel(start.evaluated[2]))
-    room = min(task.budget // task.problem.evaluation_size, _MOST_RECORDS)
-
-    def column(like: Array, own: Array | None = None) -> Array:
-        rows = xp.zeros((room, *like.shape), like.dtype)
-        return rows if own is None else xp.concatenate([own.astype(rows.dtype), rows])[:room]
-
-    given = () if start.records is None else (start.records,)
-    records = jax.tree.map(column, Records(zero, zero, task.record_metrics, none, none), *given)
+    if start.records is None:
+        blank = Records(zero, zero, task.record_metrics, none, none)
+        records = jax.tree.map(lambda like: xp.zeros((0, *like.shape), like.dtype), blank)
+    else:
+        loss, norm = (xp.asarray(column, x.dtype) for column in start.records[:2])
+        records = jax.tree.map(xp.asarray, start.records._replace(loss=loss, grad_norm=norm))
+    if records.products is None:
+        counts = xp.zeros(0, "int32")
+        records = records._replace(products=counts, matrices=counts)
     return Fit(
         iteration.start_at(point, start.status),
         secant.no_secants(x) if task.plan.has_secants else None,
-        records._replace(products=column(none), matrices=column(none)),
+        with_room(task, records),
         xp.asarray(start.num_records, "int32"),
     )
+
+
+def with_room(task: Task, records: Records) -> Records:
+    """Each column as long as the budget allows."""
+    xp = namespace(records.loss)
+    room = min(task.budget // task.problem.evaluation_size, _MOST_RECORDS)
+
+    def padded(column: Array) -> Array:
+        return xp.concatenate([column, xp.zeros((room, *column.shape[1:]), column.dtype)])[:room]
+
+    return jax.tree.map(padded, records)
 
 
 def newton_turn(measurer: Measurer, fit: Fit) -> Fit:
@@ -176,7 +188,13 @@ def ended(measurer: Measurer, fit: Fit) -> tuple[Progress, Array]:
     return Progress(params, fit.records, fit.num_records, status), limit
 
 
-def _recorded(measurer: Measurer, fit: Fit, products: Array | int, matrices: Array | int) -> Fit:
+def _recorded(
+    measurer: Measurer,
+    fit: Fit,
+    products: Array | int,
+    matrices: Array | int,
+    is_start: bool = False,
+) -> Fit:
     task, xp, point = measurer.task, namespace(fit.num_records), fit.state.point
     last = jax.tree.map(lambda column: column[xp.maximum(fit.num_records - 1, 0)], fit.records)
     high, low = divmod(task.problem.evaluation_size, WORD)
@@ -185,7 +203,7 @@ def _recorded(measurer: Measurer, fit: Fit, products: Array | int, matrices: Arr
     has_metrics = jax.tree.leaves(last.metrics)
     record = Records(
         # A step that rounding hid may seem to have raised the loss.
-        xp.where(fit.num_records > 0, xp.minimum(point.loss, last.loss), point.loss),
+        point.loss if is_start else xp.minimum(point.loss, last.loss),
         length(task.coordinates.ravel(user_gradient(task.standardization, gradient))),
         measurer.call(oracles.metrics, point.x) if has_metrics else last.metrics,
         last.evals_high + high + carried,

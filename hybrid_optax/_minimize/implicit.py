@@ -16,8 +16,10 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg
 
+from hybrid_optax._base import differences
+from hybrid_optax._base.capture import Captured
 from hybrid_optax._base.checks import is_traced
-from hybrid_optax._base.trees import copy_like, norm, select, widen
+from hybrid_optax._base.trees import copy_like, nodes_of_type, norm, select, widen
 from hybrid_optax._base.types import Arrays, T
 from hybrid_optax._engine.lockstep import earliest
 from hybrid_optax._engine.records import metrics_at
@@ -110,12 +112,17 @@ class _Linearization:
 
     def __init__(self, objective: Task, tangents: Task, params: optax.Params) -> None:
         self.objective, self._tangents, self._params = objective, tangents, params
+        programs = (own.programs[0] for own in nodes_of_type(objective, Captured))
+        is_plain = all(program.is_differentiable for program in programs)
+        self.push_forward = jax.jvp if is_plain else differences.jvp
         self.x, self.unravel = ravel_pytree(widen(params))
         at_x, changes = self.jvp(lambda own: self._evaluate(own, self.x))
         self.gradient, (self.loss_change, self.gradient_change) = at_x[1], changes
 
     def hessian(self, vector: jax.Array) -> jax.Array:
-        return jax.jvp(lambda x: self._evaluate(self.objective, x)[1], (self.x,), (vector,))[1]
+        return self.push_forward(
+            lambda x: self._evaluate(self.objective, x)[1], (self.x,), (vector,)
+        )[1]
 
     def jvp(self, function: Callable[..., T], *pairs: tuple[Arrays, Arrays]) -> tuple[T, T]:
         """Of `function(objective, *others)`. What stands still, often the data, gets no tangent."""
@@ -132,7 +139,7 @@ class _Linearization:
 
         first = {place: leaves[place] for place in moving}, moving
         values, changes = zip(first, *pairs, strict=True)
-        return jax.jvp(of_moving, values, changes)
+        return self.push_forward(of_moving, values, changes)
 
     def _evaluate(self, own: Task, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         loss, gradient = own.problem.evaluate(copy_like(self.unravel(x), self._params))
@@ -163,7 +170,8 @@ def _penalized(
         return jnp.asarray(cast(Penalty, own.penalty).value(local.unravel(x)), x.dtype)
 
     def through_prox(v: jax.Array) -> jax.Array:
-        return jax.jvp(lambda x: prox(local.objective, x), (stepped,), (root * v,))[1] / root
+        in_x = functools.partial(prox, local.objective)
+        return local.push_forward(in_x, (stepped,), (root * v,))[1] / root
 
     direct = local.jvp(prox, (stepped, -sizes * local.gradient_change))[1]
     move = _fixed_point(

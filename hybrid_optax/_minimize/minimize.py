@@ -12,12 +12,12 @@ from hybrid_optax._engine.setup import Metrics
 from hybrid_optax._jobs.inputs import checked_start
 from hybrid_optax._minimize.advice import warn_of_spent_stream
 from hybrid_optax._minimize.derivatives import without_derivative
-from hybrid_optax._minimize.on_a_stream import fit_on_a_stream
+from hybrid_optax._minimize.limits import Limits
+from hybrid_optax._minimize.on_a_stream import StreamFit
 from hybrid_optax._minimize.solving import Solving
 from hybrid_optax._minimize.stages import require_two_snapshots
 from hybrid_optax._newton.objective import Tolerance
 from hybrid_optax._transforms.proximal import Penalty, require_penalty
-from hybrid_optax.methods._auto import on_a_stream
 from hybrid_optax.methods._budget import gradients_in
 from hybrid_optax.methods._solver import has_exact_snapshots
 from hybrid_optax.problems._problem import Problem
@@ -62,7 +62,8 @@ def minimize(
         progress: As in `run`.
         mesh: As in `run`.
         checkpoint: A directory to save to as it goes. The same call made again continues from
-            there. Needs the extra `checkpoint`.
+            there, also with another `tol` or `atol`, or a larger `max_epochs`. Needs the extra
+            `checkpoint`.
 
     Examples:
         >>> import jax, jax.numpy as jnp, hybrid_optax as hx
@@ -85,10 +86,8 @@ def minimize(
             "`penalty` needs a finite sum whose loss takes no key. Fix a sample and pass it to "
             "hx.finite_sum, or run hx.methods.proximal(method, penalty)."
         )
-    method = on_a_stream(problem, budget)
-    result = fit_on_a_stream(
-        method, problem, params, key, tolerance, metrics, progress, mesh, checkpoint
-    )
+    fit = StreamFit(problem, key, Limits(tolerance, budget), metrics, mesh)
+    result = fit.result(params, checkpoint, progress)
     if not is_traced(result):
         warn_of_spent_stream(result)
     return without_derivative(result)

@@ -4,7 +4,9 @@ from typing import Self
 
 from hybrid_optax._base.types import FilePath
 from hybrid_optax._engine.result import Result
+from hybrid_optax._jobs import checkpoint
 from hybrid_optax._jobs.job import Job
+from hybrid_optax._minimize.limits import Limits
 
 NOT_TRACED = "`checkpoint` cannot be saved inside jit, vmap or grad; leave it out."
 
@@ -14,13 +16,17 @@ class SavingJob(Job[Result]):
 
     _directory: FilePath | None = None
 
-    def saving_to(self, directory: FilePath | None) -> Self:
+    def saving_to(self, directory: FilePath | None, limits: Limits) -> Self:
         if directory is None:
             return self
         if self._is_traced():
             raise ValueError(NOT_TRACED)
         self.restore(directory, missing_ok=True)
-        self._directory = directory
+        checkpoint.tidy(directory)
+        self._directory, self._identity = (
+            directory,
+            self._identity._replace(limits=limits.as_saved()),
+        )
         return self
 
     def _take_piece(self, goal: int) -> None:

@@ -48,6 +48,9 @@ from hybrid_optax.problems._problem import Problem
 class Solving:
     """Takes the checked arguments of `minimize`."""
 
+    _dtype_limit: tuple[float, float]
+    """The last loss of Newton's steps, and the gap that the dtype could leave there."""
+
     def __init__(
         self,
         problem: Problem,
@@ -71,14 +74,18 @@ class Solving:
     def result(self, checkpoint: FilePath | None, progress: bool | str) -> MinimizeResult:
         # Inside `jit`, even a fit of constants is traced.
         if not is_traced(self._task, self._start, jax.device_put(np.float32(0))):
-            result = self._finished(self._on_host(checkpoint, progress))
+            end = self._on_host(checkpoint, progress)
+            if int(end.status) == DTYPE:
+                epsilon = self._task.coordinates.epsilon
+                warn_of_coarse_limit(*self._dtype_limit, self._task.tolerance, epsilon)
+            result = self._finished(end)
             warn_unless_converged(result)
             return result
         if checkpoint is not None:
             raise ValueError(NOT_TRACED)
         if progress:
             raise ValueError("`progress` cannot be shown inside jit or vmap; leave it out there.")
-        task, start = held_constant((self._task, self._before_newton(None, False)))
+        task, start = held_constant((self._task, self._before_newton(self._task, None, False)))
         with self._placement.tracing():
             end = CompiledCode.of(task).jit(traced)(task, start)
             params = shard_like_params(end.params, end.params, shardings_of(self._start))
@@ -94,26 +101,38 @@ class Solving:
         saves = None
         if directory is not None:
             saves = Saves(directory, self._task, self._problem, self._start, self._placement)
-        if saves is not None and saves.is_of_format_1:
-            old, has_converged = saves.migrated()
-            start = old._replace(params=self._to_standard(old.params))
-            if has_converged and (status := self._confirmed(start.params)) is not None:
-                return old._replace(status=status)
-            if not is_unfinished(self._task, unevaluated(self._task, old)):
-                return old
-        elif saves is not None and saves.is_of_newton:
-            start = Progress(self._start)
+        if saves is None or not saves.is_resumed:
+            start = self._before_newton(self._task, directory, progress)
+            return self._in_user_units(self._newton_steps(start, saves, progress))
+        # A fit of format 1 is in the user's units, and a change of units would round it.
+        old = saves.migrated() if saves.is_of_format_1 else None
+        if old is not None:
+            end = old._replace(params=self._to_standard(old.params))
         else:
-            start = self._before_newton(directory, progress)
-        if int(start.status) != RUNNING:
-            return self._in_user_units(start)
-        end, loss, limit = self._take_turns(self._task, start, saves, progress)
-        if end.status == DTYPE:
-            warn_of_coarse_limit(loss, limit, self._task.tolerance, self._task.coordinates.epsilon)
+            end = self._restored(saves, directory, progress)
+        saves.tidy()
+        is_claim = int(end.status) in (TOLERANCE, DTYPE)
+        if is_claim and (status := self._confirmed(end)) is not None:
+            if old is None and saves.earlier_limits.tolerance == saves.limits.tolerance:
+                status = int(end.status)
+            return (old or self._in_user_units(end))._replace(status=status)
+        if is_claim or old is not None:
+            end = end._replace(status=RUNNING, evaluated=None)
+            end = self._newton_steps(end, saves, progress)
         return self._in_user_units(end)
 
-    def _before_newton(self, directory: FilePath | None, progress: bool | str) -> Progress:
-        task, start = self._task, self._to_standard(self._start)
+    def _restored(self, saves: Saves, directory: FilePath | None, progress: bool | str) -> Progress:
+        """The saved fit, taken to its end. Stages go on under the limits that they began with."""
+        if (fit := saves.restore()) is not None:
+            return self._newton_steps(fit, saves, progress)
+        earlier = dataclasses.replace(self._task, **saves.earlier_limits._asdict())
+        start = self._before_newton(self._placement.put(earlier), directory, progress)
+        return self._newton_steps(start, saves, progress)
+
+    def _before_newton(
+        self, task: Task, directory: FilePath | None, progress: bool | str
+    ) -> Progress:
+        start = self._to_standard(self._start)
         if task.penalty is not None:
             with self._placement.tracing():
                 start = CompiledCode.of(task).jit(feasible)(task.penalty, start)
@@ -121,18 +140,14 @@ class Solving:
             return Progress(start)
         return run_stages(task, self._standard, start, *self._stage_settings, directory, progress)
 
-    def _confirmed(self, params: optax.Params) -> int | None:
-        """The status of a fit that was saved as converged, if one Newton step bears that out."""
-        task = dataclasses.replace(self._task, budget=2 * self._problem.evaluation_size)
-        status = int(self._take_turns(task, Progress(params), None, False)[0].status)
-        return status if status in (TOLERANCE, DTYPE) else None
-
-    def _take_turns(
-        self, task: Task, start: Progress, saves: Saves | None, progress: bool | str
-    ) -> tuple[Progress, float, float]:
-        """Also returns the last loss, and the gap that the dtype could leave."""
-        task, start = task.for_host(), self._placement.to_host(start)
-        fit = None if saves is None else saves.restore(start)
+    def _newton_steps(
+        self, start: Progress | Fit, saves: Saves | None, progress: bool | str
+    ) -> Progress:
+        if isinstance(start, Progress) and int(start.status) != RUNNING:
+            return start
+        task, start = self._task.for_host(), self._placement.to_host(start)
+        if isinstance(start, Progress) and not is_unfinished(task, unevaluated(task, start)):
+            return start  # The budget is spent.
         with self._measuring(task) as measurer, _progress_bar(progress, task) as show:
 
             def taken(turn: Callable[..., Fit], before: Fit | Progress) -> Fit:
@@ -143,12 +158,34 @@ class Solving:
                 show(int(after.num_records))
                 return after
 
-            fit = fit or taken(begin, start)
+            fit = start if isinstance(start, Fit) else taken(begin, start)
             while is_unfinished(task, fit):
                 fit = taken(TURNS[int(fit.state.status)], fit)
             with np.errstate(all="ignore"):
                 end, limit = ended(measurer, fit)
-        return end, float(fit.state.point.loss), float(limit)
+        self._dtype_limit = float(fit.state.point.loss), float(limit)
+        return end
+
+    def _confirmed(self, saved: Progress) -> int | None:
+        """Goes on from a fit that was saved as converged, with nothing but its params.
+
+        Returns the status if it converges again without finding another loss, and else None.
+        """
+        task, saved = self._task.for_host(), self._placement.to_host(saved)
+        assert saved.records is not None
+        claimed = saved.records.loss[saved.num_records - 1]
+        with self._measuring(task) as measurer, np.errstate(all="ignore"):
+            fit = begin(measurer, Progress(saved.params))
+            while is_unfinished(task, fit):
+                fit = TURNS[int(fit.state.status)](measurer, fit)
+                end, limit = ended(measurer, fit)
+                loss = fit.state.point.loss
+                if not abs(loss - claimed) <= task.tolerance.at(loss) + limit:
+                    return None
+                if end.status in (TOLERANCE, DTYPE):
+                    self._dtype_limit = float(loss), float(limit)
+                    return int(end.status)
+        return None
 
     @contextlib.contextmanager
     def _measuring(self, task: Task) -> Iterator[HostMeasurer]:

@@ -19,6 +19,7 @@ from hybrid_optax._jobs.run import job_parts
 from hybrid_optax._minimize import oracles
 from hybrid_optax._minimize.fit import Progress, Records
 from hybrid_optax._minimize.implicit import held_constant
+from hybrid_optax._minimize.limits import Limits
 from hybrid_optax._minimize.saving_job import SavingJob
 from hybrid_optax._minimize.task import Task, in_user_units, user_gradient
 from hybrid_optax._newton.arrays import namespace
@@ -89,9 +90,12 @@ def run_stages(
     work, start, placement, _, settings, feed = job_parts(
         assemble(solver, sizes), problem, params, task.key, None, metrics, mesh
     )
-    settings |= {"`tol`": task.tolerance.relative, "`atol`": task.tolerance.absolute}
     job = _Stages(*held_constant((work, start)), placement, None, settings, feed)
-    return job.saving_to(checkpoint).advance(progress=progress).reached()
+    return (
+        job.saving_to(checkpoint, Limits(task.tolerance, task.budget))
+        .advance(progress=progress)
+        .reached()
+    )
 
 
 class _Stages(SavingJob):

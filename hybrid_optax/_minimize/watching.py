@@ -39,6 +39,7 @@ class Watch(NamedTuple):
 
     Attributes:
         mean_loss: That of the recent batches.
+        last_check: The step at which fresh samples were last drawn.
         next_check: The first step at which fresh samples may be drawn again.
         gradients: The batches of gradients that they have cost.
         products: Their batches of Hessian-vector products, up to each record.
@@ -47,6 +48,7 @@ class Watch(NamedTuple):
     """
 
     mean_loss: jax.Array
+    last_check: jax.Array
     next_check: jax.Array
     gradients: jax.Array
     products: jax.Array
@@ -64,7 +66,7 @@ class Watched(Recipe):
     def build(self) -> optax.GradientTransformationExtraArgs:
         def init(params: optax.Params) -> Watch:
             loss, counts = zero_beside(params, real_dtype(params)), zero_beside(params, jnp.int32)
-            return Watch(loss, counts, counts, counts + self.products, counts, counts != 0)
+            return Watch(loss, counts, counts, counts, counts + self.products, counts, counts != 0)
 
         def update(
             updates: optax.Updates, state: Watch, params: optax.Params, **extra: jax.Array
@@ -131,6 +133,7 @@ class UntilConfirmed(Run):
         positions = jnp.asarray(setup.record_positions, jnp.int32)
         record, is_later = jnp.sum(positions < position, dtype=jnp.int32), positions >= position
         watch = watch._replace(
+            last_check=jnp.where(is_worth_it, position, watch.last_check),
             next_check=jnp.where(is_worth_it, next_check, watch.next_check),
             gradients=gradients,
             products=watch.products + is_later * verdict.products,
@@ -153,6 +156,13 @@ class UntilConfirmed(Run):
         sizes = self.setup.method.sizes
         steps_a_batch = sizes.batch_size / int(_PASSES_A_STEP @ sizes.batches)
         return jnp.ceil(batches * steps_a_batch) <= sizes.total_steps - steps
+
+
+def is_confirmed_again(setup: Setup, state: State, tolerance: Tolerance) -> jax.Array:
+    """Repeats the last check on the same samples, for a state that was restored."""
+    params, (optimizer, watch), _ = state.iterate
+    sampler = fresh_batches(setup, watch.last_check)
+    return confirm(sampler, params, optimizer.preconditioner, tolerance, watch.last_check).is_met
 
 
 def _final_records(setup: Setup, state: State, record: jax.Array) -> Record:

@@ -1,6 +1,6 @@
 """Checks a linear problem's features and labels, and moves them to the device."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import TypeAlias
 
 import jax
@@ -9,8 +9,9 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 from hybrid_optax._base.arrays import numeric, owned
-from hybrid_optax._base.checks import is_traced
+from hybrid_optax._base.checks import is_traced, warn
 from hybrid_optax._base.types import Matrix, Scalar
+from hybrid_optax.problems._frames import Names, frame_of
 from hybrid_optax.problems._sparse import SparseRows
 
 Features: TypeAlias = jax.Array | SparseRows
@@ -18,17 +19,23 @@ Features: TypeAlias = jax.Array | SparseRows
 _NUMBERS_PER_CHUNK = 2**22
 
 
-def column_names(X: Matrix) -> tuple[Hashable, ...] | None:
-    """Those of a data frame."""
-    return tuple(X.columns) if hasattr(X, "columns") and hasattr(X, "dtypes") else None
+def as_matrix(X: Matrix, order: Names | None = None) -> tuple[Matrix, Names | None]:
+    """An array or a SciPy CSR matrix with no repeated entry, and the names of a frame's columns.
 
-
-def as_matrix(X: Matrix) -> Matrix:
-    """As an array, or as a SciPy CSR matrix with no repeated entry."""
-    names = column_names(X)
-    X = _from_frame(X, names) if names else _from_jax_sparse(X)
+    A frame's columns are put in `order`.
+    """
+    frame = frame_of("X", X)
+    if frame is not None and order is not None:
+        frame = frame.in_order("X", order, "which the problem was built with")
+    X = _from_jax_sparse(X) if frame is None else frame.matrix("X")
+    if frame is not None and frame.categories:
+        warn(
+            f"The columns {list(frame.categories)} of `X` are categories, and are taken for "
+            "numbers. Give each level a column, as pandas.get_dummies does, or if they are "
+            "numbers, convert them to floats."
+        )
     if not (hasattr(X, "tocsr") or isinstance(X, jax.Array)):
-        X = numeric("X", np.asarray(X))
+        X = np.asarray(numeric("X", np.asanyarray(X)))
     if X.ndim != 2 or 0 in X.shape:
         raise ValueError(
             f"`X` must be a non-empty matrix with a row a sample; got shape {X.shape}."
@@ -38,14 +45,11 @@ def as_matrix(X: Matrix) -> Matrix:
         if not X.has_canonical_format:
             X = X.copy()
             X.sum_duplicates()
-    return X
+    return X, frame and frame.names
 
 
-def checked_features(
-    X: Matrix, names: tuple[Hashable, ...] | None = None
-) -> tuple[Features, Scalar]:
-    """X on the device, and its largest squared row norm. `names` are those of its columns."""
-    names, X = names or column_names(X), as_matrix(X)
+def checked_features(X: Matrix, names: Names | None) -> tuple[Features, Scalar]:
+    """The result of `as_matrix` on the device, and its largest squared row norm."""
     sparse = hasattr(X, "tocsr")
     if jnp.issubdtype(X.dtype, jnp.floating):
         dtype = jax.dtypes.canonicalize_dtype(jnp.promote_types(X.dtype, jnp.float32))
@@ -67,14 +71,6 @@ def checked_features(
         )
     features = SparseRows.from_csr(X, dtype) if sparse else owned(X, dtype)
     return features, float(squares.max())
-
-
-def _from_frame(frame: Matrix, names: tuple[Hashable, ...]) -> np.ndarray:
-    """By columns, since a frame of mixed types would turn into Python objects."""
-    by_place = frame.iloc if hasattr(frame, "iloc") else frame
-    return np.column_stack(
-        [numeric(f"X[{name!r}]", np.asarray(by_place[:, i])) for i, name in enumerate(names)]
-    )
 
 
 def _from_jax_sparse(X: Matrix) -> Matrix:
@@ -130,7 +126,7 @@ def _segment_squares(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
 
 
 def checked_labels(given: ArrayLike | Sequence[float], size: int, dtype: DTypeLike) -> jax.Array:
-    y = jnp.asarray(given) if is_traced(given) else np.asarray(given)
+    y = jnp.asarray(given) if is_traced(given) else numeric("y", np.asanyarray(given))
     if y.shape != (size,):
         raise ValueError(f"`y` must have shape ({size},), a label a row of X; got {y.shape}.")
     if not is_traced(y) and (bad := np.flatnonzero((y != 1) & (y != -1))).size:

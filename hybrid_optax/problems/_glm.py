@@ -1,7 +1,7 @@
 """Generalized linear models."""
 
 import dataclasses
-from collections.abc import Callable, Collection, Hashable
+from collections.abc import Callable, Collection
 from typing import Literal, Self
 
 import jax
@@ -10,10 +10,11 @@ import numpy as np
 import optax
 from numpy.typing import ArrayLike
 
-from hybrid_optax._base.arrays import owned, real_array, weights_of
+from hybrid_optax._base.arrays import owned, real_array, warn_if_it_wraps, weights_of
 from hybrid_optax._base.capture import capture_unless_pure
 from hybrid_optax._base.checks import is_traced
 from hybrid_optax._base.functions import Pure, as_pytree
+from hybrid_optax._base.precision import full_precision
 from hybrid_optax._base.trees import pytree, real_dtype, static
 from hybrid_optax._base.types import Matrix
 from hybrid_optax.problems._centring import (
@@ -25,7 +26,8 @@ from hybrid_optax.problems._centring import (
     survey,
 )
 from hybrid_optax.problems._families import FAMILIES, OWN, Family
-from hybrid_optax.problems._features import as_matrix, checked_features, column_names
+from hybrid_optax.problems._features import as_matrix, checked_features
+from hybrid_optax.problems._frames import Names, warn_of_reordered_rows
 from hybrid_optax.problems._glm_loss import (
     GlmLoss,
     RidgeGlmLoss,
@@ -61,7 +63,7 @@ class Glm(LinearModel):
     _has_intercept: bool = static()
     _outputs: tuple[int, ...] = static()
     _classes: Classes | None = static()
-    _columns: tuple[Hashable, ...] | None = static()
+    _columns: Names | None = static()
     _survey: Columns = Columns()
     # A typical target, and the targets less that, where shifting them only shifts the intercept.
     _level: jax.Array | None = None
@@ -139,14 +141,16 @@ class Glm(LinearModel):
             raise ValueError(
                 f'`kind` must be "mean", "link" or, where y holds classes, "class"; got {kind!r}.'
             )
-        rows = checked_features(self._in_order(X))[0]
+        rows = checked_features(*as_matrix(X, self._columns))[0]
+        warn_of_reordered_rows({"X": X, "offset": offset})
         if rows.shape[1] != self.num_features:
             raise ValueError(
                 f"`X` must have the {self.num_features} columns that the problem was built with; "
                 f"got {rows.shape[1]}. Prepare both in the same way."
             )
         shape = (rows.shape[0], *self._outputs)
-        z = predictions(params, rows, checked_offset(offset, shape, rows.dtype))
+        with full_precision():
+            z = predictions(params, rows, checked_offset(offset, shape, rows.dtype))
         if kind == "class":
             return self._labels(z.argmax(axis=1) if self._outputs else (z > 0).astype(int))
         return z if kind == "link" else self._family.mean(z)
@@ -216,14 +220,6 @@ class Glm(LinearModel):
         shapes = {"coef": (self.num_features, *self._outputs)}
         return shapes | {"intercept": self._outputs} if self._has_intercept else shapes
 
-    def _in_order(self, X: Matrix) -> Matrix:
-        names = column_names(X)
-        if names is None or self._columns in (None, names):
-            return X
-        if absent := [name for name in self._columns or () if name not in names]:
-            raise ValueError(f"`X` lacks the columns {absent}, which the problem was built with.")
-        return X[list(self._columns or ())]
-
     def _labels(self, places: jax.Array) -> jax.Array | np.ndarray:
         classes = np.array(self._classes)
         if not is_traced(places):
@@ -233,6 +229,7 @@ class Glm(LinearModel):
                 'Labels that are not numbers cannot be traced. Use kind="mean" inside jit or vmap, '
                 "and look the labels up in `classes` afterwards."
             )
+        warn_if_it_wraps("classes", classes)
         return jnp.asarray(classes)[places]
 
 
@@ -277,8 +274,9 @@ def glm(
     if not isinstance(intercept, bool | np.bool_):
         raise ValueError(f"`intercept` must be True or False; got {intercept!r}.")
     kind = OWN if name is None else FAMILIES[name]
-    matrix = as_matrix(X)
-    features, largest_square = checked_features(matrix, column_names(X))
+    matrix, columns = as_matrix(X)
+    features, largest_square = checked_features(matrix, columns)
+    warn_of_reordered_rows({"X": X, "y": y, "sample_weight": sample_weight, "offset": offset})
     (size, width), dtype, classes = features.shape, features.dtype, None
     if name == "logistic":
         targets, classes = checked_signs(y, size, dtype)
@@ -316,7 +314,7 @@ def glm(
         _has_intercept=bool(intercept),
         _outputs=outputs,
         _classes=classes,
-        _columns=column_names(X),
+        _columns=columns,
         _survey=survey(matrix, dtype, bool(intercept), counted),
         _level=level,
         _levelled=levelled,

@@ -30,7 +30,7 @@ def with_slopes(of_row: RowLoss) -> Callable[..., ValueAndGrad]:
 
 def predictions(params: Params, rows: Features, offset: jax.Array | None) -> jax.Array:
     z = rows @ params["coef"]
-    z = z + params["intercept"] if "intercept" in params else z
+    z = z + jnp.asarray(params["intercept"])[None] if "intercept" in params else z
     return z if offset is None else z + by_row(offset, z)
 
 

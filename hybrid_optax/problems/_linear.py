@@ -13,9 +13,11 @@ from jax.typing import ArrayLike
 from hybrid_optax._base.capture import Captured, capture, capture_unless_pure, derived
 from hybrid_optax._base.checks import is_traced, non_negative
 from hybrid_optax._base.functions import Pure, as_pytree
+from hybrid_optax._base.precision import full_precision
 from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Matrix, Scalar
-from hybrid_optax.problems._features import Features, checked_features, checked_labels
+from hybrid_optax.problems._features import Features, as_matrix, checked_features, checked_labels
+from hybrid_optax.problems._frames import warn_of_reordered_rows
 from hybrid_optax.problems._linear_model import (
     LinearLoss,
     LinearModel,
@@ -30,7 +32,11 @@ from hybrid_optax.problems._ridge import gives_ridge_gradient
 
 
 def _with_slopes(of_margin: Callable[[jax.Array], jax.Array]) -> Callable[..., ValueAndGrad]:
-    return lambda margins: jax.jvp(of_margin, (margins,), (jnp.ones_like(margins),))
+    def losses_and_slopes(margins: jax.Array) -> ValueAndGrad:
+        losses, pull_back = jax.vjp(of_margin, margins)  # Forward mode refuses a `custom_vjp`.
+        return losses, pull_back(jnp.ones_like(losses))[0]
+
+    return losses_and_slopes
 
 
 @pytree
@@ -95,7 +101,8 @@ class LinearProblem(LinearModel):
         For a test accuracy, build the same problem on the test data.
         """
         self.check_params(params)
-        return _accuracy(self.data, jnp.asarray(params))
+        with full_precision():
+            return _accuracy(self.data, jnp.asarray(params))
 
     def captured(self, params: optax.Params, requests: Collection[Request]) -> Self:
         dtype = jnp.result_type(self.data[1].dtype, params.dtype)
@@ -174,7 +181,8 @@ def linear(
         >>> hx.problems.linear(3 * np.eye(2), [1, -1], squared_hinge, curvature=2).smoothness
         18.0
     """
-    features, largest_square = checked_features(X)
+    features, largest_square = checked_features(*as_matrix(X))
+    warn_of_reordered_rows({"X": X, "y": y})
     size = features.shape[0]
     if regularizer is None:
         regularizer, regularizer_smoothness = Pure(_no_regularizer), 0.0

@@ -27,6 +27,7 @@ from hybrid_optax.problems._problem import (
     Request,
     ValueAndGrad,
     checked_smoothness,
+    default_key_dtype,
     like_rows,
     numbers_in_row,
     zero_total,
@@ -114,7 +115,7 @@ class OutOfCore(Problem):
         requests = [
             Request(count, key_dtype, is_snapshot=True)
             for count in (length, self.source.size % length or length)
-            for key_dtype in (key.dtype, jax.random.key_dtype())
+            for key_dtype in (key.dtype, default_key_dtype())
         ]
         with no_mesh():
             chunk = self._of_length(length).captured(abstract(params), requests)

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Collection
 from typing import TYPE_CHECKING, NamedTuple, Self, TypeAlias
@@ -13,6 +14,7 @@ from jax.typing import ArrayLike
 
 from hybrid_optax._base.capture import Captured, capture, derived
 from hybrid_optax._base.checks import positive, whole_number
+from hybrid_optax._base.precision import full_precision
 from hybrid_optax._base.trees import add_compensated, copy_like, static, widen
 from hybrid_optax._base.types import Arrays, Scalar
 
@@ -68,7 +70,8 @@ class Problem(abc.ABC):
     def evaluate(self, params: optax.Params) -> tuple[jax.Array, optax.Updates]:
         """The loss and gradient over all data, or over an expectation's fixed test sample."""
         self.check_params(params)
-        return self.snapshot(params, evaluation_key(), self.evaluation_size, True)
+        with full_precision():
+            return self.snapshot(params, evaluation_key(), self.evaluation_size, True)
 
     @property
     @abc.abstractmethod
@@ -129,7 +132,7 @@ class Problem(abc.ABC):
         return 1 if self.own_mesh is None else self.own_mesh.size
 
     def evaluation_request(self) -> Request:
-        return Request(self.evaluation_size, jax.random.key_dtype(), is_snapshot=True)
+        return Request(self.evaluation_size, default_key_dtype(), is_snapshot=True)
 
     def check_params(self, params: optax.Params) -> None:  # noqa: B027
         """Raises if the problem can tell that `params` do not fit it."""
@@ -304,6 +307,15 @@ def numbers_in_row(data: Arrays) -> int:
 
 def evaluation_key() -> jax.Array:
     return jax.random.key(_EVALUATION_SEED)
+
+
+def default_key_dtype() -> object:
+    return _key_dtype(jax.config.jax_default_prng_impl)  # type: ignore[attr-defined]
+
+
+@functools.cache
+def _key_dtype(generator: str) -> object:
+    return jax.eval_shape(lambda: jax.random.key(0, impl=generator)).dtype
 
 
 def with_gradient(loss: Loss) -> Callable[..., ValueAndGrad]:

@@ -6,14 +6,14 @@ import itertools
 import mmap
 import threading
 from collections.abc import Callable, Generator, Iterable, Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
 from typing import Self
 
 import jax
 import numpy as np
 
 from hybrid_optax._base.arrays import aligned_zeros
-from hybrid_optax._base.types import Arrays
+from hybrid_optax._base.types import Arrays, T
 from hybrid_optax.problems._problem import like_rows
 from hybrid_optax.problems._sources import Block, Source, Span
 
@@ -33,10 +33,6 @@ def window_spans(size: int, length: int, rng: np.random.Generator) -> list[Span]
     return sorted(spans + [(0, rest) for rest in (starts + piece - size).tolist() if rest > 0])
 
 
-def _is_mapped(array: np.ndarray) -> bool:
-    return isinstance(array, np.memmap) and array.flags.c_contiguous
-
-
 class Basket:
     """Keeps the rows of some spans from the blocks that pass by."""
 
@@ -54,6 +50,16 @@ class Basket:
                 own[place : place + stop - start] = given[start - block.start : stop - block.start]
 
 
+class _ThisThread(Executor):
+    def submit(self, function: Callable[..., T], /, *args: object, **kwargs: object) -> Future[T]:
+        future = Future[T]()
+        try:
+            future.set_result(function(*args, **kwargs))
+        except Exception as error:
+            future.set_exception(error)
+        return future
+
+
 class Reader:
     """The one thread that touches a source. It ends with the `with` block."""
 
@@ -61,7 +67,11 @@ class Reader:
         self._source, self._chunk_length = source, chunk_length
         # Here, since the x64 setting can belong to a thread.
         self._row = like_rows(source.row, 1)
-        self._thread = ThreadPoolExecutor(1, "hybrid_optax reader")
+        self._thread: Executor = (
+            _ThisThread()
+            if source.is_thread_bound
+            else ThreadPoolExecutor(1, "hybrid_optax reader")
+        )
         self._closing = threading.Event()
 
     def __enter__(self) -> Self:
@@ -126,20 +136,25 @@ class Reader:
         return start, min(start + self._chunk_length, self._source.size)
 
     def _is_mapped_chunk(self, block: Block) -> bool:
-        largest = max(block.leaves, key=lambda leaf: leaf.nbytes)
-        return (block.start, block.stop) == self._chunk_from(block.start) and _is_mapped(largest)
+        largest = int(np.argmax([leaf.nbytes for leaf in block.leaves]))
+        is_chunk = (block.start, block.stop) == self._chunk_from(block.start)
+        return is_chunk and self._is_mapped(block, largest)
+
+    def _is_mapped(self, block: Block, place: int) -> bool:
+        return place in self._source.mapped and block.leaves[place].flags.c_contiguous
 
     def _paged_in(self, block: Block) -> Arrays:
         """A mapped file needs no copy. Touching its pages makes this thread wait for the disk."""
+        kinds, structure = jax.tree.flatten(self._row)
 
-        def of_leaf(kind: jax.ShapeDtypeStruct, leaf: np.ndarray) -> np.ndarray:
-            if not _is_mapped(leaf) or leaf.dtype != kind.dtype:
-                return np.array(leaf, kind.dtype, order="C")
+        def of_leaf(place: int) -> np.ndarray:
+            leaf, dtype = block.leaves[place], kinds[place].dtype
+            if not self._is_mapped(block, place) or leaf.dtype != dtype:
+                return np.array(leaf, dtype, order="C")
             np.ravel(leaf).view(np.uint8)[:: mmap.PAGESIZE].sum()
             return np.asarray(leaf)
 
-        given = jax.tree.unflatten(jax.tree.structure(self._row), block.leaves)
-        return jax.tree.map(of_leaf, self._row, given)
+        return jax.tree.unflatten(structure, map(of_leaf, range(len(kinds))))
 
     def _room(self, length: int) -> Arrays:
         return jax.tree.map(lambda x: aligned_zeros((length, *x.shape[1:]), x.dtype), self._row)

@@ -1,17 +1,19 @@
-"""Users' sources of rows, behind one way to read them, with every check on what they give."""
+"""Users' sources of rows, behind one way to read them."""
 
 import abc
 import contextlib
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+import itertools
+import threading
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
-from hybrid_optax._base.arrays import numeric
-from hybrid_optax._base.trees import outline
 from hybrid_optax._base.types import Arrays
-from hybrid_optax.problems._problem import described_rows
+from hybrid_optax.problems._batches import Batches, SourceError, blamed, is_sparse, named_leaves
+from hybrid_optax.problems._frames import require_eager, warn_of_reordered_rows
 
 Span: TypeAlias = tuple[int, int]
 
@@ -29,41 +31,47 @@ class Block(NamedTuple):
 
     @property
     def stop(self) -> int:
-        return self.start + len(self.leaves[0])
+        return self.start + (len(self.leaves[0]) if self.leaves else 0)
 
 
 class Source(abc.ABC):
-    """`row` has the shapes and dtypes of a batch of one row. `seeks` if it can skip rows."""
+    """Rows that can be read again and again.
+
+    Attributes:
+        size: How many there are.
+        row: The shapes and dtypes of a batch of one row.
+        seeks: Whether it can skip rows.
+        mapped: The leaves whose blocks are views of a file, which no later read overwrites.
+        is_thread_bound: Whether only the thread that made it can read it.
+    """
 
     size: int
-    row: Arrays = None
     seeks: bool
+    mapped: Collection[int] = ()
+
+    def __init__(self) -> None:
+        self._batches = Batches()
+        self.is_thread_bound = False
+        try:
+            _in_another_thread(self._survey)
+        except SourceError:
+            if self.row is not None:
+                raise
+            self.is_thread_bound = True  # As a SQLite connection is. Any other failure recurs.
+            self._survey(threading.Event())
+        self._batches.is_settled = True
+
+    @property
+    def row(self) -> Arrays:
+        return self._batches.row
 
     @abc.abstractmethod
     def blocks(self, spans: Iterable[Span]) -> Generator[Block]:
         """Blocks that cover the spans, in order."""
 
-    def _block(self, start: int, batch: Arrays) -> Block:
-        named, structure = jax.tree.flatten_with_path(batch, _is_sparse)
-        leaves = [_array(jax.tree_util.keystr(path), leaf, start) for path, leaf in named]
-        if len({len(leaf) for leaf in leaves}) != 1:
-            raise ValueError(
-                f"The arrays of a batch must have one length, and from row {start} `source` gave "
-                f"{[len(leaf) for leaf in leaves]}."
-            )
-        kinds = [jax.ShapeDtypeStruct((1, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
-        row = jax.tree.unflatten(structure, kinds)
-        if self.row is None:
-            self.row = row
-        if outline(row) != outline(self.row) or not all(
-            np.can_cast(leaf.dtype, first.dtype, "same_kind")
-            for leaf, first in zip(leaves, jax.tree.leaves(self.row), strict=True)
-        ):
-            raise ValueError(
-                f"From row {start}, `source` gave rows of {described_rows(row)}, after rows of "
-                f"{described_rows(self.row)}. Pad or convert the batches, so that all are alike."
-            )
-        return Block(start, leaves)
+    @abc.abstractmethod
+    def _survey(self, stop: threading.Event) -> None:
+        """Reads enough to know `size` and `row`."""
 
     def _require_size(self, found: int, at_least: bool = False) -> None:
         if found != self.size:
@@ -79,6 +87,14 @@ class _Sliced(Source):
 
     def __init__(self, arrays: Arrays) -> None:
         self._arrays = arrays
+        named = named_leaves(arrays)
+        for name, leaf in named.items():
+            require_eager(name, leaf)
+        warn_of_reordered_rows(named)
+        self.mapped = {i for i, leaf in enumerate(named.values()) if isinstance(leaf, np.memmap)}
+        super().__init__()
+
+    def _survey(self, stop: threading.Event) -> None:
         lengths = self._lengths()
         if len(set(lengths.values())) > 1:
             raise ValueError(f"All arrays in `source` must have the same length; got {lengths}.")
@@ -90,23 +106,22 @@ class _Sliced(Source):
         for length in self._lengths().values():
             self._require_size(length)
         for start, stop in spans:
-            with _blamed(start):
+            with blamed(start):
                 batch = jax.tree.map(lambda x, rows=slice(start, stop): x[rows], self._arrays)
-            block = self._block(start, batch)
+            block = Block(start, self._batches.leaves(start, batch))
             if block.stop != stop:
                 self._require_size(block.stop)
             yield block
 
     def _lengths(self) -> dict[str, int]:
         lengths = {}
-        for path, leaf in jax.tree.leaves_with_path(self._arrays, _is_sparse):
-            name = f"source{jax.tree_util.keystr(path)}"
-            with _blamed(0):
+        for name, leaf in named_leaves(self._arrays).items():
+            with blamed(0):
                 shape = getattr(leaf, "shape", None)
                 if shape is None and hasattr(leaf, "__len__"):
                     shape = (len(leaf),)
             unfit = isinstance(leaf, str | bytes | Mapping) or not hasattr(leaf, "__getitem__")
-            if unfit or not shape or _is_sparse(leaf):
+            if unfit or not shape or is_sparse(leaf):
                 raise ValueError(f"`{name}` cannot be a {type(leaf).__name__}. {_FORMS}")
             lengths[name] = shape[0]
         return lengths
@@ -117,8 +132,12 @@ class _Iterated(Source):
 
     def __init__(self, make_iterator: Callable[[], Iterable[Arrays]]) -> None:
         self._make_iterator = make_iterator
+        super().__init__()
+
+    def _survey(self, stop: threading.Event) -> None:
         with contextlib.closing(self._one_pass()) as blocks:
-            self.size = max((block.stop for block in blocks), default=0)
+            read = itertools.takewhile(lambda _: not stop.is_set(), blocks)
+            self.size = max((block.stop for block in read), default=0)
 
     def blocks(self, spans: Iterable[Span]) -> Generator[Block]:
         seen = 0
@@ -136,16 +155,19 @@ class _Iterated(Source):
 
     def _one_pass(self) -> Generator[Block]:
         start, end = 0, object()
-        with _blamed(start):
+        with blamed(start):
             batches = iter(self._make_iterator())
         try:
             while True:
-                with _blamed(start):
+                with blamed(start):
                     batch = next(batches, end)
                 if batch is end:
                     return
-                yield (block := self._block(start, batch))
-                start = block.stop
+                if self.row is None:
+                    warn_of_reordered_rows(named_leaves(batch))
+                if leaves := self._batches.leaves(start, batch):
+                    yield (block := Block(start, leaves))
+                    start = block.stop
         finally:
             if hasattr(batches, "close"):  # A loader's own threads end with it.
                 batches.close()
@@ -160,29 +182,11 @@ def source_of(given: object) -> Source:
     return source
 
 
-@contextlib.contextmanager
-def _blamed(row: int) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        raise RuntimeError(
-            f"`source` raised {type(error).__name__} when read from row {row}: {error}\n"
-            "Repair it and run again. A checkpoint that was saved is whole."
-        ) from error
-
-
-def _is_sparse(node: object) -> bool:
-    return hasattr(node, "todense")
-
-
-def _array(path: str, leaf: object, start: int) -> np.ndarray:
-    with _blamed(start):  # A lazy array reads here.
-        array = np.asanyarray(leaf)
-    if array.ndim == 0:
-        raise ValueError(
-            f"`source` must give dense arrays with a row a sample, and from row {start} it gave "
-            f"a {type(leaf).__name__} as `batch{path}`. Have it give batches, as NumPy arrays."
-        )
-    if array.dtype.names:
-        raise ValueError(f"`source{path}` has the fields {array.dtype.names}. Pass each by itself.")
-    return numeric(f"source{path}[{start}:]", array)
+def _in_another_thread(read: Callable[[threading.Event], None]) -> None:
+    """`read` is told to stop if this thread is interrupted."""
+    stop = threading.Event()
+    with ThreadPoolExecutor(1, "hybrid_optax reader") as thread:
+        try:
+            thread.submit(read, stop).result()
+        finally:
+            stop.set()

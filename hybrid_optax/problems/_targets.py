@@ -11,6 +11,7 @@ from hybrid_optax._base.arrays import finite, owned, real_array, weights_of
 from hybrid_optax._base.checks import is_traced, where_valid
 from hybrid_optax._base.types import Floats, Scalar
 from hybrid_optax.problems._families import Family
+from hybrid_optax.problems._frames import is_missing, require_eager
 
 Classes = tuple[Hashable, ...]
 
@@ -33,6 +34,7 @@ def checked_targets(
     given: object, family: Family, size: int, dtype: DTypeLike
 ) -> tuple[Floats, jax.Array]:
     """The targets before rounding, and in `dtype` or their own, whichever is wider."""
+    require_eager("y", given)
     y = _one_a_row("y", real_array("y", given), size, 2)
     own = given.dtype if is_traced(given) and isinstance(given, jax.Array) else y.dtype
     if not is_traced(given) and np.asarray(given).dtype != np.float64:
@@ -101,10 +103,11 @@ def checked_classes(given: object, size: int) -> tuple[jax.Array, Classes]:
 
 
 def _encoded(given: object, size: int) -> tuple[np.ndarray, Classes]:
+    require_eager("y", given)
     # NumPy would turn a NaN in a list of strings into the class "nan".
     y = np.asanyarray(given, object if isinstance(given, list | tuple) else None)
     y = np.asanyarray(_one_a_row("y", y, size))
-    missing = np.array(list(map(_is_missing, y))) if y.dtype == object else y != y
+    missing = np.array(list(map(is_missing, y))) if y.dtype == object else y != y
     where_valid("y", y, ~np.ma.filled(missing, True), "A label is missing. Drop its row.")
     try:
         classes, labels = np.unique(np.asarray(y), return_inverse=True)
@@ -115,10 +118,3 @@ def _encoded(given: object, size: int) -> tuple[np.ndarray, Classes]:
     if len(classes) < 2:
         raise ValueError(f"`y` has the one class {classes[0]}. Pass rows of at least two.")
     return labels, tuple(classes)
-
-
-def _is_missing(label: object) -> bool:
-    try:
-        return label is None or label is np.ma.masked or bool(label != label)
-    except TypeError:  # pandas's NA.
-        return True

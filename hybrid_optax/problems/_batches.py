@@ -1,0 +1,117 @@
+"""Checks that the batches of a source are alike, and turns them into arrays."""
+
+import contextlib
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from hybrid_optax._base.arrays import can_hold, numeric, warn_if_it_wraps
+from hybrid_optax._base.trees import outline
+from hybrid_optax._base.types import Arrays
+from hybrid_optax.problems._frames import Names, frame_of
+from hybrid_optax.problems._problem import described_rows
+
+
+class SourceError(RuntimeError):
+    """The user's source has raised."""
+
+
+class Batches:
+    """What the batches so far have had in common.
+
+    Attributes:
+        row: The shapes and dtypes of a batch of one row, or None before the first.
+        is_settled: Whether those dtypes are final. Until then they widen to hold each batch.
+    """
+
+    def __init__(self) -> None:
+        self.row: Arrays = None
+        self.is_settled = False
+        self._columns: dict[str, Names] = {}
+        self._wrapped: set[str] = set()
+        # This setting can belong to a thread, and batches are read in another.
+        self._has_x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def leaves(self, start: int, batch: Arrays) -> list[np.ndarray]:
+        """Those of the batch from row `start`, or none if it has no rows."""
+        named = named_leaves(batch)
+        # A filter can leave an empty frame with other dtypes, or with no columns.
+        if named and all(getattr(leaf, "shape", ())[:1] == (0,) for leaf in named.values()):
+            return []
+        leaves = [self._array(name, leaf, start) for name, leaf in named.items()]
+        if len({len(leaf) for leaf in leaves}) != 1:
+            raise ValueError(
+                f"The arrays of a batch must have one length, and from row {start} `source` gave "
+                f"{[len(leaf) for leaf in leaves]}."
+            )
+        kinds = [jax.ShapeDtypeStruct((1, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
+        row = jax.tree.unflatten(jax.tree.structure(batch, is_sparse), kinds)
+        if self.row is None:
+            self.row = row
+        is_alike = outline(row) == outline(self.row)
+        if is_alike and not self.is_settled:
+            self.row = jax.tree.map(_widened, self.row, row)
+        with jax.enable_x64(self._has_x64):
+            if not (is_alike and all(map(_fits, jax.tree.leaves(self.row), leaves))):
+                raise ValueError(
+                    f"From row {start}, `source` gave rows of {described_rows(row)}, after rows of "
+                    f"{described_rows(self.row)}. Pad or convert the batches, so that all are "
+                    "alike."
+                )
+            for name, leaf in zip(named, leaves, strict=True):
+                if name not in self._wrapped and warn_if_it_wraps(name, leaf):
+                    self._wrapped.add(name)
+        return leaves
+
+    def _array(self, name: str, leaf: object, start: int) -> np.ndarray:
+        if (frame := frame_of(name, leaf)) is not None:
+            first, rows = self._columns.setdefault(name, frame.names), f"{name}[{start}:]"
+            if len(frame.names) == len(first):  # Another width is refused as another shape.
+                frame = frame.in_order(rows, first, "which its first batch had")
+            return frame.dense(rows)
+        with blamed(start):  # A lazy array reads here.
+            array = np.asanyarray(leaf)
+        if array.ndim == 0:
+            raise ValueError(
+                f"`source` must give dense arrays with a row a sample, and from row {start} it "
+                f"gave a {type(leaf).__name__} as `batch{name.removeprefix('source')}`. Have it "
+                "give batches, as NumPy arrays."
+            )
+        if array.dtype.names:
+            raise ValueError(f"`{name}` has the fields {array.dtype.names}. Pass each by itself.")
+        return numeric(f"{name}[{start}:]", array)
+
+
+def named_leaves(batch: Arrays) -> dict[str, Arrays]:
+    leaves = jax.tree.leaves_with_path(batch, is_sparse)
+    return {f"source{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}
+
+
+def is_sparse(node: object) -> bool:
+    return hasattr(node, "todense")
+
+
+@contextlib.contextmanager
+def blamed(row: int) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        raise SourceError(
+            f"`source` raised {type(error).__name__} when read from row {row}: {error}\n"
+            "Repair it and run again. A checkpoint that was saved is whole."
+        ) from error
+
+
+def _widened(kind: jax.ShapeDtypeStruct, other: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+    try:
+        return jax.ShapeDtypeStruct(kind.shape, np.promote_types(kind.dtype, other.dtype))
+    except TypeError:  # NumPy cannot promote bfloat16 with every dtype.
+        return kind
+
+
+def _fits(kind: jax.ShapeDtypeStruct, leaf: np.ndarray) -> bool:
+    """A float may be rounded as far as JAX would round it anyway."""
+    is_float = leaf.dtype.kind in "fc"
+    is_as_fine = is_float and np.can_cast(jax.dtypes.canonicalize_dtype(leaf.dtype), kind.dtype)
+    return is_as_fine or can_hold(kind.dtype, leaf)
