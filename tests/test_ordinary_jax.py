@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import scipy.sparse
 from support import KEY
@@ -15,6 +16,10 @@ RNG = np.random.default_rng(0)
 X = RNG.normal(size=(48, 3)).astype("float32")
 Y = (X @ [1, 2, 3] + RNG.normal(size=48)).astype("float32")
 START = np.zeros(3, "float32")
+
+
+def box(lower, upper):
+    return hx.prox.projection(optax.projections.projection_box, lower, upper)
 
 
 def squares(w, rows):
@@ -89,7 +94,7 @@ def test_smoothness_is_estimated_through_a_custom_vjp():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("penalty", [None, hx.prox.box(-99.0, 99.0)])
+@pytest.mark.parametrize("penalty", [None, box(-99.0, 99.0)])
 def test_a_fit_of_a_custom_vjp_has_a_derivative(penalty):
     def fitted(strength):
         problem = hx.finite_sum(lambda w, b: custom_squares(w, b) + strength * w @ w, (X, Y))

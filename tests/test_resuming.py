@@ -6,6 +6,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from support import KEY
 
@@ -16,6 +17,10 @@ RNG = np.random.default_rng(0)
 X = RNG.normal(size=(200, 3)).astype("float32")
 Y = (X @ [1, 2, 3] + RNG.normal(size=200)).astype("float32")
 START = np.zeros(3, "float32")
+
+
+def box(lower, upper):
+    return hx.prox.projection(optax.projections.projection_box, lower, upper)
 
 
 def squares(w, rows):
@@ -45,8 +50,8 @@ def root_loss(variance, rows):
 PLAIN = hx.finite_sum(squares, (X, Y))
 PAIRS = {
     "l1": [(PLAIN, START, hx.prox.l1(own)) for own in (0.1, 1.0)],
-    "box": [(PLAIN, START, hx.prox.box(-9.0, own)) for own in (1.5, 2.5)],
-    "bounds": [(PLAIN, START, hx.prox.box(-9.0, np.array([9, own, 9.0]))) for own in (1.5, 2.5)],
+    "box": [(PLAIN, START, box(-9.0, own)) for own in (1.5, 2.5)],
+    "bounds": [(PLAIN, START, box(-9.0, np.array([9, own, 9.0]))) for own in (1.5, 2.5)],
     "l2": [(logistic(l2=own), logistic().init(), None) for own in (1e-4, 1e-5)],
     "a literal": [(ridge(own), START, None) for own in (1e-6, 2e-6)],
     "one row": [(hx.finite_sum(squares, (X, own)), START, None) for own in (Y, nudged(Y))],

@@ -160,3 +160,8 @@ def zero_beside(tree: Arrays, dtype: DTypeLike) -> jax.Array:
 def beside(state: T, tree: Arrays) -> T:
     """`state` with its counters moved to the devices of `tree`."""
     return jax.tree.map(lambda leaf: leaf + zero_beside(tree, leaf.dtype), state)
+
+
+def by_row(values: jax.Array, like: jax.Array) -> jax.Array:
+    """`values` with axes added at the end, to multiply `like` with."""
+    return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from hybrid_optax._base.differences import value_and_slope
-from hybrid_optax._base.trees import split_exponent, times_power_of_two, widen
+from hybrid_optax._base.trees import by_row, split_exponent, times_power_of_two, widen
 from hybrid_optax._base.types import Arrays
 from hybrid_optax.problems._problem import Batch, Problem
 
@@ -96,7 +96,9 @@ def _mean(
         values, exponents = of_chunk(chunk)
         common = jnp.maximum(total[1], exponents.max())
         values = jax.vmap(times_power_of_two)(values, exponents - common)
-        share = jax.tree.map(lambda leaf: (leaf.T * (chunk < count)).T.sum(axis=0) / count, values)
+        share = jax.tree.map(
+            lambda leaf: (by_row(chunk < count, leaf) * leaf).sum(0) / count, values
+        )
         return (
             optax.tree.add(times_power_of_two(total[0], total[1] - common), share),
             common,

@@ -36,7 +36,7 @@ def corrected(setup: Setup, count: Count, unplanned: jax.Array) -> Count:
     passes = jnp.divmod(jnp.cumsum(unplanned, axis=0, dtype=jnp.int32), _HALF_WORD)
     sizes = [part.astype(np.int32) for part in np.divmod(_batch_sizes(setup), _HALF_WORD)]
     # Long multiplication in half words, so that no partial product overflows.
-    products = jnp.stack([mine * size for mine in passes for size in sizes])
+    products = jnp.stack([mine * size[None] for mine in passes for size in sizes])
     carried, kept = (
         part.sum(axis=(2, 3), dtype=jnp.int32) for part in jnp.divmod(products, _HALF_WORD)
     )

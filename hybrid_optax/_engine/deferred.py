@@ -50,7 +50,7 @@ class Deferred(NamedTuple):
         stored = self.stored.at[columns].set(
             _side_by_side(arrays, legs), mode="drop", wrap_negative_indices=False
         )
-        product = _dot(list(change.T[..., None, None]), list(self.changes))
+        product = _dot(list(change.T[..., None, None]), list(self.changes[:, None]))
         begun = jnp.arange(self.changes.shape[-1]) < legs
         changes = jnp.where(begun, self.changes + (change[..., None] + product), 0)
         return type(self)(stored, changes, legs)
@@ -63,7 +63,7 @@ def probes_like(arrays: list[jax.Array], seed: jax.Array) -> jax.Array:
     """
     count, entry, dtype = len(arrays), arrays[0].shape[1:], arrays[0].dtype
     spread = (seed * _SCALES + jnp.arange(_SCALES)) % 2**15 * 20_251 % 2**15  # The golden ratio.
-    probes = jnp.eye(count, dtype=dtype)[..., None] * (1 + spread.astype(dtype) / 2**15)
+    probes = jnp.eye(count, dtype=dtype)[..., None] * (1 + spread.astype(dtype) / 2**15)[None, None]
     probes = probes.reshape(count, -1, *[1] * len(entry))
     return jnp.broadcast_to(probes, (*probes.shape[:2], *entry))
 

@@ -103,7 +103,7 @@ def _preconditioner_root(task: Task, params: optax.Params) -> jax.Array:
         return unit
     # With less damping, it would blow up the rounding along a flat direction.
     damping = curvature.accuracy ** (1 / 3) * jnp.eye(len(x), dtype=x.dtype)
-    root = whitened(unit[:, None] * curvature.matrix * unit + damping, jnp.diag(unit)).T
+    root = whitened(unit[:, None] * curvature.matrix * unit[None] + damping, jnp.diag(unit)).T
     return jnp.where(jnp.isfinite(root).all(), root, jnp.diag(unit))
 
 

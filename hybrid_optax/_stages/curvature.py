@@ -218,7 +218,7 @@ def _positive_diagonal(matrix: jax.Array) -> jax.Array:
 def _correlations(matrix: jax.Array, damping: jax.Array | float) -> jax.Array:
     scale = ratio(1, jnp.sqrt(jnp.diag(matrix)), 0)
     eye = jnp.eye(len(matrix), dtype=bool)
-    return jnp.where(eye, 1 + damping, scale[:, None] * matrix * scale).astype(matrix.dtype)
+    return jnp.where(eye, 1 + damping, scale[:, None] * matrix * scale[None]).astype(matrix.dtype)
 
 
 def _damped_root(matrix: jax.Array, seen: jax.Array) -> jax.Array:

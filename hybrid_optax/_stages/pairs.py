@@ -59,7 +59,7 @@ def with_pair(
     )
     own = wanted & (jnp.arange(len(pairs.weights)) == slot)
     column = _products(moves, change)[:, None].astype(pairs.crossed.dtype)
-    crossed = jnp.where(own[:, None], 0, jnp.where(own, column, pairs.crossed))
+    crossed = jnp.where(own[:, None], 0, jnp.where(own[None], column, pairs.crossed))
     return Pairs(pairs.added + wanted, moves, changes, weights, crossed)
 
 
@@ -82,11 +82,11 @@ def _substituted(
     """The shares with shares = alone − weights·(crossed @ shares), found a pair at a time."""
     length, used = len(pairs.weights), pairs.weights > 0
     ages = (pairs.added - 1 - jnp.arange(length)) % length
-    coupling = jnp.where(used[:, None] & used, pairs.weights[:, None] * crossed, 0)
+    coupling = jnp.where(used[:, None] & used[None], pairs.weights[:, None] * crossed, 0)
     turns = ages if newest_first else length - 1 - ages
 
     def settle(turn: jax.Array, shares: jax.Array) -> jax.Array:
-        own = alone - jnp.sum(coupling * shares, axis=1)
+        own = alone - jnp.sum(coupling * shares[None], axis=1)
         return jnp.where(used & (turns == turn), own, shares).astype(shares.dtype)
 
     return jax.lax.fori_loop(0, length, settle, jnp.zeros_like(pairs.weights))

@@ -28,7 +28,7 @@ def _by_elimination(symmetric: jax.Array, columns: jax.Array) -> jax.Array:
         own = jax.lax.dynamic_index_in_dim(row, pivot, 0, False, allow_negative_indices=False)
         row /= jnp.sqrt(own)
         place = jax.lax.broadcasted_iota(pivot.dtype, both.shape, 0)
-        later = jnp.where(place > pivot, both - row[:size, None] * row, both)
+        later = jnp.where(place > pivot, both - row[:size, None] * row[None], both)
         return jnp.where(place == pivot, row, later)
 
     both = jnp.concatenate([symmetric, columns], axis=1)

@@ -10,7 +10,15 @@ import optax
 from jax.typing import ArrayLike
 
 from hybrid_optax._base.checks import is_traced, whole_number
-from hybrid_optax._base.trees import all_finite, copy_like, outline, real_dtype, select, widen
+from hybrid_optax._base.trees import (
+    all_finite,
+    by_row,
+    copy_like,
+    outline,
+    real_dtype,
+    select,
+    widen,
+)
 from hybrid_optax._base.types import Arrays
 
 MAX_BYTES = 2**30
@@ -106,7 +114,7 @@ def scale_by_saga(
         )
         # A row that is drawn twice changes the table, and so its mean, only once.
         first = _first_of_each(rows)
-        change = jax.tree.map(lambda x: (x.T * first).T, change)
+        change = jax.tree.map(lambda x: by_row(first, x) * x, change)
 
         def summed(terms: Arrays) -> optax.Updates:
             if slopes_shape is None:

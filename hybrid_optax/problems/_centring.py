@@ -12,10 +12,9 @@ import numpy as np
 
 from hybrid_optax._base.arrays import owned
 from hybrid_optax._base.checks import is_traced
-from hybrid_optax._base.trees import pytree
+from hybrid_optax._base.trees import by_row, pytree
 from hybrid_optax._base.types import Floats, Matrix
 from hybrid_optax.problems._features import Features
-from hybrid_optax.problems._linear_model import by_row
 from hybrid_optax.problems._sparse import SparseRows
 
 Params: TypeAlias = dict[str, jax.Array]

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from hybrid_optax._base.trees import add_compensated, pytree, real_dtype, widen
+from hybrid_optax._base.trees import add_compensated, by_row, pytree, real_dtype, widen
 from hybrid_optax._base.types import Arrays, T
 from hybrid_optax.problems._features import Features
 from hybrid_optax.problems._finite_sum import FiniteSum
@@ -140,11 +140,6 @@ class LinearModel(FiniteSum):
 
     def _chunk_lengths(self, count: int) -> list[int]:
         return [chunk_length(self.data[0], count)]
-
-
-def by_row(values: jax.Array, like: jax.Array) -> jax.Array:
-    """`values` with axes added at the end, to multiply `like` with."""
-    return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
 
 
 def add_weighted(total: jax.Array, rows: Features, weights: jax.Array) -> jax.Array:

@@ -112,9 +112,10 @@ class Shares(Problem):
         """One from each of `count` equal parts of all the rows, taken in order."""
         weights, counts = np.array(self.layout.weights), np.array(self.layout.counts, np.int32)
         places = (jnp.arange(count) + jax.random.uniform(key, (count,))) / count
-        within = (places[:, None] - (np.cumsum(weights) - weights)) / weights
+        within = (places[:, None] - (np.cumsum(weights) - weights)[None]) / weights[None]
         chosen = jax.nn.one_hot((within >= 0).sum(axis=1) - 1, len(counts))
-        indices = (jnp.clip(within, 0, 1) * counts).astype(jnp.int32).clip(max=counts - 1)
+        indices = (jnp.clip(within, 0, 1) * counts[None]).astype(jnp.int32)
+        indices = indices.clip(max=counts[None] - 1)
         drawn = super().draw_singles(key, count)
         return drawn._replace(samples=_Picks(indices[..., None], chosen))
 
@@ -139,7 +140,9 @@ class Shares(Problem):
             raise ValueError("`replace=False` does not work with `per_process`. Leave it out.")
         counts = np.array(self.layout.counts, np.int32)
         each = (*shape[:-1], len(counts), -(-shape[-1] // len(counts)))
-        indices = jax.random.randint(key, each, 0, counts[:, None], jnp.int32)
+        indices = jax.random.randint(
+            key, each, 0, np.broadcast_to(counts[:, None], each), jnp.int32
+        )
         return _Picks(indices, jnp.broadcast_to(jnp.array(self.layout.weights), each[:-1]))
 
     def _snapshot_counts(self, count: int) -> Collection[int]:
