@@ -3,7 +3,17 @@
 from hybrid_optax import _start_up  # noqa: F401
 
 # isort: split
-from hybrid_optax import _stored_names, datasets, methods, plots, problems, prox, stages, theory  # noqa: F401
+from hybrid_optax import (  # noqa: F401
+    _stored_names,
+    datasets,
+    integrations,
+    methods,
+    plots,
+    problems,
+    prox,
+    stages,
+    theory,
+)
 from hybrid_optax._engine.result import MinimizeResult, Result
 from hybrid_optax._jobs.configs import grid
 from hybrid_optax._jobs.constants import estimate_constants
@@ -46,6 +56,7 @@ __all__ = [
     "hybrid_newton",
     "hybrid_sgd",
     "mars",
+    "integrations",
     "methods",
     "minimize",
     "out_of_core",

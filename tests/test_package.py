@@ -22,6 +22,7 @@ BELOW = {
     "_engine": PURE | {"problems", "methods"},
     "_jobs": PURE | {"problems", "methods", "_engine"},
     "_minimize": PURE | {"problems", "methods", "_engine", "_jobs"},
+    "integrations": {"_base", "_transforms"},
     "datasets": {"_base"},
     "plots": {"_base", "_engine", "_jobs"},
     "_cli": {"_base", "datasets", "methods", "problems", "__init__"},
@@ -79,7 +80,7 @@ def test_import_needs_no_extra_and_changes_no_setting():
     program = """
 import sys, jax, optax
 before = dict(jax.config.values)
-for name in ("sklearn", "matplotlib", "tqdm", "orbax", "flax", "libsvmdata"):
+for name in ("sklearn", "matplotlib", "tqdm", "orbax", "flax", "libsvmdata", "numpyro", "narwhals"):
     sys.modules[name] = None
 import hybrid_optax
 assert jax.config.values == before

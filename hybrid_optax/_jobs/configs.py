@@ -18,6 +18,7 @@ from hybrid_optax._base.checks import is_traced
 from hybrid_optax._base.trees import abstract, real_dtype
 from hybrid_optax._base.types import Scalar, T
 from hybrid_optax._jobs.inputs import captured_problem, checked_method
+from hybrid_optax._jobs.models import Model
 from hybrid_optax.methods._method import Method
 from hybrid_optax.methods._traced import CapturedMethod
 from hybrid_optax.problems._problem import Problem, checked_problem
@@ -70,6 +71,7 @@ class Makers(NamedTuple):
 
     method: Callable[..., Method]
     problem: Problem | Callable[..., Problem]
+    model: Model
 
     def check(self, configs: Configs) -> None:
         if not callable(self.method):
@@ -88,7 +90,8 @@ class Makers(NamedTuple):
     def problem_for(self, config: _Config) -> Problem:
         if not callable(self.problem):
             return self.problem
-        return checked_problem(self.problem(**_named_by(self.problem, config)))
+        made = checked_problem(self.problem(**_named_by(self.problem, config)))
+        return self.model.problem_of_params(made)
 
     def method_for(self, config: _Config, problem: Problem) -> Method:
         given: dict[str, object] = dict(config)

@@ -42,7 +42,8 @@ def estimate_constants(
         >>> round(float(constants.smoothness), 4), round(float(constants.variance), 4)
         (5.0, 9.0)
     """
-    problem, params, key = checked_start(problem, params, jax.random.key(0) if key is None else key)
+    problem, model, key = checked_start(problem, params, jax.random.key(0) if key is None else key)
+    params = model.params
     counts = (
         whole_number("num_samples", num_samples, minimum=2),
         whole_number("num_iterations", num_iterations),

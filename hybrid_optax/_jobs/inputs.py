@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.typing import ArrayLike
 
 from hybrid_optax._base.capture import capture
 from hybrid_optax._base.functions import as_pytree
 from hybrid_optax._base.trees import abstract
 from hybrid_optax._engine.setup import Metrics, Setup
+from hybrid_optax._jobs.models import Model
 from hybrid_optax.methods._method import Method
 from hybrid_optax.methods._traced import CapturedMethod
 from hybrid_optax.problems._problem import Problem, Request, checked_problem
@@ -68,10 +68,11 @@ def captured_metrics(metrics: Metrics | None, params: optax.Params) -> Metrics:
 
 def checked_start(
     problem: Problem, params: optax.Params, key: jax.Array
-) -> tuple[Problem, optax.Params, jax.Array]:
-    problem, params = checked_problem(problem), checked_params(params)
-    problem.check_params(params)
-    return problem, params, checked_key(key)
+) -> tuple[Problem, Model, jax.Array]:
+    """The problem that is returned takes the model's params."""
+    problem, model = checked_problem(problem), Model(params)
+    problem.check_params(model.params)
+    return model.problem_of_params(problem), model, checked_key(key)
 
 
 def checked_method(method: object, problem: Problem) -> Method:
@@ -87,21 +88,6 @@ def checked_method(method: object, problem: Problem) -> Method:
                 f"problem's size is {problem.size}."
             )
     return method
-
-
-def checked_params(params: optax.Params) -> optax.Params:
-    def checked(path: jax.tree_util.KeyPath, leaf: ArrayLike) -> ArrayLike:
-        leaf = leaf if isinstance(leaf, jax.Array) else np.array(leaf)
-        if not jnp.issubdtype(leaf.dtype, jnp.inexact):
-            raise ValueError(
-                f"`params{jax.tree_util.keystr(path)}` must hold floats; got {leaf.dtype}. "
-                "Convert it with .astype(float), or leave it out of params."
-            )
-        return leaf
-
-    if not jax.tree.leaves(params):
-        raise ValueError("`params` holds no arrays. Pass the starting point.")
-    return jax.tree.map_with_path(checked, params)
 
 
 def checked_key(key: jax.Array) -> jax.Array:

@@ -34,6 +34,7 @@ from hybrid_optax._jobs.fingerprint import (
     loss_and_norm,
     probe,
 )
+from hybrid_optax._jobs.models import Model
 from hybrid_optax._jobs.pacing import Pacer
 from hybrid_optax.methods._wrappers import evaluation_params, iterates_elsewhere
 
@@ -100,8 +101,9 @@ class Job(Generic[R_co]):
         settings: Mapping[str, ArrayLike],
         feed: Feed | None = None,
         predecessor: Callable[[], Self | None] = lambda: None,
+        model: Model | None = None,
     ) -> None:
-        self._predecessor = predecessor
+        self._predecessor, self._model = predecessor, model
         self._work, self._params, self._placement = placement.put(work), params, placement
         self._constants, self._settings, self._feed = constants, settings, feed
         self._code = CompiledCode.of(work)
@@ -168,7 +170,8 @@ class Job(Generic[R_co]):
         if not (self._warned or is_traced(succeeded) or np.asarray(succeeded).all()):
             self._warned = True
             warn_of_divergence(result)
-        return self._placement.hand_back(finished)
+        finished = self._placement.hand_back(finished)
+        return finished if self._model is None else self._model.put_back(finished)
 
     def save(self, directory: FilePath) -> None:
         """Saves the job at its last record, to a path or a URL that Orbax takes.

@@ -48,7 +48,8 @@ def run(
     Args:
         method: From `hx.methods`, or any optimizer in an `hx.Method`.
         problem: From `finite_sum`, `expectation`, `out_of_core` or `hx.problems`.
-        params: The starting point, a pytree.
+        params: The starting point: a pytree, or a model of Equinox or Flax NNX. What is not a float
+            is set aside, and comes back in the result.
         key: Decides every sample.
         num_records: Records after the one at the start, evenly spaced in steps and at most one
             a step. They are not charged to the budget and change the path by rounding at most.
@@ -81,13 +82,14 @@ def start_run(
     mesh: Mesh | None = None,
 ) -> Job[Result]:
     """Sets up `run`, with the same arguments, as a `Job` that has not yet taken a step."""
-    problem, params, key = checked_start(problem, params, key)
+    problem, model, key = checked_start(problem, params, key)
+    params, metrics = model.params, model.metrics_of_params(metrics)
     method, num_records = checked_method(method, problem), whole_number("num_records", num_records)
 
     def job_of(own: Method) -> Job[Result]:
         earlier = own.recipe.predecessor
         parts = job_parts(own, problem, params, key, num_records, metrics, mesh)
-        return Job(*parts, lambda: None if earlier is None else job_of(earlier))
+        return Job(*parts, lambda: None if earlier is None else job_of(earlier), model)
 
     return job_of(method)
 

@@ -30,8 +30,9 @@ from hybrid_optax._jobs.constants import usable_constants
 from hybrid_optax._jobs.contents import Contents, contents_of
 from hybrid_optax._jobs.devices import Placement, replicate
 from hybrid_optax._jobs.fingerprint import problem_contents
-from hybrid_optax._jobs.inputs import captured_problem, captured_setup, checked_key, checked_params
+from hybrid_optax._jobs.inputs import captured_problem, captured_setup, checked_key
 from hybrid_optax._jobs.job import Job
+from hybrid_optax._jobs.models import Model
 from hybrid_optax._jobs.sweep_result import SweepResult
 from hybrid_optax.methods._method import Method
 from hybrid_optax.problems._out_of_core import NOT_TRACED, OutOfCore
@@ -62,7 +63,7 @@ def sweep(
         make_method: Takes one configuration as traced keyword arguments and returns a `Method`.
         problem: As in `run`, or a function that makes it from traced settings. Each of the two
             functions then gets the settings that it names, and `make_method` may name `problem`.
-        params: The starting point of every entry.
+        params: The starting point of every entry, as in `run`.
         key: Decides every sample.
         configs: A dict of equally long arrays, such as `grid` makes. Sizes cannot be swept.
         num_seeds: Independent runs of each configuration.
@@ -114,7 +115,10 @@ def start_sweep(
     """Sets up `sweep`, with the same arguments, as a `Job` that has not yet taken a step."""
     problem = problem if callable(problem) else checked_problem(problem)
     given = problem, params, key, configs, num_seeds, num_records
-    params, key = checked_params(params), checked_key(key)
+    model, key = Model(params), checked_key(key)
+    params = model.params
+    if isinstance(problem, Problem):
+        problem = model.problem_of_params(problem)
     configs, num_records = checked_configs(configs), whole_number("num_records", num_records)
     if isinstance(problem, OutOfCore):
         raise ValueError(NOT_TRACED)
@@ -125,14 +129,16 @@ def start_sweep(
         )
     placement = Placement.find(mesh, (params, problem))
     problem, params = placement.put((problem, params))
-    makers, constants = Makers(make_method, problem), None
+    makers, constants = Makers(make_method, problem, model), None
     with placement.tracing():
         with contextlib.nullcontext() if mesh is None else no_mesh():
             maker, (method, blank), needs_smoothness, has_predecessor = captured_maker(
                 makers, configs, params, key
             )
             common = blank or captured_problem(method, checked_problem(problem), params, key)
-            setup = captured_setup(method, common, params, key, metrics, num_records)
+            setup = captured_setup(
+                method, common, params, key, model.metrics_of_params(metrics), num_records
+            )
         if needs_smoothness and callable(problem):
             constants = jax.lax.map(
                 lambda config: usable_constants(makers.problem_for(config), params), configs
@@ -160,7 +166,7 @@ def start_sweep(
         earlier = of_predecessors(make_method)
         return start_sweep(earlier, *given, metrics=metrics, chunk_size=chunk_size, mesh=mesh)
 
-    return Job(work, params, placement, constants, settings, None, predecessor)
+    return Job(work, params, placement, constants, settings, None, predecessor, model)
 
 
 @pytree

@@ -63,7 +63,7 @@ class SweepResult(Result):
                 "one configuration to hx.run to see its error."
             )
         position = int(np.nanargmax(scores) if maximize else np.nanargmin(scores))
-        chosen = jax.tree.map(lambda leaf: leaf[position], self)
+        chosen = jax.tree.map(lambda leaf: leaf[position] if np.ndim(leaf) else leaf, self)
         config = {
             name: np.asarray(values[0]).tolist() if values.ndim == 1 else values[0]
             for name, values in chosen.configs.items()

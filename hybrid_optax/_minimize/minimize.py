@@ -51,7 +51,7 @@ def minimize(
 
     Args:
         problem: From `finite_sum`, `expectation`, `out_of_core` or `hx.problems`.
-        params: The starting point, a pytree. One outside a constraint is projected first.
+        params: The starting point, as in `run`. One outside a constraint is projected first.
         key: Decides every sample.
         tol: The relative gap to reach, f − f* ≤ tol·|f|. With 0, as far as the dtype allows.
         atol: An absolute gap that is added to that, for a loss whose minimum is near 0.
@@ -72,7 +72,8 @@ def minimize(
         >>> round(float(result.params), 2), bool(result.converged), result.status
         (4.0, True, 'tolerance met')
     """
-    problem, params, key = checked_start(problem, params, key)
+    problem, model, key = checked_start(problem, params, key)
+    params, metrics = model.params, model.metrics_of_params(metrics)
     if penalty is not None:
         require_penalty(penalty)
     tolerance = Tolerance(non_negative("tol", tol), non_negative("atol", atol))
@@ -80,7 +81,7 @@ def minimize(
     if has_exact_snapshots(problem):
         require_two_snapshots(problem, penalty, budget, max_epochs)
         solving = Solving(problem, params, key, tolerance, budget, penalty, metrics, mesh)
-        return solving.result(checkpoint, progress)
+        return model.put_back(solving.result(checkpoint, progress))
     if penalty is not None:
         raise ValueError(
             "`penalty` needs a finite sum whose loss takes no key. Fix a sample and pass it to "
@@ -90,4 +91,4 @@ def minimize(
     result = fit.result(params, checkpoint, progress)
     if not is_traced(result):
         warn_of_spent_stream(result)
-    return without_derivative(result)
+    return model.put_back(without_derivative(result))

@@ -1,6 +1,6 @@
 """MARS-AdamW: a scaled SARAH correction in front of AdamW."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -10,7 +10,12 @@ from jax.typing import ArrayLike
 from hybrid_optax._base.checks import in_range, non_negative
 from hybrid_optax._base.trees import beside, copy_like, select, widen, zero_beside
 from hybrid_optax._base.types import Arrays
-from hybrid_optax._transforms.closures import require_params, same_batch_difference
+from hybrid_optax._transforms.closures import (
+    has_any,
+    independent_difference,
+    require_params,
+    same_batch_difference,
+)
 from hybrid_optax._transforms.recursion import restarts
 
 
@@ -35,9 +40,16 @@ def mars(
 
         c = g + γ·β₁/(1 − β₁)·(g − g_prev),  c ← c / max(1, ‖c‖)
 
-    Unclipped and with γ = 1, the first moment is the recursion of `scale_by_storm`. The norm
-    is over all params, as in the paper. The first update and restarts make no correction; the
-    moments carry on. Put this first in a chain.
+    This is the safe way to put the hybrid's correction into Adam. Unclipped and with γ = 1, the
+    first moment is the recursion of `scale_by_storm`. The first update and restarts make no
+    correction; the moments carry on. Put this first in a chain.
+
+    g − g_prev comes from the first of these that `update` is given: `same_batch_grad_fn`, as in
+    the paper; `grad_fn`, on a second batch that may be an eighth as large; or `value_fn`.
+
+    The norm is over all params, and all are corrected, as in the paper. Its authors' code clips
+    each tensor apart, gives plain AdamW to every param that is not a matrix, and is approximate by
+    default.
 
     Args:
         learning_rate: The step, or a schedule of it.
@@ -48,7 +60,7 @@ def mars(
         weight_decay: Decoupled weight decay, as in `optax.adamw`.
         mask: Which params decay, as in `optax.adamw`.
         approximate: Take g_prev from the previous update, so from another batch. That needs
-            no closure. The exact form calls `same_batch_grad_fn` at the previous params.
+            no closure.
 
     Examples:
         >>> import hybrid_optax as hx
@@ -85,7 +97,8 @@ def mars(
             if approximate:
                 change = optax.tree.sub(gradient, state.previous)
             else:
-                change = same_batch_difference("mars", updates, params, state.previous, extra_args)
+                difference = _difference_for(extra_args)
+                change = difference("mars", updates, params, state.previous, extra_args)
             corrected = select(restart, gradient, optax.tree.add_scale(gradient, strength, change))
         step, adamw_state = adamw.update(corrected, state.adamw, widen(params))
         previous = gradient if approximate else params
@@ -93,3 +106,11 @@ def mars(
         return copy_like(step, updates), copy_like(new_state, state)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _difference_for(extra_args: Mapping[str, object]) -> Callable[..., optax.Updates]:
+    has_own_batch = has_any(extra_args, "same_batch_grad_fn", "same_batch_diff_fn")
+    has_second_batch = has_any(extra_args, "grad_fn", "grad_diff_fn")
+    return (
+        independent_difference if has_second_batch and not has_own_batch else same_batch_difference
+    )

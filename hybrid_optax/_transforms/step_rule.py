@@ -25,7 +25,6 @@ from hybrid_optax._base.types import Scalar
 SAFETY = 0.3
 SHORT_MEMORY = 0.1
 _LONGEST_MEMORY = 2**-16  # Float32 would round away a smaller share.
-_FIRST_MOVE, _FIRST_MOVE_FROM_ZERO = 1e-6, 1e-12
 _UNSEEN_MOVE, _UNSEEN_MOVE_FROM_ZERO = 0.1, 1e-3
 _MOST_SHORTENING = 1e7
 _SEARCH_GROWTH, _GROWTH = 3.0, 1.1
@@ -149,10 +148,15 @@ def newton_step(state: StepState) -> jax.Array:
 
 
 def grow(
-    state: StepState, secant: Secant, limit: jax.Array, direction: jax.Array, size: jax.Array
+    state: StepState,
+    secant: Secant,
+    limit: jax.Array,
+    direction: jax.Array,
+    size: jax.Array,
+    first_move: jax.Array,
 ) -> StepState:
     """The next step, at most `limit`. `direction` is ‖v‖ and `size` is ‖x‖."""
-    first = ratio(jnp.where(size > 0, _FIRST_MOVE * size, _FIRST_MOVE_FROM_ZERO), direction, 0)
+    first = ratio(first_move, direction, 0)
     # Where rounding or a later link swallows the step, nothing else would end its growth.
     longest = jnp.where(
         secant.move > 0,

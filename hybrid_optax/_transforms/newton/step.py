@@ -4,6 +4,7 @@ In P's metric, the curvature along the move is λ = |⟨d, s⟩|/‖s‖², and 
 L = ‖d‖²/|⟨d, s⟩|. L includes the noise of d, and steps above 2/L are unstable.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -28,7 +29,6 @@ _RELAXATIONS = 40
 _MOST_MOMENTUM = 0.8
 _LEAST_SMOOTH_SHARE = 0.3
 _MOST_RISE = 10
-_FIRST_MOVE, _FIRST_MOVE_FROM_ZERO = 1e-6, 1e-12
 _SEARCH_GROWTH, _GROWTH, _DECAY = 1.5, 1.2, 0.98
 _CLEAR_CHANGE = 0.02
 
@@ -135,6 +135,7 @@ def descend(
     safety: Scalar,
     metric: Metric,
     clock: Clock,
+    first_move: Callable[[optax.Updates, jax.Array], jax.Array],
 ) -> tuple[optax.Updates, NewtonStepState]:
     """The update −η·P·velocity. `weight` is 1 − β."""
     momentum = _momentum(state.means)
@@ -142,13 +143,11 @@ def descend(
     whitened = metric.whiten(velocity)
     direction, speed = metric.to_move(whitened, params), length_of(whitened)
 
-    size = length_of(params)
-    first_move = jnp.where(size > 0, _FIRST_MOVE * size, _FIRST_MOVE_FROM_ZERO)
     growth = jnp.where(state.found | clock.is_early, _GROWTH, _SEARCH_GROWTH)
     within_radius = jnp.where(
         state.radius > 0,
         ratio(growth * state.radius, speed, 0),
-        ratio(first_move, length_of(direction), 0),
+        ratio(first_move(direction, state.radius == 0), length_of(direction), 0),
     )
     step_size = jnp.minimum(_stable_step(state, weight, momentum, safety), within_radius)
     is_clear = (step_size < within_radius) | (secant.change > _CLEAR_CHANGE * speed)

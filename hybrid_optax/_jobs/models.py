@@ -1,0 +1,138 @@
+"""Takes the params out of a model of Equinox or Flax NNX, and puts them back."""
+
+import dataclasses
+import sys
+from collections.abc import Callable, Mapping
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from hybrid_optax._base.checks import warn
+from hybrid_optax._base.functions import as_pytree
+from hybrid_optax._base.types import Arrays, T
+from hybrid_optax._engine.result import Result
+from hybrid_optax._engine.setup import Metrics
+from hybrid_optax.problems._problem import Problem
+
+R = TypeVar("R", bound=Result)
+
+_CONTAINER_KEYS = jax.tree_util.DictKey, jax.tree_util.SequenceKey
+
+
+class Model:
+    """A pytree of which only the floats are trained.
+
+    Attributes:
+        params: The tree with None in the place of each leaf that is set aside.
+    """
+
+    def __init__(self, tree: object) -> None:
+        named, self._structure = jax.tree.flatten_with_path(tree)
+        is_model = not all(_is_float(leaf) for _, leaf in named)
+        # In a module, a Python float is a setting, such as the rate of a dropout.
+        self._is_param = [
+            _is_float(leaf) and not (is_model and type(leaf) is float and _is_in_module(path))
+            for path, leaf in named
+        ]
+        if named and not any(self._is_param):
+            raise ValueError(f"{_not_floats(*named[0])} Convert it with .astype(float).")
+        if not named:
+            raise ValueError("`params` holds no arrays. Pass the starting point.")
+        for path, leaf in named:
+            if _dtype(leaf).kind in "iu" and not _is_in_module(path):
+                warn(f"{_not_floats(path, leaf)} It is held fixed.")
+        statistics = _are_statistics(tree)
+        self._fixed = {
+            place: leaf
+            for place, (_, leaf) in enumerate(named)
+            if statistics[place] or not self._is_param[place]
+        }
+        self.params = jax.tree.unflatten(self._structure, [
+            _as_array(leaf) if is_param else None
+            for (_, leaf), is_param in zip(named, self._is_param, strict=True)]
+        )
+
+    def with_params(self, params: optax.Params, axes: tuple[int, ...] = ()) -> Arrays:
+        """The whole tree. Its fixed arrays get the leading `axes` that `params` have."""
+        given, leaves = iter(jax.tree.leaves(params)), []
+        for place, is_param in enumerate(self._is_param):
+            leaf = next(given) if is_param else None
+            if place in self._fixed:
+                leaf = self._fixed[place]
+                if axes and isinstance(leaf, jax.Array | np.ndarray):
+                    leaf = jnp.broadcast_to(leaf, axes + leaf.shape)
+            leaves.append(leaf)
+        return jax.tree.unflatten(self._structure, leaves)
+
+    def problem_of_params(self, problem: Problem) -> Problem:
+        if not self._fixed:
+            return problem
+        return dataclasses.replace(problem, loss=self._of_params("loss", problem.loss))
+
+    def metrics_of_params(self, metrics: Metrics | None) -> Metrics | None:
+        if metrics is None or not self._fixed:
+            return metrics
+        if not isinstance(metrics, Mapping):
+            return self._of_params("metrics", metrics)
+        return {name: self._of_params(f"metrics[{name!r}]", own) for name, own in metrics.items()}
+
+    def put_back(self, result: R) -> R:
+        if not self._fixed:
+            return result
+        last, sampled = (
+            self.with_params(own, result.succeeded.shape)
+            for own in (result.params, result.sampled_params)
+        )
+        return dataclasses.replace(result, params=last, sampled_params=sampled)
+
+    def _of_params(self, name: str, function: Callable[..., T]) -> Callable[..., T]:
+        function = as_pytree(name, function)
+        return as_pytree(name, lambda params, *rest: function(self.with_params(params), *rest))
+
+
+def _dtype(leaf: object) -> np.dtype:
+    """`object` for what is no number, such as a function or a random key."""
+    dtype = (
+        np.dtype(type(leaf))
+        if isinstance(leaf, int | float | complex)
+        else getattr(leaf, "dtype", None)
+    )
+    if dtype is None and hasattr(leaf, "__array__"):
+        dtype = np.asarray(leaf).dtype
+    return dtype if isinstance(dtype, np.dtype) else np.dtype(object)
+
+
+def _is_float(leaf: object) -> bool:
+    return jnp.issubdtype(_dtype(leaf), jnp.inexact)
+
+
+def _as_array(leaf: Arrays) -> np.ndarray | jax.Array:
+    return leaf if isinstance(leaf, jax.Array) else np.array(leaf, _dtype(leaf).newbyteorder("="))
+
+
+def _is_in_module(path: jax.tree_util.KeyPath) -> bool:
+    return not all(isinstance(key, _CONTAINER_KEYS) for key in path)
+
+
+def _not_floats(path: jax.tree_util.KeyPath, leaf: object) -> str:
+    return (
+        f"`params{jax.tree_util.keystr(path)}` must hold floats to be trained; got {_dtype(leaf)}."
+    )
+
+
+def _are_statistics(tree: object) -> list[bool]:
+    """For each leaf, whether NNX holds it in a variable that is no `Param`.
+
+    Such floats stay among the params, as in saved jobs, but the loss never sees a change.
+    """
+    nnx = sys.modules.get("flax.nnx")
+    variable, param = (nnx.Variable, nnx.Param) if nnx else ((), ())
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, variable))
+    return [
+        isinstance(node, variable) and not isinstance(node, param)
+        for node in nodes
+        for _ in jax.tree.leaves(node)
+    ]
