@@ -127,6 +127,7 @@ SCRIPTS = {
     "studies/objectives.py train.txt --seeds 1": "| `logistic_difference` |",
     "studies/saga.py . --problems cancer --seeds 1 --epochs 8": "| cancer | 8 |",
     "cross_validation.py train.txt --strengths 3 --folds 2": "100% of the fits converged",
+    "numpyro_hierarchy.py --steps 100 --rates 0.1 --seeds 1": "| Adam, 0.1 |",
     "studies/transformer.py --gradients 160 --rates 0.01": "equal time",
     "benchmarks/large_data.py . --rows 20000 --rounds 1": "ten times the rows",
     "benchmarks/wide.py --shrink 100 --rounds 1 --cases sgd": "the wider takes",

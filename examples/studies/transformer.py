@@ -73,12 +73,16 @@ def train(tx: optax.GradientTransformation, steps: int, second: int = 0) -> Outc
     return Outcome(steps * (BATCH_SIZE + 2 * second), seconds, *losses)
 
 
-def adamw(rate: float, steps: int) -> optax.GradientTransformation:
-    """With the warm-up, linear decay and clipping that are usual for a transformer."""
+def schedule(rate: float, steps: int) -> optax.Schedule:
+    """With the warm-up and linear decay that are usual for a transformer."""
     warm = steps // 20
     phases = [optax.linear_schedule(0, rate, warm), optax.linear_schedule(rate, 0, steps - warm)]
-    schedule = optax.join_schedules(phases, [warm])
-    return optax.chain(optax.clip_by_global_norm(1.0), optax.adamw(schedule, weight_decay=0.01))
+    return optax.join_schedules(phases, [warm])
+
+
+def adamw(rate: float, steps: int) -> optax.GradientTransformation:
+    step = optax.adamw(schedule(rate, steps), weight_decay=0.01)
+    return optax.chain(optax.clip_by_global_norm(1.0), step)
 
 
 def report(name: str, outcome: Outcome) -> Outcome:
@@ -104,6 +108,8 @@ def main() -> None:
     best = min(rivals, key=lambda rate: np.nan_to_num(rivals[rate].training, nan=np.inf))
     chained = optax.chain(hx.scale_by_hybrid(), adamw(best, hybrid_steps))
     report(f"scale_by_hybrid() into AdamW, {best}", train(chained, hybrid_steps, SECOND_BATCH_SIZE))
+    mars = hx.mars(schedule(best, hybrid_steps), weight_decay=0.01)
+    report(f"mars with a second batch, {best}", train(mars, hybrid_steps, SECOND_BATCH_SIZE))
     steps = round(steps * hybrid.seconds / rivals[best].seconds)
     report(f"AdamW, {best}, equal time", train(adamw(best, steps), steps))
 

@@ -50,9 +50,12 @@ class Model:
             for place, (_, leaf) in enumerate(named)
             if statistics[place] or not self._is_param[place]
         }
-        self.params = jax.tree.unflatten(self._structure, [
-            _as_array(leaf) if is_param else None
-            for (_, leaf), is_param in zip(named, self._is_param, strict=True)]
+        self.params = jax.tree.unflatten(
+            self._structure,
+            [
+                _as_array(leaf) if is_param else None
+                for (_, leaf), is_param in zip(named, self._is_param, strict=True)
+            ],
         )
 
     def with_params(self, params: optax.Params, axes: tuple[int, ...] = ()) -> Arrays:

@@ -33,12 +33,14 @@ def scale_by_hybrid(
 
     `update` needs `params` and `grad_fn(params)`, the gradient g on a second, independent
     batch. It calls `grad_fn` twice, or `grad_diff_fn(params, prev_params)` once if given.
+    Without either it takes the gradient of Optax's `value_fn`, the loss on the batch of `updates`,
+    as every estimator here does. The paper's theorems assume the second batch.
     `restart=True` sets v to `updates`, as the first update always does.
 
     Args:
         beta: β in [0, 1], or a schedule of it. 0 is SGD and 1 is SARAH. A traced value
             outside the range gives NaN. By default 1 − β = 2/(t + 2) after t updates,
-            which suits convex problems; for a network, tune a constant.
+            which suits convex problems. In front of Adam it hardly learns: use `mars` for that.
 
     Examples:
         >>> import jax, jax.numpy as jnp, hybrid_optax as hx

@@ -21,6 +21,7 @@ from hybrid_optax._base.trees import (
     zero_beside,
 )
 from hybrid_optax._base.types import Scalar
+from hybrid_optax._transforms.first_moves import tiny_move
 
 SAFETY = 0.3
 SHORT_MEMORY = 0.1
@@ -153,10 +154,13 @@ def grow(
     limit: jax.Array,
     direction: jax.Array,
     size: jax.Array,
-    first_move: jax.Array,
+    least_move: Scalar,
 ) -> StepState:
-    """The next step, at most `limit`. `direction` is ‖v‖ and `size` is ‖x‖."""
-    first = ratio(first_move, direction, 0)
+    """The next step, at most `limit` unless `least_move` needs more.
+
+    `direction` is ‖v‖ and `size` is ‖x‖.
+    """
+    first = ratio(tiny_move(size), direction, 0)
     # Where rounding or a later link swallows the step, nothing else would end its growth.
     longest = jnp.where(
         secant.move > 0,
@@ -167,4 +171,5 @@ def grow(
     may_grow = (direction > 0) & (grown * direction <= longest) & jnp.isfinite(grown)
     wanted = jnp.where(state.step_size > 0, jnp.where(may_grow, grown, state.step_size), first)
     found = state.found | (limit < wanted) | (secant.change > _CLEAR_CHANGE * direction)
-    return copy_like(state._replace(step_size=jnp.minimum(wanted, limit), found=found), state)
+    step_size = jnp.maximum(jnp.minimum(wanted, limit), ratio(least_move, direction, 0))
+    return copy_like(state._replace(step_size=step_size, found=found), state)

@@ -14,7 +14,7 @@ from hybrid_optax._base.trees import copy_like, real_dtype, select, widen, zero_
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms import step_rule
 from hybrid_optax._transforms.closures import independent_difference, require_params
-from hybrid_optax._transforms.first_step import first_move
+from hybrid_optax._transforms.first_moves import head_start
 from hybrid_optax._transforms.recursion import (
     HybridState,
     averaging_weight,
@@ -89,8 +89,8 @@ def untuned_hybrid(
         stable = _stable_step(step, lengths, safety)
         # A given β may remember the errors of long steps for longer than is safe.
         floor = _floor(step, lengths, size, count, safety) * at_most_one(weight, needed)
-        first = first_move("hybrid_sgd", params, v, step.step_size == 0, extra)
-        step = step_rule.grow(step, secant, jnp.maximum(stable, floor), length_of(v), size, first)
+        least = head_start("hybrid_sgd", updates, change, state[0], params, extra)(v)
+        step = step_rule.grow(step, secant, jnp.maximum(stable, floor), length_of(v), size, least)
 
         momentum = _momentum(step, stable)
         descent = optax.tree.scale(-step.step_size * (1 - momentum), v)

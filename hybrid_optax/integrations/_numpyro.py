@@ -30,10 +30,17 @@ class Optimizer(numpyro.optim.Minimize):
     def eval_and_stable_update(
         self, fn: _Objective, state: _State, forward_mode_differentiation: bool = False
     ) -> _Step:
-        """If anything is not finite, the state stays as it is and the loss is NaN."""
+        """If anything is not finite, the loss is NaN and the state stays as it is.
+
+        The exception is a step to params where this same loss is finite. Then the fault was not in
+        the batch, and staying would repeat it for ever. `hybrid_newton` goes back in that way.
+        """
         ((loss, mutable), moved), gradient = self._step(fn, state, forward_mode_differentiation)
-        is_valid = all_finite((loss, gradient, self.get_params(moved)))
-        return (jnp.where(is_valid, loss, jnp.nan), mutable), select(is_valid, moved, state)
+        is_valid, params = all_finite((loss, gradient)), self.get_params(moved)
+        may_move = jax.lax.cond(is_valid, lambda: True, lambda: jnp.isfinite(fn(params)[0]))
+        has_nan = jnp.array([jnp.any(leaf != leaf) for leaf in jax.tree.leaves(moved)]).any()
+        state = select(may_move & all_finite(params) & ~has_nan, moved, state)
+        return (jnp.where(is_valid, loss, jnp.nan), mutable), state
 
     def _step(self, fn: _Objective, state: _State, is_forward: bool) -> tuple[_Step, optax.Updates]:
         count, (params, opt_state) = state

@@ -58,7 +58,7 @@ class Method:
 
     Examples:
         >>> import optax, hybrid_optax as hx
-        >>> optimizer = optax.chain(hx.scale_by_hybrid(0.99), optax.adam(1e-3))
+        >>> optimizer = optax.chain(hx.scale_by_hybrid(0.99), optax.sgd(0.1, momentum=0.5))
         >>> hx.Method(optimizer, num_steps=100, batch_size=8, init_batch_size=256).num_stages
         1
     """

@@ -13,6 +13,7 @@ import optax
 
 from hybrid_optax._base.trees import real_dtype, select, widen, zero_beside
 from hybrid_optax._base.types import Scalar
+from hybrid_optax._transforms.first_moves import tiny_move
 from hybrid_optax._transforms.newton.averages import MEDIUM_MEMORY, Clock
 from hybrid_optax._transforms.newton.preconditioner import Metric
 from hybrid_optax._transforms.step_rule import (
@@ -135,7 +136,7 @@ def descend(
     safety: Scalar,
     metric: Metric,
     clock: Clock,
-    first_move: Callable[[optax.Updates, jax.Array], jax.Array],
+    least_move: Callable[[optax.Updates], Scalar],
 ) -> tuple[optax.Updates, NewtonStepState]:
     """The update −η·P·velocity. `weight` is 1 − β."""
     momentum = _momentum(state.means)
@@ -147,9 +148,10 @@ def descend(
     within_radius = jnp.where(
         state.radius > 0,
         ratio(growth * state.radius, speed, 0),
-        ratio(first_move(direction, state.radius == 0), length_of(direction), 0),
+        ratio(tiny_move(length_of(params)), length_of(direction), 0),
     )
     step_size = jnp.minimum(_stable_step(state, weight, momentum, safety), within_radius)
+    step_size = jnp.maximum(step_size, ratio(least_move(direction), length_of(direction), 0))
     is_clear = (step_size < within_radius) | (secant.change > _CLEAR_CHANGE * speed)
     state = state._replace(
         step_size=step_size,

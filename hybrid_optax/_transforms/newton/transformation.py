@@ -1,6 +1,5 @@
 """The hybrid estimator with a learnt preconditioner, an adaptive β and a measured step."""
 
-import functools
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -13,7 +12,7 @@ from hybrid_optax._base.checks import positive
 from hybrid_optax._base.trees import all_finite, copy_like, real_dtype, select, widen, zero_beside
 from hybrid_optax._base.types import Arrays, Scalar
 from hybrid_optax._transforms.closures import SecondBatch, probe_second_batch, require_params
-from hybrid_optax._transforms.first_step import first_move
+from hybrid_optax._transforms.first_moves import head_start
 from hybrid_optax._transforms.newton import frozen, preconditioner, step, weight
 from hybrid_optax._transforms.newton.averages import clock_at
 from hybrid_optax._transforms.newton.preconditioner import Metric
@@ -136,9 +135,9 @@ def _advance(
     product = select(restart, nothing, second.product)
     learnt = preconditioner.learn(metric, signs, product, innovation, noise.innovations.rms, clock)
     metric, stepping = Metric(learnt, is_free), step.observe(state.step, secant, length, clock)
-    first = functools.partial(first_move, "hybrid_newton", params, extra_args=extra_args)
+    least = head_start("hybrid_newton", gradient, change, state.estimator, params, extra_args)
     updates, stepping = step.descend(
-        stepping, v, params, secant, share, safety, metric, clock, first
+        stepping, v, params, secant, share, safety, metric, clock, least
     )
     updates, holding = frozen.nudge(holding, updates, v, params)
     gap = _gap(metric.length(v), noise.standard_error, learnt.mean_eigenvalue, stepping)
