@@ -3,25 +3,11 @@
 from hybrid_optax import _start_up  # noqa: F401
 
 # isort: split
-from hybrid_optax import (  # noqa: F401
-    _stored_names,
-    datasets,
-    integrations,
-    methods,
-    plots,
-    problems,
-    prox,
-    stages,
-    theory,
-)
-from hybrid_optax._engine.result import MinimizeResult, Result
-from hybrid_optax._jobs.configs import grid
-from hybrid_optax._jobs.constants import estimate_constants
-from hybrid_optax._jobs.job import Job
-from hybrid_optax._jobs.run import run, start_run
-from hybrid_optax._jobs.sweep import start_sweep, sweep
-from hybrid_optax._jobs.sweep_result import SweepResult
-from hybrid_optax._minimize.minimize import minimize
+import importlib
+from typing import TYPE_CHECKING
+
+from hybrid_optax import _stored_names, integrations, prox, stages, theory
+from hybrid_optax._base.version import VERSION
 from hybrid_optax._transforms.estimators import (
     hybrid_sgd,
     scale_by_hybrid,
@@ -34,11 +20,60 @@ from hybrid_optax._transforms.newton.transformation import hybrid_newton
 from hybrid_optax._transforms.recursion import HybridState
 from hybrid_optax._transforms.saga import scale_by_saga
 from hybrid_optax._transforms.storm import storm
-from hybrid_optax.methods._method import Method
-from hybrid_optax.problems._expectation import expectation
-from hybrid_optax.problems._finite_sum import finite_sum
-from hybrid_optax.problems._out_of_core import out_of_core
-from hybrid_optax.problems._problem import Problem
+
+__version__ = VERSION
+_stored_names.register_old_modules()
+
+# The rest is imported on first use. It rests on JAX's less stable interfaces, and a change in those
+# must not take the transformations with it.
+_MODULES = ("datasets", "methods", "plots", "problems")
+_HOMES = {
+    "MinimizeResult": "_engine.result",
+    "Result": "_engine.result",
+    "grid": "_jobs.configs",
+    "estimate_constants": "_jobs.constants",
+    "Job": "_jobs.job",
+    "run": "_jobs.run",
+    "start_run": "_jobs.run",
+    "start_sweep": "_jobs.sweep",
+    "sweep": "_jobs.sweep",
+    "SweepResult": "_jobs.sweep_result",
+    "minimize": "_minimize.minimize",
+    "Method": "methods._method",
+    "expectation": "problems._expectation",
+    "finite_sum": "problems._finite_sum",
+    "out_of_core": "problems._streamed.out_of_core",
+    "Problem": "problems._problem",
+}
+
+if TYPE_CHECKING:
+    from hybrid_optax import datasets, methods, plots, problems
+    from hybrid_optax._engine.result import MinimizeResult, Result
+    from hybrid_optax._jobs.configs import grid
+    from hybrid_optax._jobs.constants import estimate_constants
+    from hybrid_optax._jobs.job import Job
+    from hybrid_optax._jobs.run import run, start_run
+    from hybrid_optax._jobs.sweep import start_sweep, sweep
+    from hybrid_optax._jobs.sweep_result import SweepResult
+    from hybrid_optax._minimize.minimize import minimize
+    from hybrid_optax.methods._method import Method
+    from hybrid_optax.problems._expectation import expectation
+    from hybrid_optax.problems._finite_sum import finite_sum
+    from hybrid_optax.problems._problem import Problem
+    from hybrid_optax.problems._streamed.out_of_core import out_of_core
+else:
+
+    def __getattr__(name: str) -> object:
+        if name in _MODULES:
+            return importlib.import_module(f"{__name__}.{name}")
+        if name in _HOMES:
+            return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
 
 __all__ = [
     "HybridState",

@@ -15,7 +15,7 @@ from sorted_rows import MEMORY, SIZE, START, WIDTH, X, Y, exact, gap, logistic
 from support import KEY
 
 import hybrid_optax as hx
-from hybrid_optax.problems._reading import window_spans
+from hybrid_optax.problems._streamed.reading import window_spans
 
 
 def batches(stop=SIZE, length=100):

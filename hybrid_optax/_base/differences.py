@@ -8,9 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from hybrid_optax._base.capture import is_differentiable
+from hybrid_optax._base.contexts import no_mesh
 from hybrid_optax._base.trees import copy_like, widen
 from hybrid_optax._base.types import Arrays, T
+
+
+def is_differentiable(function: Callable[..., Arrays], point: Arrays, *others: Arrays) -> bool:
+    """Whether forward mode works in `point`. It does not through a callback or a `custom_vjp`."""
+
+    def derivatives(point: Arrays, *others: Arrays) -> Arrays:
+        def along(direction: Arrays) -> Arrays:
+            return jax.jvp(lambda x: function(x, *others), (point,), (direction,))[1]
+
+        # The tangent of a `custom_vjp` can be traced, and fails only when batched or compiled.
+        return jax.vmap(along, axis_size=1)(jax.tree.map(lambda leaf: leaf[None], point))
+
+    try:
+        with no_mesh():
+            jax.eval_shape(derivatives, point, *others)
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return True
 
 
 def value_and_slope(

@@ -11,6 +11,7 @@ from hybrid_optax._base.types import Arrays
 from hybrid_optax._engine.constants import Constants
 from hybrid_optax._engine.cost import WORD
 from hybrid_optax._newton.status import DTYPE, STATUSES, TOLERANCE
+from hybrid_optax._stored_names import moved_from
 
 
 @pytree
@@ -103,3 +104,6 @@ class MinimizeResult(Result):
             return self._status
         names = np.array(STATUSES)[np.asarray(self._status)]
         return names if names.ndim else str(names)
+
+
+__getattr__ = moved_from(__name__)

@@ -8,14 +8,14 @@ import optax
 from jax.typing import ArrayLike
 
 from hybrid_optax._base.checks import is_traced
+from hybrid_optax._base.lockstep import earliest
 from hybrid_optax._base.trees import copy_like
 from hybrid_optax._base.types import Arrays
-from hybrid_optax._engine.lockstep import earliest
 from hybrid_optax._engine.setup import Iterate, Setup
 from hybrid_optax._engine.wide import Legs, Point
 from hybrid_optax.methods._closures import Oracle
 from hybrid_optax.methods._traced import TracedOptimizer
-from hybrid_optax.problems._linear_model import LinearModel
+from hybrid_optax.problems._linear.model import LinearModel
 from hybrid_optax.problems._problem import Batch, Problem, ValueAndGrad
 
 

@@ -9,9 +9,9 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 
+from hybrid_optax._base.lockstep import earliest
 from hybrid_optax._base.trees import all_finite, copy_like, select
 from hybrid_optax._base.types import Arrays
-from hybrid_optax._engine.lockstep import earliest
 from hybrid_optax._engine.records import metrics_at
 from hybrid_optax._engine.setup import Iterate, Record, Setup, State
 from hybrid_optax._engine.step import Stepper

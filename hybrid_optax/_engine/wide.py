@@ -14,14 +14,14 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from hybrid_optax._engine.deferred import Deferred, change_between, probes_like
-from hybrid_optax._engine.lockstep import earliest
+from hybrid_optax._base.lockstep import earliest
 from hybrid_optax._engine.setup import Setup
-from hybrid_optax.problems._linear_model import LinearModel
-from hybrid_optax.problems._narrow import RidgeLoss, narrowed
+from hybrid_optax.problems._linear.deferred import Deferred, change_between, probes_like
+from hybrid_optax.problems._linear.model import LinearModel
+from hybrid_optax.problems._linear.narrow import RidgeLoss, narrowed
+from hybrid_optax.problems._linear.sparse import SparseRows
 from hybrid_optax.problems._problem import Batch, Problem
 from hybrid_optax.problems._sampling import take
-from hybrid_optax.problems._sparse import SparseRows
 
 _TILES_PER_LEG = 2**7
 _MOST_LEGS = 2**10

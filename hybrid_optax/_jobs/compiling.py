@@ -7,11 +7,11 @@ from typing import TypeAlias
 import jax
 import optax
 
-from hybrid_optax._base.capture import Captured, Program
 from hybrid_optax._base.trees import nodes_of_type
 from hybrid_optax._base.types import T
 from hybrid_optax._engine.setup import Setup, State
 from hybrid_optax._jobs.pacing import Pacer
+from hybrid_optax._tracing.capture import Captured, Program
 
 Options: TypeAlias = tuple[tuple[str, str | int], ...]
 

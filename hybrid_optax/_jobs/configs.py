@@ -13,12 +13,12 @@ import optax
 from numpy.typing import ArrayLike
 
 from hybrid_optax._base.arrays import warn_if_it_wraps
-from hybrid_optax._base.capture import Captured, capture
 from hybrid_optax._base.checks import is_traced
 from hybrid_optax._base.trees import abstract, real_dtype
 from hybrid_optax._base.types import Scalar, T
 from hybrid_optax._jobs.inputs import captured_problem, checked_method
 from hybrid_optax._jobs.models import Model
+from hybrid_optax._tracing.capture import Captured, capture
 from hybrid_optax.methods._method import Method
 from hybrid_optax.methods._traced import CapturedMethod
 from hybrid_optax.problems._problem import Problem, checked_problem

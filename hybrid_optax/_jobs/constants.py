@@ -5,13 +5,13 @@ import numpy as np
 import optax
 
 from hybrid_optax._base.checks import is_traced, whole_number
-from hybrid_optax._base.precision import full_precision
+from hybrid_optax._base.contexts import full_precision
 from hybrid_optax._base.trees import abstract
 from hybrid_optax._engine.constants import Constants, estimate
 from hybrid_optax._jobs.compiling import CompiledCode
 from hybrid_optax._jobs.inputs import checked_start
-from hybrid_optax.problems._out_of_core import OutOfCore
 from hybrid_optax.problems._problem import Problem, Request
+from hybrid_optax.problems._streamed.out_of_core import OutOfCore
 
 
 def estimate_constants(

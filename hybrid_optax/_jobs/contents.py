@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hybrid_optax._base.capture import Captured, equations
-from hybrid_optax._base.literals import literals
 from hybrid_optax._base.trees import nodes_of_type
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._base.version import VERSION
+from hybrid_optax._tracing.capture import Captured, equations
+from hybrid_optax._tracing.literals import literals
 
 Contents: TypeAlias = dict[str, dict[str, list[float] | list[str]]]
 """For each thing, by a label of its form: numbers to be close, or checksums to be equal."""

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from hybrid_optax._base.precision import full_precision
+from hybrid_optax._base.contexts import full_precision
 from hybrid_optax._base.processes import on_this_process
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._engine import kernel
@@ -24,11 +24,11 @@ from hybrid_optax._jobs.compiling import CompiledCode
 from hybrid_optax._jobs.devices import Placement
 from hybrid_optax.methods._closures import Oracle
 from hybrid_optax.methods._wrappers import evaluation_params, iterates_elsewhere
-from hybrid_optax.problems._out_of_core import OutOfCore, require_host
 from hybrid_optax.problems._problem import ValueAndGrad, evaluation_key
-from hybrid_optax.problems._reading import Basket, Reader
-from hybrid_optax.problems._streaming import Stream, add_chunk
-from hybrid_optax.problems._window import Window
+from hybrid_optax.problems._streamed.out_of_core import OutOfCore, require_host
+from hybrid_optax.problems._streamed.reading import Basket, Reader
+from hybrid_optax.problems._streamed.streaming import Stream, add_chunk
+from hybrid_optax.problems._streamed.window import Window
 
 _WINDOWS_AN_EPOCH = 4  # At most, where each costs a pass.
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from hybrid_optax._base.capture import capture
 from hybrid_optax._base.functions import as_pytree
 from hybrid_optax._base.trees import abstract
 from hybrid_optax._engine.setup import Metrics, Setup
 from hybrid_optax._jobs.models import Model
+from hybrid_optax._tracing.capture import capture
 from hybrid_optax.methods._method import Method
 from hybrid_optax.methods._traced import CapturedMethod
 from hybrid_optax.problems._problem import Problem, Request, checked_problem

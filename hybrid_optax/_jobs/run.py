@@ -28,8 +28,8 @@ from hybrid_optax._jobs.inputs import (
 from hybrid_optax._jobs.job import Job
 from hybrid_optax.methods._method import Method
 from hybrid_optax.methods._traced import CapturedMethod
-from hybrid_optax.problems._out_of_core import OutOfCore
 from hybrid_optax.problems._problem import Problem
+from hybrid_optax.problems._streamed.out_of_core import OutOfCore
 
 
 def run(

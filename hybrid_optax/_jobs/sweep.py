@@ -11,8 +11,8 @@ import optax
 from jax.sharding import Mesh, PartitionSpec
 from numpy.typing import ArrayLike
 
-from hybrid_optax._base.capture import Captured, no_mesh
 from hybrid_optax._base.checks import whole_number
+from hybrid_optax._base.contexts import no_mesh
 from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Arrays, Scalar, T
 from hybrid_optax._engine import kernel
@@ -34,9 +34,10 @@ from hybrid_optax._jobs.inputs import captured_problem, captured_setup, checked_
 from hybrid_optax._jobs.job import Job
 from hybrid_optax._jobs.models import Model
 from hybrid_optax._jobs.sweep_result import SweepResult
+from hybrid_optax._tracing.capture import Captured
 from hybrid_optax.methods._method import Method
-from hybrid_optax.problems._out_of_core import NOT_TRACED, OutOfCore
 from hybrid_optax.problems._problem import Problem, checked_problem
+from hybrid_optax.problems._streamed.out_of_core import NOT_TRACED, OutOfCore
 
 
 def sweep(

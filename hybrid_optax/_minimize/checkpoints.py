@@ -29,8 +29,8 @@ from hybrid_optax._minimize.stages import affordable_stages
 from hybrid_optax._minimize.task import Task
 from hybrid_optax._newton.status import DTYPE, RUNNING, TOLERANCE
 from hybrid_optax._stages.safeguard import feasible
-from hybrid_optax.problems._out_of_core import OutOfCore
 from hybrid_optax.problems._problem import Problem, ValueAndGrad
+from hybrid_optax.problems._streamed.out_of_core import OutOfCore
 
 _SECONDS_BETWEEN_SAVES = 0.3
 _SOLVER = ".iterate.opt_state"

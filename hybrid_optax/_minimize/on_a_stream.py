@@ -24,8 +24,8 @@ from hybrid_optax._minimize.watching import UntilConfirmed, Watched
 from hybrid_optax._newton.status import NON_FINITE, RUNNING, STATUSES
 from hybrid_optax.methods._auto import on_a_stream
 from hybrid_optax.methods._method import Method
-from hybrid_optax.problems._out_of_core import OutOfCore
 from hybrid_optax.problems._problem import Problem
+from hybrid_optax.problems._streamed.out_of_core import OutOfCore
 
 _RECORDS = 10
 

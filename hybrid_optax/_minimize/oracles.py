@@ -13,8 +13,8 @@ from hybrid_optax._minimize.coordinates import Coordinates
 from hybrid_optax._minimize.task import Task
 from hybrid_optax._newton.objective import Point
 from hybrid_optax._transforms.proximal import Penalty
-from hybrid_optax.problems import _linear_curvature
-from hybrid_optax.problems._linear_model import LinearModel
+from hybrid_optax.problems._linear import curvature
+from hybrid_optax.problems._linear.model import LinearModel
 from hybrid_optax.problems._problem import ValueAndGrad
 
 
@@ -45,7 +45,7 @@ def product(task: Task, x: jax.Array, scale: jax.Array, v: jax.Array) -> jax.Arr
 
 def diagonal_and_bound(task: Task, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     assert isinstance(task.problem, LinearModel)
-    return _linear_curvature.diagonal_and_bound(task.problem, task.coordinates.unravel(x))
+    return curvature.diagonal_and_bound(task.problem, task.coordinates.unravel(x))
 
 
 def ridge(task: Task) -> jax.Array:
@@ -61,7 +61,7 @@ def matrix(task: Task, x: jax.Array, scale: jax.Array) -> jax.Array:
     rows, places = task.plan.matrix_rows, jnp.arange(len(x))
     if task.has_row_curvatures:
         assert isinstance(task.problem, LinearModel)
-        return _linear_curvature.hessian(task.problem, task.coordinates.unravel(x), task.key, rows)
+        return curvature.hessian(task.problem, task.coordinates.unravel(x), task.key, rows)
     times = _hessian(task, x, scale, rows)
 
     def column(place: jax.Array) -> jax.Array:

@@ -41,8 +41,8 @@ from hybrid_optax._newton.objective import Tolerance
 from hybrid_optax._newton.status import DTYPE, RUNNING, TOLERANCE
 from hybrid_optax._stages.safeguard import feasible
 from hybrid_optax._transforms.proximal import Penalty
-from hybrid_optax.problems._out_of_core import OutOfCore, require_host
 from hybrid_optax.problems._problem import Problem
+from hybrid_optax.problems._streamed.out_of_core import OutOfCore, require_host
 
 
 class Solving:

@@ -17,11 +17,11 @@ from hybrid_optax._minimize.task import Task
 from hybrid_optax._newton.arrays import Array
 from hybrid_optax._newton.objective import Point
 from hybrid_optax.problems._finite_sum import FiniteSum
-from hybrid_optax.problems._out_of_core import OutOfCore
 from hybrid_optax.problems._problem import ValueAndGrad, add_share, evaluation_key
-from hybrid_optax.problems._reading import Reader
-from hybrid_optax.problems._streaming import Stream, add_chunk
-from hybrid_optax.problems._window import Window
+from hybrid_optax.problems._streamed.out_of_core import OutOfCore
+from hybrid_optax.problems._streamed.reading import Reader
+from hybrid_optax.problems._streamed.streaming import Stream, add_chunk
+from hybrid_optax.problems._streamed.window import Window
 
 
 class StreamedMeasurer(HostMeasurer):

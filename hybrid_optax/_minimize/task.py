@@ -7,7 +7,6 @@ import jax
 import numpy as np
 import optax
 
-from hybrid_optax._base.capture import Captured, capture
 from hybrid_optax._base.functions import Pure, as_pytree, holds_users_code
 from hybrid_optax._base.trees import abstract, nodes_of_type, pytree, real_dtype, static, widen
 from hybrid_optax._base.types import Arrays
@@ -17,12 +16,13 @@ from hybrid_optax._jobs.inputs import captured_metrics
 from hybrid_optax._minimize.coordinates import Coordinates
 from hybrid_optax._minimize.plan import Plan, plan_for
 from hybrid_optax._newton.objective import Tolerance
+from hybrid_optax._tracing.capture import Captured, capture
 from hybrid_optax._transforms.proximal import Penalty
-from hybrid_optax.problems._centring import Standardization
 from hybrid_optax.problems._finite_sum import FiniteSum
-from hybrid_optax.problems._linear_model import LinearModel
+from hybrid_optax.problems._linear.centring import Standardization
+from hybrid_optax.problems._linear.model import LinearModel
 from hybrid_optax.problems._problem import CHUNK_SIZE, Problem, Request
-from hybrid_optax.problems._window import Window
+from hybrid_optax.problems._streamed.window import Window
 
 
 @pytree

@@ -8,6 +8,7 @@ import numpy as np
 import optax
 
 from hybrid_optax._base.checks import MAX_STEPS
+from hybrid_optax._base.lockstep import earliest
 from hybrid_optax._base.trees import (
     copy_like,
     nodes_of_type,
@@ -18,7 +19,6 @@ from hybrid_optax._base.trees import (
 )
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._engine import cost, kernel
-from hybrid_optax._engine.lockstep import earliest
 from hybrid_optax._engine.setup import Record, Setup, State
 from hybrid_optax._jobs.run import Run
 from hybrid_optax._minimize.confirmation import Sampler, confirm

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 
-from hybrid_optax._base.capture import is_differentiable
+from hybrid_optax._base.differences import is_differentiable
 from hybrid_optax._newton.arrays import dot
 from hybrid_optax._newton.objective import VectorPenalty
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from hybrid_optax._base.holes import ask
 from hybrid_optax._base.trees import outline, widen
 from hybrid_optax._base.types import Arrays
+from hybrid_optax._tracing.holes import ask
 from hybrid_optax._transforms.saga import SagaState
 from hybrid_optax.problems._problem import ValueAndGrad
 

@@ -10,15 +10,15 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from hybrid_optax._base.capture import Captured, capture
 from hybrid_optax._base.functions import Pure
-from hybrid_optax._base.replay import Replay, planned_price
 from hybrid_optax._base.trees import abstract, copy_like, nodes_of_type, pytree, static
 from hybrid_optax._base.types import Arrays, Scalar
+from hybrid_optax._tracing.capture import Captured, capture
+from hybrid_optax._tracing.counters import passed_checks
+from hybrid_optax._tracing.replay import Replay, planned_price
 from hybrid_optax._transforms.proximal import ProximalState
 from hybrid_optax._transforms.saga import SagaState, Table
 from hybrid_optax.methods._closures import PRICES, Oracle, open_closures, open_rows
-from hybrid_optax.methods._counters import passed_checks
 from hybrid_optax.methods._method import Method, Sizes
 from hybrid_optax.methods._recipe import Recipe, Update
 from hybrid_optax.methods._wrappers import adapted, holds_estimator

@@ -2,13 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
-from optax import contrib
 
 from hybrid_optax._base.trees import (
     copy_like,
@@ -27,13 +26,18 @@ from hybrid_optax.methods._recipe import Recipe, Update
 _MOST_MICRO_STEPS = 2**16
 
 
+def _contrib(name: str) -> Any:
+    """A state class of `optax.contrib`, whose names may change. A missing one matches nothing."""
+    return getattr(getattr(optax, "contrib", None), name, ())
+
+
 def holds_estimator(state: optax.OptState) -> bool:
     return any(nodes_of_type(state, kind) for kind in (HybridState, MarsState))
 
 
 def adapted(recipe: Recipe, state: optax.OptState) -> Recipe:
     """The recipe with what its wrappers need; `state` has the shapes of its own."""
-    if nodes_of_type(state, contrib.DifferentiallyPrivateAggregateState):
+    if nodes_of_type(state, _contrib("DifferentiallyPrivateAggregateState")):
         raise ValueError(
             "Differentially private optimizers need a gradient for each sample, and a Method "
             "gives their mean. Use this optimizer in a loop of your own."
@@ -146,12 +150,10 @@ def whole_accumulation(
     return jax.lax.while_loop(unfinished, turn, (start, jnp.int32(0)))[0]
 
 
-_AWAY_FROM_ANSWER = (SlowWeightsState, contrib.ScheduleFreeState, contrib.SAMState, SafeguardState)
-
-
 def iterates_elsewhere(state: optax.OptState) -> bool:
     """Whether the optimizer takes its gradients at other params than those that it stands for."""
-    return any(nodes_of_type(state, kind) for kind in _AWAY_FROM_ANSWER)
+    kinds = SlowWeightsState, _contrib("ScheduleFreeState"), _contrib("SAMState"), SafeguardState
+    return any(nodes_of_type(state, kind) for kind in kinds)
 
 
 def evaluation_params(params: optax.Params, state: optax.OptState) -> optax.Params:
@@ -160,13 +162,13 @@ def evaluation_params(params: optax.Params, state: optax.OptState) -> optax.Para
         return node.slow
     for guarded in nodes_of_type(state, SafeguardState):
         return guarded.best_params
-    for node in nodes_of_type(state, contrib.SAMState):
+    for node in nodes_of_type(state, _contrib("SAMState")):
         if node.cache is not None:  # Between two real steps, params are the adversary's.
             choose = functools.partial(select, node.steps_since_sync != 0, node.cache)
             params = _on_part(choose, params, node.cache)
-    for node in nodes_of_type(state, contrib.ScheduleFreeState):
+    for node in nodes_of_type(state, _contrib("ScheduleFreeState")):
         params = _on_part(
-            functools.partial(contrib.schedule_free_eval_params, node), params, node.z
+            functools.partial(optax.contrib.schedule_free_eval_params, node), params, node.z
         )
     return params
 

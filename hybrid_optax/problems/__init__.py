@@ -1,7 +1,7 @@
 """Linear models on dense or sparse data: generalized ones, and the paper's three."""
 
-from hybrid_optax.problems._glm import glm
-from hybrid_optax.problems._linear import linear
-from hybrid_optax.problems._paper import logistic_difference, nonconvex_logistic, two_layer
+from hybrid_optax.problems._linear.glm import glm
+from hybrid_optax.problems._linear.margins import linear
+from hybrid_optax.problems._linear.paper import logistic_difference, nonconvex_logistic, two_layer
 
 __all__ = ["glm", "linear", "logistic_difference", "nonconvex_logistic", "two_layer"]

@@ -8,11 +8,11 @@ import jax
 import optax
 from jax.typing import ArrayLike
 
-from hybrid_optax._base.capture import capture
 from hybrid_optax._base.checks import whole_number
 from hybrid_optax._base.functions import as_pytree
 from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Arrays
+from hybrid_optax._tracing.capture import capture
 from hybrid_optax.problems._problem import (
     Batch,
     Loss,

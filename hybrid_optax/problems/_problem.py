@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from hybrid_optax._base.capture import Captured, capture, derived
 from hybrid_optax._base.checks import positive, whole_number
-from hybrid_optax._base.precision import full_precision
+from hybrid_optax._base.contexts import full_precision
 from hybrid_optax._base.trees import add_compensated, copy_like, static, widen
 from hybrid_optax._base.types import Arrays, Scalar
+from hybrid_optax._tracing.capture import Captured, capture, derived
 
 if TYPE_CHECKING:
-    from hybrid_optax.problems._centring import Standardization
+    from hybrid_optax.problems._linear.centring import Standardization
 
 CHUNK_SIZE = 1024
 _EVALUATION_SEED = 1905_05920

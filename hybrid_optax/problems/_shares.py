@@ -10,9 +10,10 @@ import numpy as np
 import optax
 from jax.sharding import Mesh, PartitionSpec
 
-from hybrid_optax._base.capture import derived, no_mesh
+from hybrid_optax._base.contexts import no_mesh
 from hybrid_optax._base.trees import pytree, static, widen
 from hybrid_optax._base.types import Arrays, T
+from hybrid_optax._tracing.capture import derived
 from hybrid_optax.problems._layout import AXIS, Layout, evenly
 from hybrid_optax.problems._problem import (
     CHUNK_SIZE,

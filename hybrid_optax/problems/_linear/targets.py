@@ -10,8 +10,8 @@ from jax.typing import DTypeLike
 from hybrid_optax._base.arrays import finite, owned, real_array, weights_of
 from hybrid_optax._base.checks import is_traced, where_valid
 from hybrid_optax._base.types import Floats, Scalar
-from hybrid_optax.problems._families import Family
 from hybrid_optax.problems._frames import is_missing, require_eager
+from hybrid_optax.problems._linear.families import Family
 
 Classes = tuple[Hashable, ...]
 

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
+from hybrid_optax._tracing.program_key import opened
+
 
 class _Kind(enum.Enum):
     UNIFORM = "the same number in every entry, whatever x is"
@@ -36,7 +38,7 @@ def _outputs(program: Jaxpr, inputs: Sequence[_Kind]) -> list[_Kind]:
     for equation in program.eqns:
         kinds = read(equation.invars)
         if equation.primitive.name == "jit":
-            results = _outputs(equation.params["jaxpr"].jaxpr, kinds)
+            results = _outputs(opened(equation.params["jaxpr"]), kinds)
         else:
             results = [_result(equation, kinds)] * len(equation.outvars)
         known.update(zip(equation.outvars, results, strict=True))

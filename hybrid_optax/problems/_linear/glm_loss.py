@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from hybrid_optax._base.capture import derived
 from hybrid_optax._base.trees import by_row, pytree
-from hybrid_optax.problems._centring import Params
-from hybrid_optax.problems._features import Features
-from hybrid_optax.problems._linear_model import LinearLoss, Rows, add_weighted
-from hybrid_optax.problems._narrow import RidgeLoss
+from hybrid_optax._tracing.capture import derived
+from hybrid_optax.problems._linear.centring import Params
+from hybrid_optax.problems._linear.features import Features
+from hybrid_optax.problems._linear.model import LinearLoss, Rows, add_weighted
+from hybrid_optax.problems._linear.narrow import RidgeLoss
 from hybrid_optax.problems._problem import ValueAndGrad
 
 RowLoss: TypeAlias = Callable[[jax.Array, jax.Array], jax.Array]

@@ -17,8 +17,8 @@ from jax.typing import DTypeLike
 
 from hybrid_optax._base.arrays import aligned_zeros
 from hybrid_optax._base.trees import pytree, static
+from hybrid_optax.problems._linear.units import common_unit
 from hybrid_optax.problems._sampling import span_of, take
-from hybrid_optax.problems._units import common_unit
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -14,8 +14,8 @@ from hybrid_optax._base.arrays import owned
 from hybrid_optax._base.checks import is_traced
 from hybrid_optax._base.trees import by_row, pytree
 from hybrid_optax._base.types import Floats, Matrix
-from hybrid_optax.problems._features import Features
-from hybrid_optax.problems._sparse import SparseRows
+from hybrid_optax.problems._linear.features import Features
+from hybrid_optax.problems._linear.sparse import SparseRows
 
 Params: TypeAlias = dict[str, jax.Array]
 

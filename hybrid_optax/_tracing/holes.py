@@ -112,8 +112,10 @@ class _Transposed:
 
 
 def _batch(
-    inputs: Sequence[jax.Array], axes: Sequence[int | None], *, question: Question
-) -> tuple[list[jax.Array], list[int]]:
+    _: object, inputs: Sequence[jax.Array], axes: Sequence[int | None], *, question: Question
+) -> tuple[list[jax.Array], Sequence[int | None]]:
+    if all(axis is None for axis in axes):
+        return hole.bind(*inputs, question=question), [None] * len(question.results)
     size = next(x.shape[axis] for x, axis in zip(inputs, axes, strict=True) if axis is not None)
     results = [ShapedArray((size, *kind.shape), kind.dtype) for kind in question.results]
     batched = question.then(_Batched(tuple(axes)), results, size)
@@ -137,6 +139,6 @@ def _transpose(
     return [None if kind is None else next(found) for kind in linear]
 
 
-batching.primitive_batchers[hole] = _batch
+batching.fancy_primitive_batchers[hole] = _batch
 ad.primitive_jvps[hole] = _differentiate
 ad.primitive_transposes[hole] = _transpose

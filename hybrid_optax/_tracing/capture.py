@@ -16,16 +16,23 @@ from typing import Generic, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
 from hybrid_optax._base.arrays import owned
+from hybrid_optax._base.differences import is_differentiable
 from hybrid_optax._base.functions import Pure
-from hybrid_optax._base.literals import with_own_literals
-from hybrid_optax._base.program_key import ProgramKey, key_with_constants, opened, program_key
 from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Arrays, T
+from hybrid_optax._tracing.literals import with_own_literals
+from hybrid_optax._tracing.program_key import (
+    ProgramKey,
+    Traced,
+    key_with_constants,
+    opened,
+    program_key,
+)
 
 Derive: TypeAlias = Callable[[Callable[..., Arrays]], Callable[..., Arrays]]
 """Makes a function's derivative, as `jax.value_and_grad` does."""
@@ -49,22 +56,7 @@ class Program:
     @functools.cached_property
     def is_differentiable(self) -> bool:
         """Whether forward mode works in all its floating-point inputs."""
-        return is_differentiable(*_of_floats(ClosedJaxpr(self.jaxpr, [])))
-
-
-def is_differentiable(function: Callable[..., Arrays], point: Arrays, *others: Arrays) -> bool:
-    """Whether forward mode works in `point`. It does not through a callback or a `custom_vjp`."""
-
-    def derivative(point: Arrays, *others: Arrays) -> Arrays:
-        return jax.jvp(lambda x: function(x, *others), (point,), (point,))
-
-    try:
-        with no_mesh():
-            program = jax.make_jaxpr(derivative)(point, *others)
-    except (TypeError, ValueError, NotImplementedError):
-        return False
-    # The tangent of a `custom_vjp` can be traced, and fails only when it is compiled.
-    return all(each.primitive.name != "custom_lin" for each in equations(opened(program)))
+        return is_differentiable(*_of_floats(self.jaxpr))
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
@@ -142,7 +134,7 @@ def _capture(
     traces = []
     for signature, args in {_signature(args): args for args in examples}.items():
         closed, outputs = _trace(function, args)
-        key, constants = program_key(closed.jaxpr), list(closed.consts)
+        key, constants = program_key(opened(closed)), list(closed.consts)
         if derive is None:
             program = _interned(key, closed, outputs)
         else:
@@ -165,11 +157,6 @@ def capture_unless_pure(
 def derived(function: Callable[..., Arrays], derive: Derive) -> Callable[..., Arrays]:
     """`derive(function)`, for a function that may have been captured with that `derive`."""
     return function if isinstance(function, Captured) else derive(function)
-
-
-def no_mesh() -> contextlib.AbstractContextManager[object]:
-    """A program remembers the mesh that it was traced under, and `shard_map` brings its own."""
-    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
 
 
 def _arrays(args: Sequence[Arrays]) -> list[jax.Array]:
@@ -205,12 +192,12 @@ def _with_arrays(args: Sequence[Arrays], arrays: Sequence[jax.Array]) -> list[Ar
     return [arg if isinstance(arg, int) else next(trees) for arg in args]
 
 
-def _make_jaxpr(function: Callable[..., Arrays], *args: Arrays) -> tuple[ClosedJaxpr, PyTreeDef]:
+def _make_jaxpr(function: Callable[..., Arrays], *args: Arrays) -> tuple[Traced, PyTreeDef]:
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     return closed, jax.tree.structure(shapes)
 
 
-def _trace(function: Callable[..., T], args: Sequence[Arrays]) -> tuple[ClosedJaxpr, PyTreeDef]:
+def _trace(function: Callable[..., T], args: Sequence[Arrays]) -> tuple[Traced, PyTreeDef]:
     bound, structure = jax.tree.flatten(function)
 
     # JAX's caches see only this new function, so they neither answer for the user's nor keep it.
@@ -220,9 +207,9 @@ def _trace(function: Callable[..., T], args: Sequence[Arrays]) -> tuple[ClosedJa
     return _make_jaxpr(call, [_shape(jax.typeof(leaf)) for leaf in bound], _arrays(args))
 
 
-def _inputs(closed: ClosedJaxpr) -> list[jax.ShapeDtypeStruct | jax.Ref]:
+def _inputs(closed: Traced) -> list[jax.ShapeDtypeStruct | jax.Ref]:
     """Examples to trace with. A shape cannot stand for a mutable array."""
-    kinds = [variable.aval for variable in [*closed.jaxpr.constvars, *closed.jaxpr.invars]]
+    kinds = [variable.aval for variable in [*opened(closed).constvars, *opened(closed).invars]]
     return [
         jax.new_ref(jnp.zeros_like(_shape(kind)))
         if isinstance(kind, jax.ref.AbstractRef)
@@ -231,12 +218,12 @@ def _inputs(closed: ClosedJaxpr) -> list[jax.ShapeDtypeStruct | jax.Ref]:
     ]
 
 
-def _run(closed: ClosedJaxpr, inputs: Sequence[jax.Array]) -> list[jax.Array]:
-    count = len(closed.consts)
-    return jax.core.eval_jaxpr(closed.jaxpr, inputs[:count], *inputs[count:])
+def _run(closed: Traced, inputs: Sequence[jax.Array]) -> list[jax.Array]:
+    count = len(opened(closed).constvars)
+    return jax.core.eval_jaxpr(opened(closed), inputs[:count], *inputs[count:])
 
 
-def _of_floats(closed: ClosedJaxpr) -> tuple[Callable[..., Arrays], Arrays, Arrays]:
+def _of_floats(closed: Traced) -> tuple[Callable[..., Arrays], Arrays, Arrays]:
     """The program as a function of its floating-point inputs and of all, with examples of both."""
     inputs = _inputs(closed)
     floats = {
@@ -256,7 +243,7 @@ _programs: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDic
 _derivatives: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()
 
 
-def _interned(key: ProgramKey, closed: ClosedJaxpr, outputs: PyTreeDef) -> Program:
+def _interned(key: ProgramKey, closed: Traced, outputs: PyTreeDef) -> Program:
     if (program := _programs.get((key, outputs))) is not None:
         return program
     label = key.values, key.rules and (_effect_of_rules(closed) or key.rules), outputs
@@ -269,7 +256,7 @@ def _interned(key: ProgramKey, closed: ClosedJaxpr, outputs: PyTreeDef) -> Progr
     return program
 
 
-def _effect_of_rules(closed: ClosedJaxpr) -> Hashable:
+def _effect_of_rules(closed: Traced) -> Hashable:
     """A key of the program's derivative, or None if it has none.
 
     Custom derivative rules are new objects at each trace, so only this can show two to be equal.
@@ -292,7 +279,7 @@ def _effect_of_rules(closed: ClosedJaxpr) -> Hashable:
 def _derivative(
     derive: Derive,
     key: ProgramKey,
-    closed: ClosedJaxpr,
+    closed: Traced,
     outputs: PyTreeDef,
     num_bound: int,
     args: Sequence[Arrays],
@@ -313,7 +300,7 @@ def _derivative(
         return derive(function)(*_with_arrays(args, inputs[count:]))
 
     traced, results = _make_jaxpr(derivative, _inputs(closed))
-    program = _interned(program_key(traced.jaxpr), traced, results)
+    program = _interned(program_key(opened(traced)), traced, results)
     if not traced.consts:
         _derivatives[label] = program
         if len(_derivatives) > _DERIVATIVES_KEPT:

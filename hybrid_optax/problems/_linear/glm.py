@@ -11,13 +11,14 @@ import optax
 from numpy.typing import ArrayLike
 
 from hybrid_optax._base.arrays import owned, real_array, warn_if_it_wraps, weights_of
-from hybrid_optax._base.capture import capture_unless_pure
 from hybrid_optax._base.checks import is_traced
+from hybrid_optax._base.contexts import full_precision
 from hybrid_optax._base.functions import Pure, as_pytree
-from hybrid_optax._base.precision import full_precision
 from hybrid_optax._base.trees import pytree, real_dtype, static
 from hybrid_optax._base.types import Matrix
-from hybrid_optax.problems._centring import (
+from hybrid_optax._tracing.capture import capture_unless_pure
+from hybrid_optax.problems._frames import Names, warn_of_reordered_rows
+from hybrid_optax.problems._linear.centring import (
     Columns,
     Params,
     Standardization,
@@ -25,10 +26,9 @@ from hybrid_optax.problems._centring import (
     scaled_ridge,
     survey,
 )
-from hybrid_optax.problems._families import FAMILIES, OWN, Family
-from hybrid_optax.problems._features import as_matrix, checked_features
-from hybrid_optax.problems._frames import Names, warn_of_reordered_rows
-from hybrid_optax.problems._glm_loss import (
+from hybrid_optax.problems._linear.families import FAMILIES, OWN, Family
+from hybrid_optax.problems._linear.features import as_matrix, checked_features
+from hybrid_optax.problems._linear.glm_loss import (
     GlmLoss,
     RidgeGlmLoss,
     RowLoss,
@@ -37,13 +37,12 @@ from hybrid_optax.problems._glm_loss import (
     weighted,
     with_slopes,
 )
-from hybrid_optax.problems._linear_model import (
+from hybrid_optax.problems._linear.model import (
     LinearModel,
 )
-from hybrid_optax.problems._narrow import may_be_narrowed
-from hybrid_optax.problems._problem import Request
-from hybrid_optax.problems._sparse import SparseRows
-from hybrid_optax.problems._targets import (
+from hybrid_optax.problems._linear.narrow import may_be_narrowed
+from hybrid_optax.problems._linear.sparse import SparseRows
+from hybrid_optax.problems._linear.targets import (
     Classes,
     checked_classes,
     checked_offset,
@@ -51,6 +50,7 @@ from hybrid_optax.problems._targets import (
     checked_targets,
     checked_weights,
 )
+from hybrid_optax.problems._problem import Request
 
 
 @pytree

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from hybrid_optax.problems._features import Features
-from hybrid_optax.problems._linear_model import LinearLoss, LinearModel, gather
+from hybrid_optax.problems._linear.features import Features
+from hybrid_optax.problems._linear.model import LinearLoss, LinearModel, gather
+from hybrid_optax.problems._linear.sparse import SparseRows
 from hybrid_optax.problems._sampling import take
-from hybrid_optax.problems._sparse import SparseRows
 
 _NARROWEST = 2**14
 

@@ -1,4 +1,4 @@
-"""The precision of matrix products."""
+"""Settings of JAX that hold while this library traces."""
 
 import contextlib
 
@@ -13,3 +13,8 @@ def full_precision() -> contextlib.AbstractContextManager[None]:
     if jax.default_matmul_precision.value is not None:
         return contextlib.nullcontext()
     return jax.default_matmul_precision("highest")
+
+
+def no_mesh() -> contextlib.AbstractContextManager[object]:
+    """A program remembers the mesh that it was traced under, and `shard_map` brings its own."""
+    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))

@@ -12,8 +12,8 @@ import optax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from hybrid_optax._base.capture import no_mesh
 from hybrid_optax._base.checks import is_traced, whole_number
+from hybrid_optax._base.contexts import no_mesh
 from hybrid_optax._base.functions import as_pytree
 from hybrid_optax._base.processes import from_each_process, on_this_process, together
 from hybrid_optax._base.trees import abstract, pytree, static
@@ -32,11 +32,11 @@ from hybrid_optax.problems._problem import (
     numbers_in_row,
     zero_total,
 )
-from hybrid_optax.problems._reading import PIECES, Basket, Reader, window_spans
 from hybrid_optax.problems._shares import Shares
-from hybrid_optax.problems._sources import Source, Span, source_of
-from hybrid_optax.problems._streaming import Stream, add_chunk
-from hybrid_optax.problems._window import Window
+from hybrid_optax.problems._streamed.reading import PIECES, Basket, Reader, window_spans
+from hybrid_optax.problems._streamed.sources import Source, Span, source_of
+from hybrid_optax.problems._streamed.streaming import Stream, add_chunk
+from hybrid_optax.problems._streamed.window import Window
 
 # Two windows take half of `memory` and four chunks a quarter. The rest is for copies in passing.
 _WINDOW_SHARE, _CHUNK_SHARE = 4, 16

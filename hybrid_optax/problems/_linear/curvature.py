@@ -7,10 +7,10 @@ from jax.flatten_util import ravel_pytree
 
 from hybrid_optax._base.trees import real_dtype, widen
 from hybrid_optax._base.types import Arrays
-from hybrid_optax.problems._features import Features
-from hybrid_optax.problems._linear_model import LinearModel, add_weighted, chunk_length, fold
+from hybrid_optax.problems._linear.features import Features
+from hybrid_optax.problems._linear.model import LinearModel, add_weighted, chunk_length, fold
+from hybrid_optax.problems._linear.sparse import SparseRows
 from hybrid_optax.problems._problem import evaluation_key
-from hybrid_optax.problems._sparse import SparseRows
 
 
 def hessian(model: LinearModel, params: optax.Params, key: jax.Array, count: int) -> jax.Array:

@@ -12,8 +12,14 @@ import jax
 import numpy as np
 
 from hybrid_optax._base.types import Arrays
-from hybrid_optax.problems._batches import Batches, SourceError, blamed, is_sparse, named_leaves
 from hybrid_optax.problems._frames import require_eager, warn_of_reordered_rows
+from hybrid_optax.problems._streamed.batches import (
+    Batches,
+    SourceError,
+    blamed,
+    is_sparse,
+    named_leaves,
+)
 
 Span: TypeAlias = tuple[int, int]
 

@@ -6,11 +6,14 @@ The printed program would not do: printing is slow, and it leaves out arrays and
 import hashlib
 import weakref
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.extend.core import Jaxpr, Literal, Var
+
+Traced: TypeAlias = Any
+"""A `Jaxpr`, or in JAX 0.10 also the class that pairs one with the values of its constants."""
 
 # These are new objects at every trace, and evaluating a program calls none of them.
 _RULES = {
@@ -62,28 +65,32 @@ def program_key(jaxpr: Jaxpr) -> ProgramKey:
     return ProgramKey((*parts, tuple(map(read, jaxpr.outvars))), tuple(rules))
 
 
-def key_with_constants(program: Jaxpr | ClosedJaxpr) -> ProgramKey:
+def key_with_constants(program: Traced) -> ProgramKey:
     values, rules = program_key(opened(program))
     return ProgramKey((values, tuple(map(_contents, getattr(program, "consts", ())))), rules)
 
 
 # Most inner programs are jax.numpy's own, which JAX traces once and keeps.
-_inner_keys: weakref.WeakKeyDictionary[Jaxpr | ClosedJaxpr, ProgramKey]
+_inner_keys: weakref.WeakKeyDictionary[Traced, ProgramKey]
 _inner_keys = weakref.WeakKeyDictionary()
 
 
-def opened(inner: Jaxpr | ClosedJaxpr) -> Jaxpr:
-    return inner.jaxpr if isinstance(inner, ClosedJaxpr) else inner
+def opened(inner: Traced) -> Jaxpr:
+    return inner if isinstance(inner, Jaxpr) else inner.jaxpr
 
 
-def _inner_key(inner: Jaxpr | ClosedJaxpr) -> ProgramKey:
+def is_traced_program(value: object) -> bool:
+    return hasattr(value, "eqns")
+
+
+def _inner_key(inner: Traced) -> ProgramKey:
     if inner not in _inner_keys:
         _inner_keys[inner] = key_with_constants(inner)
     return _inner_keys[inner]
 
 
 def _setting(value: object, rules: list[Hashable]) -> Hashable:
-    if isinstance(value, Jaxpr | ClosedJaxpr):
+    if is_traced_program(value):
         key = _inner_key(value)
         rules.extend(key.rules)
         return key.values

@@ -10,11 +10,11 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
-from hybrid_optax._base.holes import Answers, hole
-from hybrid_optax._base.program_key import opened
 from hybrid_optax._base.types import Arrays
+from hybrid_optax._tracing.holes import Answers, hole
+from hybrid_optax._tracing.program_key import Traced, opened
 
 Prices: TypeAlias = Mapping[str, np.ndarray]
 """For each name that a hole can ask for, what one call costs: int32 arrays of one shape."""
@@ -58,7 +58,7 @@ class Replay(NamedTuple):
     prices: Prices
     assumed: Mapping[Var, Arrays]
 
-    def run(self, inner: Jaxpr | ClosedJaxpr, inputs: Sequence[jax.Array]) -> _Charged:
+    def run(self, inner: Traced, inputs: Sequence[jax.Array]) -> _Charged:
         """The program's outputs, and the price of its calls."""
         jaxpr, total = opened(inner), self._nothing()
         given = [*getattr(inner, "consts", ()), *inputs]

@@ -15,11 +15,11 @@ import optax
 
 from hybrid_optax._base.trees import add_compensated, by_row, pytree, real_dtype, widen
 from hybrid_optax._base.types import Arrays, T
-from hybrid_optax.problems._features import Features
 from hybrid_optax.problems._finite_sum import FiniteSum
+from hybrid_optax.problems._linear.features import Features
+from hybrid_optax.problems._linear.sparse import SparseRows
 from hybrid_optax.problems._problem import CHUNK_SIZE, Batch, Chunks, ValueAndGrad
 from hybrid_optax.problems._sampling import span_of, take
-from hybrid_optax.problems._sparse import SparseRows
 
 _SPARSE_CHUNK_SIZE = 2**13
 _NUMBERS_PER_PREDICTION, _NUMBERS_PER_ENTRY = 8, 16  # A scatter is that much slower than a product.

@@ -12,7 +12,7 @@ from hybrid_optax._base.arrays import numeric, owned
 from hybrid_optax._base.checks import is_traced, warn
 from hybrid_optax._base.types import Matrix, Scalar
 from hybrid_optax.problems._frames import Names, frame_of
-from hybrid_optax.problems._sparse import SparseRows
+from hybrid_optax.problems._linear.sparse import SparseRows
 
 Features: TypeAlias = jax.Array | SparseRows
 

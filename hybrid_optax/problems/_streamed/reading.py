@@ -15,7 +15,7 @@ import numpy as np
 from hybrid_optax._base.arrays import aligned_zeros
 from hybrid_optax._base.types import Arrays, T
 from hybrid_optax.problems._problem import like_rows
-from hybrid_optax.problems._sources import Block, Source, Span
+from hybrid_optax.problems._streamed.sources import Block, Source, Span
 
 PIECES = 64
 _CHUNKS_AHEAD = 2

@@ -12,7 +12,7 @@ from hybrid_optax._base.processes import on_this_process
 from hybrid_optax._base.types import Arrays
 from hybrid_optax.problems._finite_sum import FiniteSum
 from hybrid_optax.problems._problem import ValueAndGrad, add_share, zero_total
-from hybrid_optax.problems._reading import Basket, Reader
+from hybrid_optax.problems._streamed.reading import Basket, Reader
 
 
 class Stream(NamedTuple):

@@ -10,15 +10,21 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from hybrid_optax._base.capture import Captured, capture, capture_unless_pure, derived
 from hybrid_optax._base.checks import is_traced, non_negative
+from hybrid_optax._base.contexts import full_precision
 from hybrid_optax._base.functions import Pure, as_pytree
-from hybrid_optax._base.precision import full_precision
 from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Matrix, Scalar
-from hybrid_optax.problems._features import Features, as_matrix, checked_features, checked_labels
+from hybrid_optax._tracing.capture import Captured, capture, capture_unless_pure, derived
+from hybrid_optax._tracing.ridge import gives_ridge_gradient
 from hybrid_optax.problems._frames import warn_of_reordered_rows
-from hybrid_optax.problems._linear_model import (
+from hybrid_optax.problems._linear.features import (
+    Features,
+    as_matrix,
+    checked_features,
+    checked_labels,
+)
+from hybrid_optax.problems._linear.model import (
     LinearLoss,
     LinearModel,
     add_weighted,
@@ -26,9 +32,8 @@ from hybrid_optax.problems._linear_model import (
     fold,
     span,
 )
-from hybrid_optax.problems._narrow import RidgeLoss, may_be_narrowed
+from hybrid_optax.problems._linear.narrow import RidgeLoss, may_be_narrowed
 from hybrid_optax.problems._problem import Request, ValueAndGrad
-from hybrid_optax.problems._ridge import gives_ridge_gradient
 
 
 def _with_slopes(of_margin: Callable[[jax.Array], jax.Array]) -> Callable[..., ValueAndGrad]:

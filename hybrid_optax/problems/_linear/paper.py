@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 from hybrid_optax._base.checks import non_negative
 from hybrid_optax._base.functions import Pure
 from hybrid_optax._base.types import Matrix, Scalar
-from hybrid_optax.problems._families import softplus_of_minus
-from hybrid_optax.problems._linear import LinearProblem, linear, ridge
+from hybrid_optax.problems._linear.families import softplus_of_minus
+from hybrid_optax.problems._linear.margins import LinearProblem, linear, ridge
 
 
 # The hand-written slope costs one division, and stays finite where the automatic one would divide

@@ -1,0 +1,1 @@
+"""Data that is read from a source as it is needed."""
