@@ -28,8 +28,8 @@ _stored_names.register_old_modules()
 # must not take the transformations with it.
 _MODULES = ("datasets", "methods", "plots", "problems")
 _HOMES = {
-    "MinimizeResult": "_engine.result",
-    "Result": "_engine.result",
+    "MinimizeResult": "_minimize.result",
+    "Result": "_engine.results",
     "grid": "_jobs.configs",
     "estimate_constants": "_jobs.constants",
     "Job": "_jobs.job",
@@ -41,14 +41,14 @@ _HOMES = {
     "minimize": "_minimize.minimize",
     "Method": "methods._method",
     "expectation": "problems._expectation",
-    "finite_sum": "problems._finite_sum",
+    "finite_sum": "problems._data",
     "out_of_core": "problems._streamed.out_of_core",
     "Problem": "problems._problem",
 }
 
 if TYPE_CHECKING:
     from hybrid_optax import datasets, methods, plots, problems
-    from hybrid_optax._engine.result import MinimizeResult, Result
+    from hybrid_optax._engine.results import Result
     from hybrid_optax._jobs.configs import grid
     from hybrid_optax._jobs.constants import estimate_constants
     from hybrid_optax._jobs.job import Job
@@ -56,9 +56,10 @@ if TYPE_CHECKING:
     from hybrid_optax._jobs.sweep import start_sweep, sweep
     from hybrid_optax._jobs.sweep_result import SweepResult
     from hybrid_optax._minimize.minimize import minimize
+    from hybrid_optax._minimize.result import MinimizeResult
     from hybrid_optax.methods._method import Method
+    from hybrid_optax.problems._data import finite_sum
     from hybrid_optax.problems._expectation import expectation
-    from hybrid_optax.problems._finite_sum import finite_sum
     from hybrid_optax.problems._problem import Problem
     from hybrid_optax.problems._streamed.out_of_core import out_of_core
 else:

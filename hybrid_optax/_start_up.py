@@ -1,5 +1,47 @@
-"""Runs before the package imports JAX. It does nothing unless the process is the command."""
+"""Handles Ctrl-C while the command starts up, and does nothing in any other process.
 
-from hybrid_optax._cli.interrupts import guard_start_up
+The package imports this first, since the handler must be in place before JAX loads.
+"""
 
-guard_start_up()
+import os
+import re
+import signal
+import sys
+import threading
+from pathlib import Path
+
+INTERRUPTED = 130
+# Python lets the module's name follow its flags with no space, as in -umhybrid_optax.
+_THIS_MODULE = re.compile(r"(-[^m]*m)?hybrid_optax(\.__main__)?")
+
+
+def _guard_start_up() -> None:
+    """In the command, exits at once on Ctrl-C: an import can swallow the exception or print it."""
+    arguments = sys.argv or [""]
+    as_module = arguments[0] == "-m" and _THIS_MODULE.fullmatch(sys.orig_argv[-len(arguments)])
+    is_command = as_module or Path(arguments[0]).name in ("hybrid-optax", "hybrid-optax.exe")
+    if is_command and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, _exit_at_once)
+
+
+def end_start_up() -> None:
+    """From here on there may be results to save, so Ctrl-C raises again."""
+    if signal.getsignal(signal.SIGINT) is _exit_at_once:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        sys.unraisablehook = _repeat_lost_interrupt
+
+
+def _exit_at_once(*_: object) -> None:
+    os.write(2, b"hybrid-optax: interrupted; nothing was saved.\n")
+    os._exit(INTERRUPTED)
+
+
+def _repeat_lost_interrupt(unraisable: "sys.UnraisableHookArgs") -> None:
+    """Python drops an exception that is raised in a garbage collector's callback."""
+    if unraisable.exc_type is KeyboardInterrupt:
+        threading.Timer(0.05, signal.raise_signal, [signal.SIGINT]).start()
+    else:
+        sys.__unraisablehook__(unraisable)
+
+
+_guard_start_up()

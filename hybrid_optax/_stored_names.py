@@ -8,6 +8,7 @@ from types import ModuleType
 # For each module of a release that has gone, the one that took its place.
 _MODULES = {
     "_base.capture": "_tracing.capture",
+    "_engine.result": "_engine.results",
     "_stages.stopping": "_stages.retired",
     "problems._linear_model": "problems._linear.model",
     **{
@@ -16,23 +17,24 @@ _MODULES = {
     },
     **{f"problems._{name}": f"problems._streamed.{name}" for name in ("out_of_core", "sources")},
 }
-# These modules remain, but what pickles name in them has moved.
-_EMPTIED = {"_engine.result": "_jobs.sweep_result", "problems._linear": "problems._linear.margins"}
+# The names that went elsewhere than the rest of their module.
 _RENAMED = {
+    ("_engine.result", "Best"): ("_jobs.sweep_result", "Best"),
+    ("_engine.result", "SweepResult"): ("_jobs.sweep_result", "SweepResult"),
+    ("_engine.result", "MinimizeResult"): ("_minimize.result", "MinimizeResult"),
     ("problems._glm", "_GlmLoss"): ("problems._linear.glm_loss", "GlmLoss"),
     ("problems._glm", "_RidgeGlmLoss"): ("problems._linear.glm_loss", "RidgeGlmLoss"),
     ("problems._glm", "_Targets"): ("problems._linear.glm_loss", "Targets"),
 }
 
 
-def moved_from(module: str) -> Callable[[str], object]:
+def _finder_for(old: str) -> Callable[[str], object]:
     """A `__getattr__` for that module. It imports nothing until a name is asked for."""
-    old = module.removeprefix("hybrid_optax.")
 
     def find(name: str) -> object:
         if name.startswith("__"):
             raise AttributeError(name)
-        new, name = _RENAMED.get((old, name), ((_MODULES | _EMPTIED)[old], name))
+        new, name = _RENAMED.get((old, name), (_MODULES[old], name))
         return getattr(importlib.import_module(f"hybrid_optax.{new}"), name)
 
     return find
@@ -41,4 +43,4 @@ def moved_from(module: str) -> Callable[[str], object]:
 def register_old_modules() -> None:
     for old in _MODULES:
         module = sys.modules[f"hybrid_optax.{old}"] = ModuleType(f"hybrid_optax.{old}")
-        vars(module)["__getattr__"] = moved_from(old)
+        vars(module)["__getattr__"] = _finder_for(old)

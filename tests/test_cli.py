@@ -142,7 +142,7 @@ def test_lbfgs_pays_for_each_evaluation_once(x64):
     assert (result.history.grad_evals / len(ROWS)).tolist() == spent[:-1]
     assert steps + 1 < spent[-2] <= 15 < spent[-1]
     np.testing.assert_allclose(result.params, path[-2], rtol=1e-6)
-    with pytest.raises(ValueError, match="Raise `epochs`"):
+    with pytest.raises(ValueError, match="Raise --epochs"):
         lbfgs.run(prepared, 1, 40)
 
 

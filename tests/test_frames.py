@@ -40,7 +40,7 @@ def regression(features, targets=Y, **options):
 
 def column_means(make, data):
     problem = make(lambda w, rows: jnp.mean(jnp.reshape(rows, (len(rows), -1)), 0) @ w, data)
-    return problem.evaluate(jnp.ones(problem.numbers_per_sample))[1]
+    return problem.evaluate(jnp.ones(problem.storage.numbers_per_sample))[1]
 
 
 @pytest.mark.parametrize("make", LIBRARIES.values(), ids=LIBRARIES)

@@ -12,7 +12,7 @@ import scipy.stats
 from support import KEY, ROWS, SIZE, START, TARGETS, batches_drawn, least_squares, squares
 
 import hybrid_optax as hx
-from hybrid_optax._jobs import job
+from hybrid_optax._jobs import driver
 from hybrid_optax.problems._sampling import draw_indices
 
 
@@ -66,7 +66,7 @@ def test_compiler_options_leave_the_iterates(monkeypatch):
     problem = least_squares()
     method = hx.methods.hybrid_sl(problem, epochs=20)
     tuned = hx.run(method, problem, START, KEY)
-    monkeypatch.setattr(job, "compiler_options", lambda *_: ())
+    monkeypatch.setattr(driver, "compiler_options", lambda *_: ())
     chex.assert_trees_all_close(hx.run(method, problem, START, KEY), tuned, atol=1e-5)
 
 

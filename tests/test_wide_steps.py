@@ -12,8 +12,8 @@ import scipy.sparse
 from support import KEY, entry
 
 import hybrid_optax as hx
-from hybrid_optax._engine import wide
 from hybrid_optax._jobs import pacing
+from hybrid_optax.problems._linear import wide
 
 SIZE, WIDTH = 40, 2**14
 _rng = np.random.default_rng(0)
@@ -56,8 +56,8 @@ def named(name, **options):
 HYBRID = named("hybrid_sl", num_steps=150)
 
 
-def legs_of(job):
-    return wide.Legs.of(job._work.setup)
+def segments_of(job):
+    return job._driver.work.setup.segments
 
 
 def assert_same(found, expected):
@@ -72,7 +72,7 @@ def assert_same(found, expected):
 def assert_as_general(make_method, make_problem, start):
     problems = make_problem(SPARSE), make_problem(DENSE)
     fast, general = (hx.start_run(make_method(problems[0]), own, start, KEY, 2) for own in problems)
-    assert legs_of(fast) is not None and legs_of(general) is None
+    assert segments_of(fast) is not None and segments_of(general) is None
     assert_same(fast.advance().result(), general.advance().result())
 
 
@@ -105,8 +105,8 @@ def test_a_glm_with_outputs_intercept_weights_and_offset(x64):
 
 
 @pytest.mark.slow
-def test_a_block_with_more_legs_than_are_kept_and_no_regularizer(monkeypatch, x64):
-    monkeypatch.setattr(wide, "_MOST_LEGS", 2)
+def test_a_block_with_more_segments_than_are_kept_and_no_regularizer(monkeypatch, x64):
+    monkeypatch.setattr(wide, "_MOST_SEGMENTS", 2)
     method = named("sgd_decay", num_steps=150)
     assert_as_general(method, functools.partial(with_regularizer, None), START.copy())
 
@@ -123,7 +123,7 @@ def test_sweeps_and_mapped_keys(x64):
         )
 
     fast = swept(SPARSE)
-    assert legs_of(fast) is not None
+    assert segments_of(fast) is not None
     assert_same(fast.advance().result(), swept(DENSE).advance().result())
 
     problem, keys = ridge(), jax.random.split(KEY, 2)
@@ -144,7 +144,7 @@ def test_the_shortest_pieces_and_a_restore_change_no_bit(monkeypatch, tmp_path):
         patch.setattr(pacing.Pacer, "next_end", lambda self, begin, goal: goal)
         whole = start().advance().result()
     ends, job = [], start()
-    job._pacer._slowest[:] = np.inf
+    job._driver._pacer._slowest[:] = np.inf
     monkeypatch.setattr(pacing.Pacer, "observe", lambda self, begin, end, _: ends.append(end))
     job.advance(2).save(tmp_path)
     chex.assert_trees_all_equal(start().restore(tmp_path).advance().result(), whole)
@@ -194,13 +194,13 @@ OTHERS = {
 }
 
 
-def takes_legs(problem, method=None, start=None, num_records=1, **options):
+def takes_segments(problem, method=None, start=None, num_records=1, **options):
     """Without compiling anything."""
     found = []
 
     def look(start):
         job = hx.start_run(method or HYBRID(problem), problem, start, KEY, num_records, **options)
-        found.append(legs_of(job) is not None)
+        found.append(segments_of(job) is not None)
 
     jax.eval_shape(look, START.astype(np.float32) if start is None else start)
     return found[0]
@@ -216,7 +216,7 @@ def test_a_ridge_is_told_from_other_regularizers(name):
 @pytest.mark.slow
 def test_all_else_takes_the_general_path():
     problem = ridge()
-    assert takes_legs(problem) and takes_legs(hx.problems.two_layer(SPARSE, LABELS))
+    assert takes_segments(problem) and takes_segments(hx.problems.two_layer(SPARSE, LABELS))
     for method in (
         hx.methods.proximal(HYBRID(problem), hx.prox.l1(0.1)),
         named("spider", num_steps=150, num_stages=1)(problem),
@@ -226,11 +226,11 @@ def test_all_else_takes_the_general_path():
         hx.methods.hybrid_sl(problem, num_steps=150, batch_size=32),
         hx.Method(optax.sgd(0.1), 150, batch_size=1),
     ):
-        assert not takes_legs(problem, method)
-    assert not takes_legs(problem, num_records=150)
-    assert not takes_legs(problem, start=jnp.zeros(WIDTH, jnp.bfloat16))
-    assert not takes_legs(problem, mesh=jax.make_mesh((2,), ("devices",)))
-    assert not takes_legs(hx.problems.nonconvex_logistic(SPARSE, LABELS))
-    assert not takes_legs(ridge(SPARSE[:, :1000]), start=jnp.zeros(1000))
+        assert not takes_segments(problem, method)
+    assert not takes_segments(problem, num_records=150)
+    assert not takes_segments(problem, start=jnp.zeros(WIDTH, jnp.bfloat16))
+    assert not takes_segments(problem, mesh=jax.make_mesh((2,), ("devices",)))
+    assert not takes_segments(hx.problems.nonconvex_logistic(SPARSE, LABELS))
+    assert not takes_segments(ridge(SPARSE[:, :1000]), start=jnp.zeros(1000))
     by_column = hx.problems.glm(SPARSE, LABELS, l2=np.full(WIDTH, 0.1))
-    assert not takes_legs(by_column, start=by_column.init())
+    assert not takes_segments(by_column, start=by_column.init())

@@ -15,9 +15,9 @@ from timing import race, ratio
 from workloads import Options
 
 import hybrid_optax as hx
-from hybrid_optax._jobs import compiling, job
+from hybrid_optax._jobs import compiling, driver
+from hybrid_optax._tracing import replay
 from hybrid_optax._transforms import recursion
-from hybrid_optax.methods import _traced
 
 
 def overhead(options: Options) -> None:
@@ -45,7 +45,7 @@ def _without_option(word: str) -> contextlib.AbstractContextManager[object]:
         chosen["xla_disable_hlo_passes"] = ",".join(name for name in passes if word not in name)
         return tuple((name, value) for name, value in chosen.items() if value and word not in name)
 
-    return mock.patch.object(job, "compiler_options", options)
+    return mock.patch.object(driver, "compiler_options", options)
 
 
 WITHOUT: dict[str, Callable[[], contextlib.AbstractContextManager[object]]] = {
@@ -53,7 +53,7 @@ WITHOUT: dict[str, Callable[[], contextlib.AbstractContextManager[object]]] = {
     "region analysis": lambda: _without_option("region"),
     "single-threaded kernels": lambda: _without_option("parallel"),
     "plain reductions": lambda: _without_option("tree"),
-    "unchecked counters": lambda: mock.patch.object(_traced, "passed_checks", lambda _: {}),
+    "unchecked counters": lambda: mock.patch.object(replay, "passed_checks", lambda _: {}),
 }
 
 

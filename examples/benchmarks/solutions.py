@@ -20,6 +20,7 @@ from sklearn.linear_model import LogisticRegression
 from timing import Timing, race, ratio, timed
 
 import hybrid_optax as hx
+from hybrid_optax._cli.lbfgs import solve as solve_by_lbfgs
 
 GAP, MOST_PASSES = 1e-6, 1500
 TOLERANCES = 10.0 ** -np.arange(0.5, 12, 0.5)
@@ -33,25 +34,9 @@ def solve(problem: hx.Problem, params: optax.Params, seed: int) -> optax.Params:
     return result.params
 
 
-@jax.jit
 def lbfgs(problem: hx.Problem, params: optax.Params, goal: float) -> optax.Params:
     """It ends on reaching `goal`, which is as early as any tolerance could end it."""
-    tx = optax.lbfgs()
-
-    def loss(point: optax.Params) -> jax.Array:
-        return problem.loss(point, problem.data)
-
-    def step(carry: tuple) -> tuple:
-        point, state, passes = carry
-        value, grad = optax.value_and_grad_from_state(loss)(point, state=state)
-        updates, state = tx.update(grad, state, point, value=value, grad=grad, value_fn=loss)
-        passes += optax.tree.get(state, "num_linesearch_steps")
-        return optax.apply_updates(point, updates), state, passes
-
-    def unfinished(carry: tuple) -> jax.Array:
-        return (optax.tree.get(carry[1], "value") > goal) & (carry[2] < MOST_PASSES)
-
-    return jax.lax.while_loop(unfinished, step, (params, tx.init(params), 1))[0]
+    return solve_by_lbfgs(problem, params, goal, MOST_PASSES).params
 
 
 def tall_problems(args: argparse.Namespace) -> Iterator[tuple[str, hx.Problem, Any, float]]:

@@ -16,6 +16,7 @@ import optax
 from suite import CASES, FINITE_SUMS, LEAST
 
 import hybrid_optax as hx
+from hybrid_optax._cli import lbfgs
 from hybrid_optax.stages import accelerate, average, preconditioned_svrg, safeguard
 
 NETWORK = "digits-network"
@@ -57,24 +58,8 @@ class Case:
 
     def lbfgs(self) -> float:
         """Each trial of its line search is one pass, and gives the next step its gradient."""
-        tx = optax.lbfgs()
-
-        @jax.jit
-        def step(problem: hx.Problem, params: optax.Params, state: optax.OptState) -> tuple:
-            def loss(point: optax.Params) -> jax.Array:
-                return problem.loss(point, problem.data)
-
-            value, grad = optax.value_and_grad_from_state(loss)(params, state=state)
-            updates, state = tx.update(grad, state, params, value=value, grad=grad, value_fn=loss)
-            return optax.apply_updates(params, updates), state
-
-        params, state, passes = self.params, tx.init(self.params), 1
-        while passes <= FAILURE:
-            params, state = step(self.problem, params, state)
-            passes += int(optax.tree.get(state, "num_linesearch_steps"))
-            if optax.tree.get(state, "value") <= self.goal:
-                return passes
-        return math.inf
+        end = lbfgs.solve(self.problem, self.params, self.goal, FAILURE + 1)
+        return int(end.passes) if end.loss <= self.goal else math.inf
 
     def variant(self, tx: optax.GradientTransformation) -> list[float]:
         sizes = hx.methods.auto(self.problem, epochs=BUDGET)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from hybrid_optax._base.errors import RangeError
 from hybrid_optax._base.types import Floats, Scalar
 
 MAX_STEPS = 2**31 - 2  # Optax counts steps in int32.
@@ -70,7 +71,8 @@ def in_range(
     except TypeError:
         raise ValueError(f"`{name}` must be a number in {interval}; got {value!r}.") from None
     if not inside(number):
-        raise ValueError(f"`{name}` must lie in {interval}; got {number!r}. {hint}".rstrip())
+        message = f"`{name}` must lie in {interval}; got {number!r}. {hint}".rstrip()
+        raise RangeError(message, argument=name, interval=interval, value=number)
     return number
 
 

@@ -102,6 +102,11 @@ def real_dtype(tree: Arrays) -> np.dtype:
     return jnp.finfo(jnp.result_type(jnp.float32, *dtypes)).dtype
 
 
+def epsilon(tree: Arrays) -> float:
+    """The machine epsilon of the least precise leaf."""
+    return max(float(jnp.finfo(jnp.result_type(x)).eps) for x in jax.tree.leaves(tree))
+
+
 def split_exponent(tree: T) -> tuple[T, jax.Array]:
     """(m, e) with tree = m·2^e and m's largest entry near 1. Scaling so loses no digit."""
     largest = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(tree)]

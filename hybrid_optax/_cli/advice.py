@@ -1,17 +1,7 @@
-"""Rewords the library's errors, which name arguments, in terms of the command's flags."""
+"""Explains errors in terms of the command's flags."""
 
-import re
-
-_WITH_FLAGS = "epochs|batch_size|c1|beta|smoothness|step_size|learning_rate|c|positive_label|lam"
-_REWORDED = {
-    "`init_batch_size` or ": "",
-    "is sqrt(rho * init_batch_size * num_steps), where beta reaches 0": "grows with `epochs`",
-    "`num_steps` × `num_stages` is": "The budget comes to",
-    "Use larger batches or a smaller budget": "Raise `batch_size` or lower `epochs`",
-    "`grad_evals`": "`epochs`",
-    "`X`": "the data",
-    " Or read them as written, with `keep_labels=True`.": "",
-}
+from hybrid_optax._base.checks import MAX_STEPS
+from hybrid_optax._base.errors import BudgetError, LabelError, RangeError, RowError, StepCountError
 
 
 def flag(setting: str) -> str:
@@ -19,10 +9,33 @@ def flag(setting: str) -> str:
 
 
 def in_flags(error: BaseException) -> str:
-    """The error on one line."""
-    text = " ".join(str(error).split())
-    if isinstance(error, MemoryError):
-        return f"out of memory. Use a smaller file, or --precision float32. {text}".strip()
-    for old, new in _REWORDED.items():
-        text = text.replace(old, new)
-    return re.sub(f"`({_WITH_FLAGS})`", lambda found: flag(found[1]), text) or type(error).__name__
+    """Returns one line that says what went wrong, and what to type instead."""
+    return " ".join(_explained(error).split()) or type(error).__name__
+
+
+def _explained(error: BaseException) -> str:
+    match error:
+        case RangeError(argument=name, interval=interval, value=value):
+            hint = "The upper end grows with --epochs." if name == "c1" else ""
+            return f"{flag(name)} must lie in {interval}; got {value!r}. {hint}"
+        case BudgetError(budget=budget, needed=needed):
+            return (
+                f"The budget is {budget} gradient evaluations, and the method needs at least "
+                f"{needed}. Raise --epochs, or lower --batch-size."
+            )
+        case StepCountError(steps=steps):
+            return (
+                f"The budget comes to {steps} updates, above the {MAX_STEPS} that Optax can count. "
+                "Raise --batch-size or lower --epochs."
+            )
+        case LabelError(finding=finding, needs_choice=needs_choice):
+            cure = "Say which class is positive with --positive-label." if needs_choice else ""
+            return f"{finding} {cure}"
+        case RowError(row=row, value=value):
+            return (
+                f"Row {row} of the data holds {value}, which is not finite, or too large to square "
+                "at this --precision. Remove or fill such values, and scale the rows."
+            )
+        case MemoryError():
+            return f"out of memory. Use a smaller file, or --precision float32. {error}"
+    return str(error)

@@ -4,8 +4,10 @@
 That would double the rival's bill, so it has a loop of its own.
 """
 
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+import functools
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +16,20 @@ import optax
 from jax.typing import ArrayLike
 
 from hybrid_optax import Problem, Result
+from hybrid_optax._base.trees import copy_like
 from hybrid_optax._cli.experiment import Experiment
 
+Loss: TypeAlias = Callable[[Problem, optax.Params], jax.Array]
 
-class _Point(NamedTuple):
-    params: jax.Array
+
+class Point(NamedTuple):
+    """An iterate of L-BFGS, and the passes over the data that it has cost."""
+
+    params: optax.Params
     state: optax.OptState
     loss: jax.Array
-    gradient: jax.Array
+    gradient: optax.Updates
+    passes: jax.Array
 
 
 class _History(NamedTuple):
@@ -43,7 +51,7 @@ def run(experiment: Experiment, epochs: float, num_records: int) -> tuple[Result
     steps = len(records) - 1
     if not steps:
         raise ValueError(
-            f"The budget of {epochs:g} passes ends before the first line search. Raise `epochs`."
+            f"The budget of {epochs:g} passes ends before the first line search. Raise --epochs."
         )
     kept = np.linspace(0, steps, min(num_records, steps) + 1).round().astype(int)
     history: Any = jax.tree.map(lambda *column: np.array(column)[kept], *records)
@@ -51,31 +59,57 @@ def run(experiment: Experiment, epochs: float, num_records: int) -> tuple[Result
     return Result(point.params, point.params, point.state, history, finite, None), steps
 
 
-def _affordable_points(experiment: Experiment, epochs: float) -> Iterator[tuple[int, _Point]]:
+def _affordable_points(experiment: Experiment, epochs: float) -> Iterator[tuple[int, Point]]:
     problem = experiment.problem
-    point = _first_point(problem, experiment.start)
+    point = first_point(_evaluated, problem, experiment.start)
     yield 0, point
-    passes = 1
     while True:
-        earlier, point = point, _step(problem, point)
-        passes += int(optax.tree.get(point.state, "num_linesearch_steps"))
-        if passes > epochs:
+        earlier = point
+        point = descend(_evaluated, problem, point, -math.inf, point.passes + 1)
+        if int(point.passes) > epochs:
             return
-        yield passes, point
+        yield int(point.passes), point
         if not np.isfinite(point.loss) or np.array_equal(point.params, earlier.params):
             return
 
 
-@jax.jit
-def _first_point(problem: Problem, start: jax.Array) -> _Point:
-    point = _Point(start, optax.lbfgs().init(start), *problem.evaluate(start))
-    # Without weak types, the first step and the later ones are one compiled program.
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), point)
+@functools.partial(jax.jit, static_argnums=0)
+def first_point(loss: Loss, problem: Problem, start: optax.Params) -> Point:
+    value, gradient = jax.value_and_grad(loss, 1)(problem, start)
+    point = Point(start, optax.lbfgs().init(start), value, gradient, jnp.int32(1))
+    return copy_like(point, point)  # A weak type would have `descend` compiled twice.
 
 
-@jax.jit
-def _step(problem: Problem, point: _Point) -> _Point:
-    # The problem's own gradient, since sparse rows have no other in reverse mode.
+@functools.partial(jax.jit, static_argnums=0)
+def descend(
+    loss: Loss, problem: Problem, start: Point, goal: float, most_passes: int | jax.Array
+) -> Point:
+    """Takes steps until the loss is at most `goal`, or `most_passes` have been spent."""
+
+    def step(point: Point) -> Point:
+        updates, state = optax.lbfgs().update(
+            point.gradient,
+            point.state,
+            point.params,
+            value=point.loss,
+            grad=point.gradient,
+            value_fn=lambda params: loss(problem, params),
+        )
+        value, gradient, trials = (
+            optax.tree.get(state, name) for name in ("value", "grad", "num_linesearch_steps")
+        )
+        params = optax.apply_updates(point.params, updates)
+        return copy_like(Point(params, state, value, gradient, point.passes + trials), point)
+
+    def is_unfinished(point: Point) -> jax.Array:
+        return (point.loss > goal) & (point.passes < most_passes)
+
+    return jax.lax.while_loop(is_unfinished, step, start)
+
+
+def _evaluated(problem: Problem, params: jax.Array) -> jax.Array:
+    """The loss as a record measures it, with the problem's own gradient."""
+
     @jax.custom_jvp
     def loss(params: jax.Array) -> jax.Array:
         return problem.evaluate(params)[0]
@@ -87,13 +121,14 @@ def _step(problem: Problem, point: _Point) -> _Point:
         value, gradient = problem.evaluate(*at)
         return value, jnp.vdot(gradient, *along)
 
-    updates, state = optax.lbfgs().update(
-        point.gradient,
-        point.state,
-        point.params,
-        value=point.loss,
-        grad=point.gradient,
-        value_fn=loss,
-    )
-    found = (optax.tree.get(state, name) for name in ("value", "grad"))
-    return _Point(point.params + updates, state, *found)
+    return loss(params)
+
+
+@jax.jit
+def solve(problem: Problem, start: optax.Params, goal: float, most_passes: int) -> Point:
+    """The studies' and benchmarks' rival: one program, with the loss on all rows as one batch."""
+
+    def loss(problem: Any, params: optax.Params) -> jax.Array:
+        return problem.loss(params, problem.data)
+
+    return descend(loss, problem, first_point(loss, problem, start), goal, most_passes)

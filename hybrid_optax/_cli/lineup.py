@@ -4,10 +4,9 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-
-from hybrid_optax import Method, Problem, expectation, methods
+from hybrid_optax import Method, Problem, methods
 from hybrid_optax._base.types import Scalar
+from hybrid_optax.methods._auto import untuned_sgd
 from hybrid_optax.methods._budget import gradients_in
 
 
@@ -23,11 +22,7 @@ def _double_loop(snapshot: Callable[[int], float]) -> Callable[..., Method]:
 def _untuned_hybrid(
     problem: Problem, *, epochs: float, batch_size: int | None, beta: Scalar | None = None
 ) -> Method:
-    """`hybrid_sgd()` with the sizes that `auto` gives any stream, where it takes no snapshot."""
-    stream = expectation(lambda x, batch: jnp.mean(x * batch), lambda key, size: jnp.zeros(size))
-    budget = max(1, gradients_in(epochs, problem.size or 1))
-    method = methods.auto(stream, grad_evals=budget, batch_size=batch_size, beta=beta)
-    return method.recipe.predecessor or method
+    return untuned_sgd(max(1, gradients_in(epochs, problem.size or 1)), batch_size, beta)
 
 
 METHODS: dict[str, Callable[..., Method]] = {

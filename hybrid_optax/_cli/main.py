@@ -7,9 +7,10 @@ from collections.abc import Sequence
 import jax
 
 from hybrid_optax._base.checks import import_extra
-from hybrid_optax._cli import arguments, compare, experiment, interrupts, sweep
+from hybrid_optax._cli import arguments, compare, experiment, sweep
 from hybrid_optax._cli.advice import in_flags
 from hybrid_optax._cli.output import Output, refuse_overwrite
+from hybrid_optax._start_up import INTERRUPTED, end_start_up
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -23,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             # The commands report divergence themselves, with advice in flags.
             warnings.filterwarnings("ignore", ".*(diverged|not finite at the)", RuntimeWarning)
             prepared = experiment.prepare(args)
-            interrupts.end_start_up()
+            end_start_up()
             output = Output(args, prepared)
             command = sweep.sweep if args.command == "sweep" else compare.compare
             return command(args, prepared, output)
@@ -35,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if output is not None and output.has_records:
             saved = f"the results so far are in {output.folder}"
         print(f"hybrid-optax: interrupted; {saved}.", file=sys.stderr)
-        return interrupts.STATUS
+        return INTERRUPTED
     finally:
         if output is not None:
             output.remove_if_unused()

@@ -10,7 +10,8 @@ import optax
 from hybrid_optax._base.differences import value_and_slope
 from hybrid_optax._base.trees import by_row, split_exponent, times_power_of_two, widen
 from hybrid_optax._base.types import Arrays
-from hybrid_optax.problems._problem import Batch, Problem
+from hybrid_optax.problems._batches import Batch
+from hybrid_optax.problems._problem import Problem
 
 _NUMBERS_PER_CHUNK = 2**20
 _BELOW_ANY_EXPONENT = -(2**12)

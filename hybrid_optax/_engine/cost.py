@@ -31,7 +31,7 @@ def planned(setup: Setup, optimizer: TracedOptimizer, iterate: Iterate) -> Count
     return jnp.asarray(high, jnp.int32), jnp.asarray(low, jnp.int32)
 
 
-def corrected(setup: Setup, count: Count, unplanned: jax.Array) -> Count:
+def with_unplanned(setup: Setup, count: Count, unplanned: jax.Array) -> Count:
     """Adds the passes made before each record beyond the plan. They may be negative."""
     passes = jnp.divmod(jnp.cumsum(unplanned, axis=0, dtype=jnp.int32), _HALF_WORD)
     sizes = [part.astype(np.int32) for part in np.divmod(_batch_sizes(setup), _HALF_WORD)]

@@ -4,21 +4,35 @@ A position is a number of updates, counted over all stages. A step's samples dep
 and on its position alone, so cutting a run into pieces changes none of them.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.typing import ArrayLike
 
 from hybrid_optax._base.checks import MAX_STEPS
 from hybrid_optax._base.trees import all_finite, copy_like
-from hybrid_optax._base.types import Arrays
-from hybrid_optax._engine import cost, until_stopped
+from hybrid_optax._engine import cost
 from hybrid_optax._engine.records import measure
 from hybrid_optax._engine.setup import Iterate, Record, Setup, State
-from hybrid_optax._engine.step import Stepper
+from hybrid_optax._engine.step import Stepper, Walk
+from hybrid_optax._tracing.lockstep import earliest, if_running
+from hybrid_optax.problems._sampling import take_one
 
 BEFORE_START = -1
 """The position of a state whose first record, at position 0, is still to be taken."""
+
+
+class _Carry(NamedTuple):
+    """`unplanned` has the cost beyond the plan before each record, unless there can be none."""
+
+    position: jax.Array
+    next_record: jax.Array
+    iterate: Iterate
+    records: Record
+    unplanned: jax.Array | None
 
 
 def init(setup: Setup, params: optax.Params) -> State:
@@ -44,35 +58,73 @@ def take_first_record(setup: Setup, state: State) -> State:
 def retake_record(setup: Setup, state: State, number: ArrayLike) -> State:
     """For a state that is at the position of that record."""
     record = measure(setup, setup.method.optimizer(state.iterate.params), state.iterate)
-    records = jax.tree.map(lambda column, new: column.at[number].set(new), state.records, record)
+    records = _with_record(state.records, number, record)
     return state._replace(records=records, succeeded=_succeeded(state.iterate, records))
 
 
 def advance(setup: Setup, state: State, begin: jax.Array, end: jax.Array) -> State:
-    """Takes a state from position `begin` to `end`, with the records in (begin, end]."""
-    if setup.stops:
-        return until_stopped.advance(setup, state, begin, end)
-    optimizer = setup.method.optimizer(state.iterate.params)
-    stepper = Stepper(setup, optimizer, state.pick)
+    """Takes a state from position `begin` to `end`, with the records in (begin, end].
 
-    def up_to_record(iterate: Iterate, row: Arrays) -> tuple[Iterate, Arrays]:
-        previous, position, record = row
-        iterate, unplanned = stepper.run(
-            iterate, jnp.maximum(previous, begin), jnp.minimum(position, end)
+    A monitor can end it sooner. Under `vmap`, an entry that has ended stands still until all have.
+    The loop is kept flat, because XLA compiles each level of a small loop anew.
+    """
+    optimizer, monitor = setup.method.optimizer(state.iterate.params), setup.monitor
+    stepper = Stepper(setup, optimizer, state.pick if monitor is None else None)
+    positions = jnp.asarray(np.append(setup.record_positions, MAX_STEPS + 1), jnp.int32)
+
+    def is_unfinished(carry: _Carry) -> jax.Array:
+        has_work = (carry.position < end) | (take_one(positions, carry.next_record) <= end)
+        if monitor is None:
+            return has_work
+        return has_work & (earliest(abs(monitor.status(carry.iterate.opt_state))) == 0)
+
+    def steps_then_record(carry: _Carry) -> _Carry:
+        number, unplanned = carry.next_record, carry.unplanned
+        due_at = take_one(positions, number)
+        no_cost = None if unplanned is None else jnp.zeros_like(unplanned[0])
+        position, iterate, new_cost = stepper.block_then_snapshot(
+            Walk(carry.position, carry.iterate, no_cost), jnp.minimum(due_at, end)
         )
-        due = (begin < position) & (position <= end)
-        record = jax.lax.cond(due, lambda: measure(setup, optimizer, iterate), lambda: record)
-        return iterate, (record, unplanned)
+        if monitor is not None:
+            is_running = monitor.status(carry.iterate.opt_state) == 0
+            iterate = if_running(is_running, iterate, carry.iterate)
+        if unplanned is not None:
+            unplanned = unplanned.at[number].add(new_cost)
 
-    positions = jnp.asarray(setup.record_positions, jnp.int32)
-    rows = (jnp.concatenate([positions[:1], positions[:-1]]), positions, state.records)
-    iterate, (records, unplanned) = jax.lax.scan(up_to_record, state.iterate, rows)
-    return state._replace(
-        iterate=iterate,
-        records=records,
-        grad_evals=cost.corrected(setup, state.grad_evals, unplanned),
-        succeeded=_succeeded(iterate, records),
+        is_due = position == due_at
+        record = jax.lax.cond(
+            is_due,
+            lambda: measure(setup, optimizer, iterate),
+            lambda: take_one(carry.records, number),
+        )
+        records = _with_record(carry.records, number, record)
+        return _Carry(position, number + is_due, iterate, records, unplanned)
+
+    start = _Carry(
+        jnp.maximum(begin, 0),
+        jnp.sum(positions <= begin, dtype=jnp.int32),
+        state.iterate,
+        state.records,
+        None if optimizer.has_fixed_cost else jnp.zeros((setup.num_records + 1, 2, 2), jnp.int32),
     )
+    _, _, iterate, records, unplanned = jax.lax.while_loop(is_unfinished, steps_then_record, start)
+    if unplanned is not None:
+        state = state._replace(grad_evals=cost.with_unplanned(setup, state.grad_evals, unplanned))
+    return state._replace(iterate=iterate, records=records, succeeded=_succeeded(iterate, records))
+
+
+def has_stopped(setup: Setup, state: State) -> bool:
+    """Whether the monitor has ended the run. It is for the host, and compiles nothing."""
+    return setup.monitor is not None and int(setup.monitor.status(state.iterate.opt_state)) != 0
+
+
+def _with_record(records: Record, number: ArrayLike, record: Record) -> Record:
+    def written(column: jax.Array, new: jax.Array) -> jax.Array:
+        return jax.lax.dynamic_update_index_in_dim(
+            column, new, number, 0, allow_negative_indices=False
+        )
+
+    return jax.tree.map(written, records, record)
 
 
 def _succeeded(iterate: Iterate, records: Record) -> jax.Array:
@@ -80,7 +132,8 @@ def _succeeded(iterate: Iterate, records: Record) -> jax.Array:
 
 
 def _pick_iterate(setup: Setup) -> jax.Array:
-    if setup.stops:  # None is needed. Reading the key still puts the state on the key's devices.
+    if setup.monitor is not None:
+        # No random iterate is needed. Reading the key still puts the state on the key's devices.
         return 0 * jax.random.key_data(setup.key).sum().astype(jnp.int32)
     sizes, weights = setup.method.sizes, setup.method.iterate_weights
     key = jax.random.fold_in(setup.key, MAX_STEPS + 1)

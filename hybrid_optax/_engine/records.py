@@ -17,9 +17,12 @@ from hybrid_optax.problems._problem import Problem
 
 
 def measure(setup: Setup, optimizer: TracedOptimizer, iterate: Iterate) -> Record:
-    params = evaluation_params(iterate.params, iterate.opt_state)
-    metrics = metrics_at(setup.metrics, params)
-    record = Record(*objective(setup.problem, optimizer, params, iterate.opt_state), metrics)
+    if setup.monitor is None:
+        params = evaluation_params(iterate.params, iterate.opt_state)
+        loss, grad_norm = objective(setup.problem, optimizer, params, iterate.opt_state)
+    else:
+        params, loss, grad_norm = setup.monitor.best(iterate.opt_state)
+    record = Record(loss, grad_norm, metrics_at(setup.metrics, params))
     return copy_like(record, record)
 
 

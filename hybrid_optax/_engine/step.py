@@ -1,22 +1,23 @@
 """One step, and the steps between two positions."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from hybrid_optax._base.checks import is_traced
-from hybrid_optax._base.lockstep import earliest
 from hybrid_optax._base.trees import copy_like
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._engine.setup import Iterate, Setup
-from hybrid_optax._engine.wide import Legs, Point
+from hybrid_optax._tracing.lockstep import earliest
 from hybrid_optax.methods._closures import Oracle
 from hybrid_optax.methods._traced import TracedOptimizer
-from hybrid_optax.problems._linear.model import LinearModel
-from hybrid_optax.problems._problem import Batch, Problem, ValueAndGrad
+from hybrid_optax.problems._batches import Batch, ValueAndGrad
+from hybrid_optax.problems._problem import Problem
+from hybrid_optax.problems._sampling import take_one
+
+_Point: TypeAlias = tuple[optax.Params, optax.OptState, Arrays]
 
 
 def take_step(
@@ -26,7 +27,7 @@ def take_step(
     opt_state: optax.OptState,
     restart: bool,
     ends_stage: ArrayLike = False,
-) -> Point:
+) -> _Point:
     """The next params and state, and the passes over each batch that were not planned for."""
     first = oracle.value_and_grad(params)
     updates, next_state, cost = optimizer.update(
@@ -36,59 +37,94 @@ def take_step(
     return optax.apply_updates(params, updates), next_state, unplanned
 
 
-class _Walk(NamedTuple):
-    """`unplanned` has a row for the steps from snapshots and a row for the others."""
+class Walk(NamedTuple):
+    """A position and the iterate there.
+
+    `unplanned` counts the passes over each batch beyond the plan, in one row for the steps from
+    snapshots and one for the others. It is None for an optimizer whose cost is fixed.
+    """
 
     position: jax.Array
     iterate: Iterate
-    unplanned: jax.Array
+    unplanned: jax.Array | None
 
 
 class Stepper:
-    """Makes a run's updates. A stage is a step from a snapshot, then blocks of plain steps."""
+    """Makes a run's updates. A stage is a step from a snapshot, then blocks of plain steps.
 
-    def __init__(self, setup: Setup, optimizer: TracedOptimizer, pick: jax.Array) -> None:
+    `pick` is the position of the random iterate, or None if none is kept.
+    """
+
+    def __init__(self, setup: Setup, optimizer: TracedOptimizer, pick: jax.Array | None) -> None:
         self.setup, self.optimizer, self.pick = setup, optimizer, pick
         self.problem, self.sizes = setup.problem, setup.method.sizes
-        self.block_length, self.legs = setup.block_length, Legs.of(setup)
+        self.block_length, self.segments = setup.block_length, setup.segments
 
-    def run(self, iterate: Iterate, begin: jax.Array, end: jax.Array) -> tuple[Iterate, jax.Array]:
-        def stretch(walk: _Walk) -> _Walk:
-            """A snapshot, or the steps up to the end of a block or a stage."""
-            at_snapshot = walk.position % self.sizes.num_steps == 0
-            block_start, stop = self._block_around(walk.position, end)
-            key = jax.random.fold_in(self.setup.key, block_start)
-            moved = jax.lax.cond(
-                at_snapshot,
-                lambda walk: self._snapshot_step(walk, key)[1:],
-                lambda walk: self._block_steps(walk, key, block_start, stop)[1:],
-                walk,
+    def block_then_snapshot(self, walk: Walk, end: jax.Array) -> Walk:
+        """Takes the rest of a block, and then the snapshot if one is next, but none past `end`."""
+
+        def is_snapshot_due(walk: Walk) -> jax.Array:
+            return (walk.position < end) & (walk.position % self.sizes.num_steps == 0)
+
+        if self.sizes.num_steps > 1:
+            walk = self._rest_of_block(walk, end)
+        # A `cond` would copy the state.
+        return jax.lax.while_loop(is_snapshot_due, self._snapshot_step, walk)
+
+    def _snapshot_step(self, walk: Walk) -> Walk:
+        problem, sizes = self.problem, self.sizes
+        key, second_key = jax.random.split(jax.random.fold_in(self.setup.key, walk.position))
+
+        def snapshot(params: optax.Params) -> ValueAndGrad:
+            value, gradient = problem.snapshot(params, key, self.setup.snapshot_size, sizes.replace)
+            return value, copy_like(gradient, params)
+
+        second = problem.draw(second_key, (sizes.second_batch_size,), sizes.replace)
+        oracle = self._oracle(problem, second, second)._replace(value_and_grad=snapshot)
+        params, opt_state, cost = take_step(self.optimizer, oracle, *walk.iterate[:2], True)
+        iterate = Iterate(params, opt_state, self._sampled(walk))
+        return Walk(walk.position + 1, iterate, _added(walk.unplanned, 0, cost))
+
+    def _rest_of_block(self, walk: Walk, end: jax.Array) -> Walk:
+        """Takes plain steps, whose samples are drawn at once. At a snapshot, there are none."""
+        block_start, stop = self._block_around(walk.position, end)
+        if self.pick is not None:
+            # Pausing at the random iterate spares each step from looking out for it.
+            stop = earliest(
+                jnp.where(walk.position < self.pick, jnp.minimum(self.pick, stop), stop)
             )
-            return _Walk(stop + at_snapshot, *moved)
-
-        start = _Walk(begin, iterate, jnp.zeros((2, 2), jnp.int32))
-        return jax.lax.while_loop(lambda walk: walk.position < end, stretch, start)[1:]
-
-    def snapshot_step(self, iterate: Iterate, position: jax.Array) -> Iterate:
-        """This and `rest_of_block` keep neither the random iterate nor unplanned costs."""
-        key = jax.random.fold_in(self.setup.key, position)
-        return Iterate(*self._from_snapshot(iterate, key)[:2], iterate.sampled_params)
-
-    def rest_of_block(
-        self, iterate: Iterate, position: jax.Array, end: jax.Array
-    ) -> tuple[jax.Array, Iterate]:
-        """The position and the iterate after its steps. At a snapshot, there are none."""
-        block_start, stop = self._block_around(position, end)
         both = self._draw_block(jax.random.fold_in(self.setup.key, block_start))
         last = self.sizes.num_steps - 1 - block_start % self.sizes.num_steps
 
-        def one_step(index: jax.Array, carry: tuple[Arrays, Arrays]) -> Arrays:
-            oracle = self._oracle(self.problem, *_batches_at(both, index))
-            return take_step(self.optimizer, oracle, *carry[:2], False, index == last)[:2]
+        def one_step(
+            optimizer: TracedOptimizer, oracle: Oracle, index: jax.Array, point: _Point
+        ) -> _Point:
+            params, opt_state, cost = take_step(optimizer, oracle, *point[:2], False, index == last)
+            return params, opt_state, _added(point[2], 1, cost)
 
-        span = position - block_start, stop - block_start
-        params, opt_state = jax.lax.fori_loop(*span, one_step, iterate[:2])
-        return stop, iterate._replace(params=params, opt_state=opt_state)
+        def full_step(index: jax.Array, point: _Point) -> _Point:
+            oracle = self._oracle(self.problem, *take_one(both, index))
+            return one_step(self.optimizer, oracle, index, point)
+
+        def narrow_steps(
+            problem: Problem, batches: list[Batch], begin: jax.Array, end: jax.Array, start: _Point
+        ) -> _Point:
+            optimizer = self.setup.method.optimizer(start[0])
+
+            def narrow_step(index: jax.Array, point: _Point) -> _Point:
+                oracle = self._oracle(problem, *take_one(batches, index - begin))
+                return one_step(optimizer, oracle, index, point)
+
+            return jax.lax.fori_loop(begin, end, narrow_step, start)
+
+        span = walk.position - block_start, stop - block_start
+        point = (*walk.iterate[:2], walk.unplanned)
+        if self.segments is None:
+            point = jax.lax.fori_loop(*span, full_step, point)
+        else:
+            reached, point = self.segments.take(narrow_steps, both, *span, point)
+            stop = block_start + reached
+        return Walk(stop, Iterate(point[0], point[1], self._sampled(walk)), point[2])
 
     def _block_around(self, position: jax.Array, end: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Where it starts, and where its steps stop. At a snapshot, both are the position."""
@@ -97,72 +133,6 @@ class Stepper:
         start = position - jnp.maximum(step - 1, 0) % length
         count = jnp.minimum(length - (position - start), num_steps - step)
         return start, position + jnp.where(step == 0, 0, jnp.minimum(count, end - position))
-
-    def _snapshot_step(self, walk: _Walk, key: jax.Array) -> _Walk:
-        params, opt_state, unplanned = self._from_snapshot(walk.iterate, key)
-        iterate = Iterate(params, opt_state, self._sampled(walk))
-        return _Walk(walk.position + 1, iterate, walk.unplanned.at[0].add(unplanned))
-
-    def _from_snapshot(self, iterate: Iterate, key: jax.Array) -> Point:
-        problem, sizes = self.problem, self.sizes
-        key, second_key = jax.random.split(key)
-
-        def snapshot(params: optax.Params) -> ValueAndGrad:
-            value, gradient = problem.snapshot(params, key, self.setup.snapshot_size, sizes.replace)
-            return value, copy_like(gradient, params)
-
-        second = problem.draw(second_key, (sizes.second_batch_size,), sizes.replace)
-        oracle = self._oracle(problem, second, second)._replace(value_and_grad=snapshot)
-        return take_step(self.optimizer, oracle, *iterate[:2], True)
-
-    def _block_steps(
-        self, walk: _Walk, key: jax.Array, block_start: jax.Array, end: jax.Array
-    ) -> _Walk:
-        """Steps within a block, whose samples are drawn at once outside the step."""
-        both = self._draw_block(key)
-        last = self.sizes.num_steps - 1 - block_start % self.sizes.num_steps
-
-        def one_step(
-            optimizer: TracedOptimizer, oracle: Oracle, index: jax.Array, carry: Point
-        ) -> Point:
-            params, opt_state, unplanned = take_step(
-                optimizer, oracle, *carry[:2], False, index == last
-            )
-            # Where the cost is known ahead, adding its zero would still be a kernel a step.
-            return params, opt_state, carry[2] + unplanned if is_traced(unplanned) else carry[2]
-
-        def full_step(index: jax.Array, carry: Point) -> Point:
-            oracle = self._oracle(self.problem, *_batches_at(both, index))
-            return one_step(self.optimizer, oracle, index, carry)
-
-        def narrow_steps(
-            problem: Problem, batches: list[Batch], begin: jax.Array, end: jax.Array, start: Point
-        ) -> Point:
-            optimizer = self.setup.method.optimizer(start[0])
-
-            def narrow_step(index: jax.Array, carry: Point) -> Point:
-                oracle = self._oracle(problem, *_batches_at(batches, index - begin))
-                return one_step(optimizer, oracle, index, carry)
-
-            return jax.lax.fori_loop(begin, end, narrow_step, start)
-
-        def until_pause(walk: _Walk) -> _Walk:
-            """The loop pauses at the random iterate, so that no step has to look out for it."""
-            ahead = walk.position < self.pick
-            pause = earliest(jnp.where(ahead, jnp.minimum(self.pick, end), end))
-            span = (walk.position - block_start, pause - block_start)
-            start = (*walk.iterate[:2], walk.unplanned[1])
-            if self.legs is None:
-                params, opt_state, unplanned = jax.lax.fori_loop(*span, full_step, start)
-            else:
-                reached, (params, opt_state, unplanned) = self.legs.take(
-                    narrow_steps, both, *span, start
-                )
-                pause = block_start + reached
-            iterate = Iterate(params, opt_state, self._sampled(walk))
-            return _Walk(pause, iterate, walk.unplanned.at[1].set(unplanned))
-
-        return jax.lax.while_loop(lambda walk: walk.position < end, until_pause, walk)
 
     def _draw_block(self, key: jax.Array) -> list[Batch]:
         """The first and the second batches of a block's steps."""
@@ -186,28 +156,35 @@ class Stepper:
         table = self.setup.method.table
         if table is None:
             return oracle
-        if table.slopes_shape is not None and isinstance(problem, LinearModel):
+        if table.slopes_shape is not None and (linear := problem.hints.linear) is not None:
             return oracle._replace(
-                rows=lambda params, _: (first.samples, problem.slopes(params, zeta)),
-                sum_rows=lambda zeros, slopes: problem.sum_rows(zeros, zeta, slopes),
+                rows=lambda params, _: (first.samples, linear.slopes(params, zeta)),
+                sum_rows=lambda zeros, slopes: linear.add_rows(zeros, zeta, slopes),
             )
         # The compiler sees the same terms in both, and computes them once.
         return oracle._replace(
-            rows=lambda params, _: (first.samples, problem.row_terms(params, first)[1]),
+            rows=lambda params, _: (first.samples, _row_terms(problem, params, first)[1]),
             value_and_grad=lambda params: jax.tree.map(
-                lambda terms: terms.mean(axis=0), problem.row_terms(params, first)
+                lambda terms: terms.mean(axis=0), _row_terms(problem, params, first)
             ),
         )
 
-    def _sampled(self, walk: _Walk) -> optax.Params:
-        here = walk.position == self.pick
-        return optax.tree.where(here, walk.iterate.params, walk.iterate.sampled_params)
+    def _sampled(self, walk: Walk) -> optax.Params:
+        params, _, sampled = walk.iterate
+        if self.pick is None:
+            return sampled
+        return optax.tree.where(walk.position == self.pick, params, sampled)
 
 
-def _batches_at(both: list[Batch], index: jax.Array) -> list[Batch]:
-    return jax.tree.map(
-        lambda leaf: jax.lax.dynamic_index_in_dim(
-            leaf, index, keepdims=False, allow_negative_indices=False
-        ),
-        both,
-    )
+def _added(unplanned: jax.Array | None, row: int, passes: jax.Array) -> jax.Array | None:
+    return None if unplanned is None else unplanned.at[row].add(passes)
+
+
+def _row_terms(problem: Problem, params: optax.Params, drawn: Batch) -> ValueAndGrad:
+    """The loss and gradient of each row of a drawn batch."""
+
+    def of_row(sample: Arrays) -> ValueAndGrad:
+        single = jax.tree.map(lambda leaf: leaf[None], sample)
+        return problem.value_and_grad(params, problem.fetch(Batch(single, drawn.key)))
+
+    return jax.vmap(of_row)(drawn.samples)

@@ -4,7 +4,7 @@ import numpy as np
 
 from hybrid_optax._base.checks import warn
 from hybrid_optax._base.trees import nodes_of_type
-from hybrid_optax._engine.result import Result
+from hybrid_optax._engine.results import Result
 from hybrid_optax._transforms.newton.step import NewtonStepState
 from hybrid_optax._transforms.step_rule import StepState
 

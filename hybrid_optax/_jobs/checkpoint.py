@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hybrid_optax._base.processes import from_each_process
 from hybrid_optax._base.trees import nodes_of_type
 from hybrid_optax._base.types import Arrays, FilePath, T
 from hybrid_optax._engine.setup import State
@@ -16,6 +15,7 @@ from hybrid_optax._jobs.contents import Contents, checksum
 from hybrid_optax._jobs.fingerprint import OPTIMIZER, REVISED_OPTIMIZER
 from hybrid_optax._jobs.storage import Store
 from hybrid_optax._transforms.proximal import ProximalState
+from hybrid_optax.problems._processes import from_each_process
 
 NEWEST_FORMAT = 2
 _TOLERANCE = 1e-4  # Above the rounding that differs between devices and JAX releases.

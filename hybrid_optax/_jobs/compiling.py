@@ -67,13 +67,14 @@ def compiler_options(setup: Setup, state: State) -> Options:
         return ()
     batch_size = max(setup.method.sizes.batches)
     numbers = max(
-        optax.tree.size(state.iterate.params), batch_size * setup.problem.numbers_per_sample
+        optax.tree.size(state.iterate.params), batch_size * setup.problem.storage.numbers_per_sample
     )
     skipped = []
     if numbers <= _FITS_ONE_CORE:
         skipped.append("cpu-parallel-task-assigner")
     options: dict[str, str | int] = {}
-    has_short_sums = setup.stops and numbers <= _FITS_ONE_CORE
+    is_solver = setup.monitor is not None
+    has_short_sums = is_solver and numbers <= _FITS_ONE_CORE
     if has_short_sums:  # XLA's library would hand each of them to other threads.
         options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     if has_short_sums or batch_size == 1 and numbers <= _SHORT_SUM:
@@ -81,7 +82,7 @@ def compiler_options(setup: Setup, state: State) -> Options:
     # Under JAX 0.12.1 this option gives wrong iterates on sparse rows, so only 0.10 gets it.
     if jax.__version__.startswith("0.10."):
         options["xla_cpu_copy_insertion_use_region_analysis"] = True
-    if setup.stops:  # The solver is long, and its time is in loops that this level serves as well.
+    if is_solver:  # The solver is long, and its time is in loops that this level serves as well.
         options["xla_backend_optimization_level"] = 1
     if skipped:
         options["xla_disable_hlo_passes"] = ",".join(skipped)

@@ -10,8 +10,8 @@ from hybrid_optax._base.trees import abstract
 from hybrid_optax._engine.constants import Constants, estimate
 from hybrid_optax._jobs.compiling import CompiledCode
 from hybrid_optax._jobs.inputs import checked_start
-from hybrid_optax.problems._problem import Problem, Request
-from hybrid_optax.problems._streamed.out_of_core import OutOfCore
+from hybrid_optax.problems._batches import Request
+from hybrid_optax.problems._problem import Problem
 
 
 def estimate_constants(
@@ -48,8 +48,8 @@ def estimate_constants(
         whole_number("num_samples", num_samples, minimum=2),
         whole_number("num_iterations", num_iterations),
     )
-    if isinstance(problem, OutOfCore):
-        problem = problem.in_memory(key)
+    if (source := problem.storage.out_of_core) is not None:
+        problem = source.in_memory(key)
     with full_precision():
         problem = problem.captured(abstract(params), [Request(1, key.dtype)])
         compiled = CompiledCode.of(problem).jit(estimate, static_argnums=(3, 4))

@@ -15,8 +15,7 @@ import numpy as np
 from hybrid_optax._base.trees import nodes_of_type
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._base.version import VERSION
-from hybrid_optax._tracing.capture import Captured, equations
-from hybrid_optax._tracing.literals import literals
+from hybrid_optax._tracing.capture import Captured
 
 Contents: TypeAlias = dict[str, dict[str, list[float] | list[str]]]
 """For each thing, by a label of its form: numbers to be close, or checksums to be equal."""
@@ -30,10 +29,10 @@ def contents_of(name: str, tree: Arrays, *, is_computed: bool = False) -> Conten
     With `is_computed`, its arrays may be rounded otherwise on another machine.
     """
     programs = [program for own in nodes_of_type(tree, Captured) for program in own.programs]
-    held = [*jax.tree.leaves(tree), *(x for own in programs for x in literals(own.jaxpr))]
+    held = [*jax.tree.leaves(tree), *(x for own in programs for x in own.literals)]
     held = [x for x in held if isinstance(x, _NUMERIC) and _is_whole_here(x)]
     scalars, arrays = [x for x in held if not np.ndim(x)], [x for x in held if np.ndim(x)]
-    operations = [each.primitive.name for own in programs for each in equations(own.jaxpr)]
+    operations = [name for own in programs for name in own.operations]
     kinds = [(x.shape, str(x.dtype)) for x in arrays]
 
     numbers: list[float] = []

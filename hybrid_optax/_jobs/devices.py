@@ -12,9 +12,9 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from hybrid_optax._base.checks import is_traced
 from hybrid_optax._base.contexts import full_precision
-from hybrid_optax._base.processes import on_this_process
 from hybrid_optax._base.trees import outline
 from hybrid_optax._base.types import Arrays, T
+from hybrid_optax.problems._processes import on_this_process
 
 Shardings: TypeAlias = tuple[jax.sharding.Sharding | None, ...]
 

@@ -6,28 +6,27 @@ rows for a snapshot or a record.
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future
+from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
-from hybrid_optax._base.contexts import full_precision
-from hybrid_optax._base.processes import on_this_process
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._engine import kernel
 from hybrid_optax._engine.setup import Setup, State
-from hybrid_optax._engine.until_stopped import has_stopped
 from hybrid_optax._jobs.compiling import CompiledCode
 from hybrid_optax._jobs.devices import Placement
 from hybrid_optax.methods._closures import Oracle
 from hybrid_optax.methods._wrappers import evaluation_params, iterates_elsewhere
-from hybrid_optax.problems._problem import ValueAndGrad, evaluation_key
+from hybrid_optax.problems._batches import ValueAndGrad
+from hybrid_optax.problems._problem import evaluation_key
+from hybrid_optax.problems._processes import on_this_process
 from hybrid_optax.problems._streamed.out_of_core import OutOfCore, require_host
-from hybrid_optax.problems._streamed.reading import Basket, Reader
 from hybrid_optax.problems._streamed.streaming import Stream, add_chunk
+from hybrid_optax.problems._streamed.supply import Renewal, Supply
 from hybrid_optax.problems._streamed.window import Window
 
 _WINDOWS_AN_EPOCH = 4  # At most, where each costs a pass.
@@ -35,8 +34,6 @@ _WINDOWS_AN_EPOCH = 4  # At most, where each costs a pass.
 
 class Feed:
     """Makes the setups that the kernel is given, from one whose problem is an empty window."""
-
-    _reader: Reader
 
     def __init__(
         self, problem: OutOfCore, setup: Setup, params: optax.Params, placement: Placement
@@ -50,25 +47,17 @@ class Feed:
         self._problem, self._placement, self._setup = problem, placement, placement.put(setup)
         self._key, self._code = on_this_process(setup.key), CompiledCode.of(setup)
         chunk = problem.chunk(params, setup.key)
-        self._stream = Stream(chunk, problem.source.size, CompiledCode.of(chunk).jit(add_chunk))
-        assert isinstance(self._setup.problem, Window)
-        self._empty = self._setup.problem
+        stream = Stream(chunk, problem.source.size, CompiledCode.of(chunk).jit(add_chunk))
+        self._empty = cast(Window, self._setup.problem)
         self._streams_snapshots = setup.snapshot_size == problem.size
         if self._streams_snapshots:
             with placement.tracing():
                 _require_one_point(setup, params)
-        self._taps, self._lifetime = self._renewal()
-        self._held: tuple[int, Arrays] = (-1, None)
-        self._next: dict[int, Future[Arrays]] = {}
+        self._supply = Supply(problem, stream, self._key, self._renewal(), placement.put)
         self._known: tuple[int, ValueAndGrad | None] = (-1, None)
 
-    @contextlib.contextmanager
-    def reading(self) -> Iterator[None]:
-        with self._problem.reader() as self._reader:
-            try:
-                yield
-            finally:
-                self._next.clear()
+    def reading(self) -> contextlib.AbstractContextManager[None]:
+        return self._supply.reading()
 
     def advance(
         self,
@@ -78,49 +67,46 @@ class Feed:
         end: int,
     ) -> State:
         """As the kernel's, inside `reading`."""
-        setup = self._setup
+        setup, lifetime = self._setup, self._supply.renewal.lifetime
         stage, records = setup.method.sizes.num_steps, setup.record_positions
-        if position < 0 <= end and not setup.stops:
+        if position < 0 <= end and setup.monitor is None:
             state = self._recorded(state, 0)
         position = max(position, 0)
-        while position < end and not (setup.stops and has_stopped(state)):
+        while position < end and not kernel.has_stopped(setup, state):
             record = int(np.searchsorted(records, position, side="right"))
-            stop = min(end, int(records[record]), _next_multiple(position, self._lifetime))
+            stop = min(end, int(records[record]), _next_multiple(position, lifetime))
             streamed = self._empty.streamed
             if self._streams_snapshots:
                 stop = min(stop, _next_multiple(position, stage))
                 if position % stage == 0:
                     streamed = self._snapshot(state, position)
-            state = kernel_on(self._filled(self._window(position), streamed), state, position, stop)
+            state = kernel_on(
+                self._filled(self._supply.window(position), streamed), state, position, stop
+            )
             jax.block_until_ready(state.succeeded)  # Only then can the window be let go.
-            if stop == records[record] and not setup.stops:
+            if stop == records[record] and setup.monitor is None:
                 state = self._recorded(state, record)
             position = stop
         return state
 
     def evaluated_at(self, params: optax.Params) -> Setup:
         """For what evaluates the problem at this one point."""
-        with self._problem.reader() as reader:
-            return self._filled(None, self._streamed(reader, params, evaluation_key()))
+        with self.reading():
+            return self._filled(None, self._pass(params, evaluation_key(), None))
 
     def with_any_window(self) -> Setup:
         """For what can make do with a sample."""
-        rows = self._held[1]
-        if rows is None:
-            rows = self._placement.put(self._problem.in_memory(self._key).data)
-        return self._filled(rows, None)
+        return self._filled(self._supply.any_window(), None)
 
-    def _renewal(self) -> tuple[bool, int]:
-        """Whether windows are taken from snapshots' passes, and the steps that each lasts."""
+    def _renewal(self) -> Renewal:
         problem, sizes, draws = self._problem, self._setup.method.sizes, self._empty.rows.size
-        seeks = problem.seeks
         if draws == problem.size:
-            return not seeks, sizes.total_steps
-        if not seeks and self._streams_snapshots and sizes.num_stages > 1:
-            return True, sizes.num_steps
-        if not seeks:
+            return Renewal(sizes.total_steps, sizes.total_steps, from_passes=not problem.seeks)
+        if not problem.seeks and self._streams_snapshots and sizes.num_stages > 1:
+            return Renewal(sizes.num_steps, sizes.total_steps, from_passes=True)
+        if not problem.seeks:
             draws = max(draws, problem.size // _WINDOWS_AN_EPOCH)
-        return False, max(1, draws // max(sizes.batches))
+        return Renewal(max(1, draws // max(sizes.batches)), sizes.total_steps, from_passes=False)
 
     def _filled(self, rows: Arrays, streamed: ValueAndGrad | None) -> Setup:
         return dataclasses.replace(self._setup, problem=self._empty.filled(rows, streamed))
@@ -144,42 +130,9 @@ class Feed:
             retake = self._code.jit(kernel.retake_record)
             return retake(self._filled(None, streamed), state, np.int32(record))
 
-    def _pass(self, params: optax.Params, key: jax.Array, position: int) -> ValueAndGrad:
-        """A pass that keeps, where it should, the window for the step at `position`."""
-        number = position // self._lifetime
-        if not self._taps or number == self._held[0] or not self._is_needed(number):
-            return self._streamed(self._reader, params, key)
-        basket = self._reader.basket(self._problem.spans(self._key, number))
-        streamed = self._streamed(self._reader, params, key, basket)
-        self._hold(number, basket.rows)
-        return streamed
-
-    def _streamed(
-        self, reader: Reader, params: optax.Params, key: jax.Array, also: Basket | None = None
-    ) -> ValueAndGrad:
-        with full_precision():
-            found = self._problem.streamed(self._stream, reader, params, key, also)
+    def _pass(self, params: optax.Params, key: jax.Array, position: int | None) -> ValueAndGrad:
+        found = self._supply.full_pass(params, key, position)
         return self._placement.put(found) if self._placement.mesh else _uncommitted(found)
-
-    def _window(self, position: int) -> Arrays:
-        number = position // self._lifetime
-        if number != self._held[0]:
-            reading = self._next.pop(number, None) or self._start_reading(number)
-            self._hold(number, self._problem.agreeing(reading.result))
-        if not (self._taps or self._next) and self._is_needed(number + 1):
-            self._next[number + 1] = self._start_reading(number + 1)
-        return self._held[1]
-
-    def _is_needed(self, number: int) -> bool:
-        return number * self._lifetime < self._setup.method.sizes.total_steps
-
-    def _start_reading(self, number: int) -> Future[Arrays]:
-        return self._reader.start_reading(self._problem.spans(self._key, number))
-
-    def _hold(self, number: int, rows: Arrays) -> None:
-        self._held = (-1, None)  # The old window goes before any copy of the new is made.
-        with jax.set_mesh(None):
-            self._held = (number, self._placement.put(self._problem.on_devices(rows)))
 
 
 def _uncommitted(tree: Arrays) -> Arrays:

@@ -15,7 +15,8 @@ from hybrid_optax._engine.step import take_step
 from hybrid_optax._jobs.contents import Contents, contents_of
 from hybrid_optax.methods._closures import Oracle
 from hybrid_optax.methods._traced import TracedOptimizer
-from hybrid_optax.problems._problem import Problem, ValueAndGrad
+from hybrid_optax.problems._batches import ValueAndGrad
+from hybrid_optax.problems._problem import Problem
 
 OPTIMIZER = "the optimizer"
 PROBLEM = "the problem's loss or data"

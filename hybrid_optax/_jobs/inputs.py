@@ -9,12 +9,14 @@ import optax
 
 from hybrid_optax._base.functions import as_pytree
 from hybrid_optax._base.trees import abstract
-from hybrid_optax._engine.setup import Metrics, Setup
+from hybrid_optax._engine.setup import Metrics, Monitor, Setup
 from hybrid_optax._jobs.models import Model
 from hybrid_optax._tracing.capture import capture
+from hybrid_optax._transforms.saga import Table
 from hybrid_optax.methods._method import Method
 from hybrid_optax.methods._traced import CapturedMethod
-from hybrid_optax.problems._problem import Problem, Request, checked_problem
+from hybrid_optax.problems._batches import Request
+from hybrid_optax.problems._problem import Problem, checked_problem, evaluation_request
 
 
 def captured_problem(
@@ -23,20 +25,41 @@ def captured_problem(
     """For all that this method will ask of it."""
     sizes, batches = method.sizes, set(method.sizes.batches)
     if method.table is not None:
-        problem.check_table(*method.table)
+        _require_fitting_table(method.table, problem)
         batches.add(1)
+    multiple = problem.storage.batch_multiple
     for name, size in zip(("batch_size", "second_batch_size"), sizes.batches, strict=True):
-        if size % problem.batch_multiple:
+        if size % multiple:
             raise ValueError(
-                f"With `per_process`, each of the {problem.batch_multiple} devices draws an equal "
+                f"With `per_process`, each of the {multiple} devices draws an equal "
                 f"part of a batch, so `{name}` must be a multiple of that; got {size}."
             )
     requests = [
         *(Request(size, key.dtype) for size in sorted(batches)),
         Request(problem.snapshot_size(sizes.init_batch_size), key.dtype, is_snapshot=True),
-        problem.evaluation_request(),
+        evaluation_request(problem),
     ]
     return problem.captured(abstract(params), requests)
+
+
+def _require_fitting_table(table: Table, problem: Problem) -> None:
+    if problem.storage.out_of_core is not None:
+        raise ValueError(
+            "SAGA stores a gradient for every row, so it does not work with hx.out_of_core. Use "
+            "hx.methods.auto."
+        )
+    if problem.storage.mesh is not None:
+        raise ValueError("SAGA does not work with `per_process`. Use hx.methods.auto.")
+    if table.num_rows != problem.size:
+        raise ValueError(
+            f"SAGA needs a finite sum of its `num_rows`={table.num_rows} rows; the problem's size "
+            f"is {problem.size}. Build it with problem.size."
+        )
+    if table.slopes_shape not in (None, problem.slopes_shape):
+        raise ValueError(
+            f"SAGA has `slopes_shape`={table.slopes_shape}, and this problem needs "
+            f"{problem.slopes_shape}. Build it with problem.slopes_shape."
+        )
 
 
 def captured_setup(
@@ -45,16 +68,16 @@ def captured_setup(
     params: optax.Params,
     key: jax.Array,
     metrics: Metrics | None,
-    num_records: int | None,
+    records: int | Monitor,
 ) -> Setup:
     """Adds the metrics to a captured method and problem.
 
-    `num_records` is None for a method that stops by itself.
+    `records` is their number, or the monitor of a method that stops by itself.
     """
     sizes, metrics = method.sizes, captured_metrics(metrics, abstract(params))
-    if num_records is None:
-        return Setup(method, problem, key, metrics, sizes.num_stages - 1, stops=True)
-    return Setup(method, problem, key, metrics, min(num_records, sizes.total_steps))
+    if isinstance(records, Monitor):
+        return Setup(method, problem, key, metrics, sizes.num_stages - 1, monitor=records)
+    return Setup(method, problem, key, metrics, min(records, sizes.total_steps))
 
 
 def captured_metrics(metrics: Metrics | None, params: optax.Params) -> Metrics:

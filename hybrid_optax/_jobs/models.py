@@ -13,7 +13,7 @@ import optax
 from hybrid_optax._base.checks import warn
 from hybrid_optax._base.functions import as_pytree
 from hybrid_optax._base.types import Arrays, T
-from hybrid_optax._engine.result import Result
+from hybrid_optax._engine.results import Result
 from hybrid_optax._engine.setup import Metrics
 from hybrid_optax.problems._problem import Problem
 

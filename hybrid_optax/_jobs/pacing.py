@@ -3,7 +3,6 @@
 import numpy as np
 
 from hybrid_optax._engine.setup import Setup
-from hybrid_optax._engine.wide import Legs
 
 _PIECE_SECONDS = 0.3
 _MOST_OVERHEAD = 0.05
@@ -18,8 +17,8 @@ class Pacer:
         """`overhead` is the time of a piece with nothing in it."""
         self._stage_length = setup.method.sizes.num_steps
         self._record_positions = setup.record_positions
-        # Legs round otherwise when they are cut, so a piece may end only where they do anyway.
-        self._unbroken = 1 if Legs.of(setup) is None else setup.block_length
+        # Cutting a segment changes its rounding, so a piece may end only where a block does.
+        self._unbroken = 1 if setup.segments is None else setup.block_length
         self._overhead = overhead
         for_scratch = min(_SECONDS_A_PARAM * num_params, _MOST_SECONDS_FOR_SCRATCH)
         self._seconds = max(_PIECE_SECONDS, overhead / _MOST_OVERHEAD, for_scratch)

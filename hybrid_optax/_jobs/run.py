@@ -9,14 +9,14 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from hybrid_optax._base.checks import whole_number
 from hybrid_optax._base.trees import pytree, static
-from hybrid_optax._base.types import Arrays, Scalar, T
+from hybrid_optax._base.types import Arrays, T
 from hybrid_optax._engine import kernel
-from hybrid_optax._engine.constants import Constants
-from hybrid_optax._engine.result import Result
-from hybrid_optax._engine.setup import Metrics, Setup, State
+from hybrid_optax._engine.results import Result
+from hybrid_optax._engine.setup import Metrics, Monitor, Setup, State
 from hybrid_optax._jobs.constants import usable_constants
 from hybrid_optax._jobs.contents import Contents, contents_of
 from hybrid_optax._jobs.devices import Placement, Shardings, shard_like_params, shardings_of
+from hybrid_optax._jobs.driver import Driver
 from hybrid_optax._jobs.feeding import Feed
 from hybrid_optax._jobs.fingerprint import OPTIMIZER, problem_contents
 from hybrid_optax._jobs.inputs import (
@@ -26,10 +26,10 @@ from hybrid_optax._jobs.inputs import (
     checked_start,
 )
 from hybrid_optax._jobs.job import Job
+from hybrid_optax._jobs.work import Prepared
 from hybrid_optax.methods._method import Method
 from hybrid_optax.methods._traced import CapturedMethod
 from hybrid_optax.problems._problem import Problem
-from hybrid_optax.problems._streamed.out_of_core import OutOfCore
 
 
 def run(
@@ -86,41 +86,43 @@ def start_run(
     params, metrics = model.params, model.metrics_of_params(metrics)
     method, num_records = checked_method(method, problem), whole_number("num_records", num_records)
 
-    def job_of(own: Method) -> Job[Result]:
+    def driver_of(own: Method) -> Driver:
         earlier = own.recipe.predecessor
-        parts = job_parts(own, problem, params, key, num_records, metrics, mesh)
-        return Job(*parts, lambda: None if earlier is None else job_of(earlier), model)
+        prepared = prepared_run(own, problem, params, key, num_records, metrics, mesh)
+        return Driver(prepared, lambda: None if earlier is None else driver_of(earlier))
 
-    return job_of(method)
+    return Job(driver_of(method), model)
 
 
-def job_parts(
+def prepared_run(
     method: Method,
     problem: Problem,
     params: optax.Params,
     key: jax.Array,
-    num_records: int | None,
+    records: int | Monitor,
     metrics: Metrics | None,
     mesh: Mesh | None,
-) -> tuple["Run", optax.Params, Placement, Constants | None, dict[str, Scalar], Feed | None]:
-    """The arguments of a `Job`, from checked inputs."""
+) -> Prepared:
+    """Captures a run's checked inputs. `records` is as in `captured_setup`."""
     placement, problem, params = placed(problem, params, mesh)
     with placement.tracing():
         constants = usable_constants(problem, params) if method.recipe.needs_smoothness else None
         captured = CapturedMethod.of(method, params, constants and constants.smoothness)
         for_kernel = captured_problem(captured, problem, params, key)
-        setup = captured_setup(captured, for_kernel, params, key, metrics, num_records)
-    feed = Feed(problem, setup, params, placement) if isinstance(problem, OutOfCore) else None
-    return Run(setup, shardings_of(params)), params, placement, constants, method.settings, feed
+        setup = captured_setup(captured, for_kernel, params, key, metrics, records)
+    source = problem.storage.out_of_core
+    feed = None if source is None else Feed(source, setup, params, placement)
+    work = Run(setup, shardings_of(params))
+    return Prepared(work, params, placement, method.settings, constants, feed)
 
 
 def placed(
     problem: Problem, params: optax.Params, mesh: Mesh | None
 ) -> tuple[Placement, Problem, optax.Params]:
     """On the devices that will work on them. With `mesh`, the problem splits its batches."""
-    placement = Placement.find(mesh, (params, problem), problem.own_mesh)
+    placement = Placement.find(mesh, (params, problem), problem.storage.mesh)
     problem, params = placement.put((problem, params))
-    if mesh is not None and placement.mesh is not None and problem.own_mesh is None:
+    if mesh is not None and placement.mesh is not None and problem.storage.mesh is None:
         rows = NamedSharding(placement.mesh, PartitionSpec(mesh.axis_names[0]))
         problem = dataclasses.replace(problem, batch_sharding=rows)
     return placement, problem, params
@@ -139,6 +141,9 @@ class Run:
 
     def advance(self, state: State, begin: jax.Array, end: jax.Array) -> State:
         return self._sharded(kernel.advance(self.setup, state, begin, end))
+
+    def has_stopped(self, state: State) -> bool:
+        return kernel.has_stopped(self.setup, state)
 
     def each(self, function: Callable[..., T], own: tuple[Arrays, ...], *shared: Arrays) -> T:
         return function(self.setup, *own, *shared)

@@ -17,8 +17,8 @@ from typing import TYPE_CHECKING
 import jax
 
 from hybrid_optax._base.checks import import_extra
-from hybrid_optax._base.processes import together
 from hybrid_optax._base.types import FilePath
+from hybrid_optax.problems._processes import together
 
 if TYPE_CHECKING:
     from etils import epath

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from hybrid_optax._base.trees import pytree
-from hybrid_optax._engine.result import Result
+from hybrid_optax._engine.results import Result
 
 
 class Best(NamedTuple):

@@ -4,8 +4,8 @@ import numpy as np
 
 from hybrid_optax._base.checks import warn
 from hybrid_optax._base.trees import nodes_of_type
-from hybrid_optax._engine.result import MinimizeResult
 from hybrid_optax._jobs.advice import NON_FINITE_START
+from hybrid_optax._minimize.result import MinimizeResult
 from hybrid_optax._newton.objective import Tolerance
 from hybrid_optax._newton.status import NON_FINITE, RUNNING, STALLED, STATUSES
 from hybrid_optax._transforms.newton.transformation import HybridNewtonState

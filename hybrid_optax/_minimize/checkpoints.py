@@ -28,9 +28,9 @@ from hybrid_optax._minimize.limits import Limits, smaller_budget
 from hybrid_optax._minimize.stages import affordable_stages
 from hybrid_optax._minimize.task import Task
 from hybrid_optax._newton.status import DTYPE, RUNNING, TOLERANCE
-from hybrid_optax._stages.safeguard import feasible
-from hybrid_optax.problems._problem import Problem, ValueAndGrad
-from hybrid_optax.problems._streamed.out_of_core import OutOfCore
+from hybrid_optax._stages.proximal import feasible
+from hybrid_optax.problems._batches import ValueAndGrad
+from hybrid_optax.problems._problem import Problem, evaluation_request
 
 _SECONDS_BETWEEN_SAVES = 0.3
 _SOLVER = ".iterate.opt_state"
@@ -49,6 +49,7 @@ class Saves:
     ) -> None:
         self._directory, self._task, self._problem, self._start = directory, task, problem, start
         self._placement, self._saved_at = placement, -np.inf
+        self._is_out_of_core = problem.storage.out_of_core is not None
         self._latest = checkpoint.latest_save(directory)
         self.is_resumed = self._latest is not None
         self.limits = Limits(task.tolerance, task.budget)
@@ -86,7 +87,7 @@ class Saves:
     def offer(self, fit: Fit, is_last: bool) -> None:
         """Saves a few times a second at most, or always if a source could fail."""
         waited = self._placement.agree_on(time.monotonic() - self._saved_at)
-        if is_last or isinstance(self._problem, OutOfCore) or waited > _SECONDS_BETWEEN_SAVES:
+        if is_last or self._is_out_of_core or waited > _SECONDS_BETWEEN_SAVES:
             self._save(jax.tree.map(np.asarray, fit))
             self._saved_at = time.monotonic()
 
@@ -154,7 +155,7 @@ class Saves:
     def _unstandardized(self) -> Task:
         if self._task.standardization is None:
             return self._task
-        requests = [self._problem.evaluation_request()]
+        requests = [evaluation_request(self._problem)]
         with self._placement.tracing():
             captured = self._problem.captured(self._task.coordinates.like, requests)
         return dataclasses.replace(self._task, problem=captured)
@@ -167,7 +168,7 @@ class Saves:
 
         def at(point: optax.Params) -> dict[str, jax.Array]:
             streamed = None
-            if isinstance(self._problem, OutOfCore):
+            if self._is_out_of_core:
                 streamed = self._placement.put(self._problem.evaluate(point))
             with self._placement.tracing():
                 compiled = code.jit(_fingerprint, static_argnums=(0,))

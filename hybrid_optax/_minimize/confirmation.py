@@ -19,7 +19,8 @@ from hybrid_optax._newton.linear_solve import Goal, solve
 from hybrid_optax._newton.objective import Tolerance
 from hybrid_optax._transforms.newton.preconditioner import Metric, PreconditionerState
 from hybrid_optax._transforms.step_rule import ratio
-from hybrid_optax.problems._problem import Problem, ValueAndGrad
+from hybrid_optax.problems._batches import ValueAndGrad
+from hybrid_optax.problems._problem import Problem
 
 MARGIN = 3
 """A gap is confirmed once the samples rule out this multiple of the tolerance."""

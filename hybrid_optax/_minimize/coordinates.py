@@ -10,9 +10,8 @@ import numpy as np
 import optax
 from jax.tree_util import PyTreeDef
 
-from hybrid_optax._base.trees import abstract, real_dtype
+from hybrid_optax._base.trees import abstract, epsilon, real_dtype
 from hybrid_optax._newton.arrays import Array, namespace
-from hybrid_optax._stages.protocol import epsilon
 
 
 class Coordinates(NamedTuple):

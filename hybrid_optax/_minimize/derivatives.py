@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 
 from hybrid_optax._base.checks import MAX_STEPS, is_traced
-from hybrid_optax._engine.result import MinimizeResult
 from hybrid_optax._jobs.compiling import CompiledCode
 from hybrid_optax._minimize.advice import (
     warn_of_unconverged_derivative,
@@ -12,6 +11,7 @@ from hybrid_optax._minimize.advice import (
 )
 from hybrid_optax._minimize.fit import Progress
 from hybrid_optax._minimize.implicit import Found, Outcome, Reports, outcome_of
+from hybrid_optax._minimize.result import MinimizeResult
 from hybrid_optax._minimize.task import Task
 from hybrid_optax._newton.status import DTYPE, TOLERANCE
 

@@ -120,7 +120,7 @@ def newton_turn(measurer: Measurer, fit: Fit) -> Fit:
     status = xp.where(state.status == STUCK, if_stuck, state.status).astype("int32")
     assert fit.records.matrices is not None
     # The Hessian matrix of a quadratic is measured, and counted, only once.
-    is_kept = task.problem.is_quadratic & (fit.records.matrices[fit.num_records - 1] > 0)
+    is_kept = task.hints.is_quadratic & (fit.records.matrices[fit.num_records - 1] > 0)
     fit = fit._replace(state=state._replace(status=status))
     return _recorded(measurer, fit, products, ~is_kept)
 

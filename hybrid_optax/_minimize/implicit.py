@@ -18,15 +18,14 @@ from jax.scipy.sparse.linalg import cg
 
 from hybrid_optax._base import differences
 from hybrid_optax._base.checks import is_traced
-from hybrid_optax._base.lockstep import earliest
-from hybrid_optax._base.trees import copy_like, nodes_of_type, norm, select, widen
+from hybrid_optax._base.trees import copy_like, epsilon, nodes_of_type, norm, select, widen
 from hybrid_optax._base.types import Arrays, T
 from hybrid_optax._engine.records import metrics_at
 from hybrid_optax._minimize.measuring import Measurer
 from hybrid_optax._minimize.task import Task
-from hybrid_optax._stages.protocol import epsilon
 from hybrid_optax._stages.whitening import whitened
 from hybrid_optax._tracing.capture import Captured
+from hybrid_optax._tracing.lockstep import earliest
 from hybrid_optax._transforms.proximal import Penalty
 
 _Operator: TypeAlias = Callable[[jax.Array], jax.Array]

@@ -53,7 +53,7 @@ class Measurer:
 
     def prepare(self, x: Array) -> None:
         """Measures a matrix that will never change. Under a trace, it must precede the loop."""
-        if self._constant is None and self.task.problem.is_quadratic and self.task.plan.matrix_rows:
+        if self._constant is None and self.task.hints.is_quadratic and self.task.plan.matrix_rows:
             self._constant = self.matrix(x, 0 * x)
 
     def measure(self, x: Array, scale: Array) -> Curvature:

@@ -7,13 +7,13 @@ from jax.typing import ArrayLike
 
 from hybrid_optax._base.checks import is_traced, non_negative
 from hybrid_optax._base.types import FilePath
-from hybrid_optax._engine.result import MinimizeResult
 from hybrid_optax._engine.setup import Metrics
 from hybrid_optax._jobs.inputs import checked_start
 from hybrid_optax._minimize.advice import warn_of_spent_stream
 from hybrid_optax._minimize.derivatives import without_derivative
 from hybrid_optax._minimize.limits import Limits
 from hybrid_optax._minimize.on_a_stream import StreamFit
+from hybrid_optax._minimize.result import MinimizeResult
 from hybrid_optax._minimize.solving import Solving
 from hybrid_optax._minimize.stages import require_two_snapshots
 from hybrid_optax._newton.objective import Tolerance

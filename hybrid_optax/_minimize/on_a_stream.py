@@ -14,18 +14,21 @@ from jax.sharding import Mesh
 from hybrid_optax._base.functions import as_pytree
 from hybrid_optax._base.types import Arrays, FilePath
 from hybrid_optax._engine.cost import WORD
-from hybrid_optax._engine.result import History, MinimizeResult
+from hybrid_optax._engine.results import History
 from hybrid_optax._engine.setup import Metrics
 from hybrid_optax._jobs.checkpoint import latest_save
-from hybrid_optax._jobs.run import job_parts
+from hybrid_optax._jobs.devices import shardings_of
+from hybrid_optax._jobs.driver import Driver
+from hybrid_optax._jobs.run import prepared_run
+from hybrid_optax._minimize.autosave import Autosave
 from hybrid_optax._minimize.limits import Limits, smaller_budget
-from hybrid_optax._minimize.stream_job import StreamJob
+from hybrid_optax._minimize.result import MinimizeResult
+from hybrid_optax._minimize.stream_run import StreamRun
 from hybrid_optax._minimize.watching import UntilConfirmed, Watched
 from hybrid_optax._newton.status import NON_FINITE, RUNNING, STATUSES
-from hybrid_optax.methods._auto import on_a_stream
+from hybrid_optax.methods._auto import HybridNewton, on_a_stream
 from hybrid_optax.methods._method import Method
 from hybrid_optax.problems._problem import Problem
-from hybrid_optax.problems._streamed.out_of_core import OutOfCore
 
 _RECORDS = 10
 
@@ -33,8 +36,8 @@ _RECORDS = 10
 class StreamFit:
     """Takes the checked arguments of `minimize`.
 
-    A job's records are spaced by its budget. So a saved fit that is given other limits goes on as
-    a new job, which saves to a folder of its own.
+    A run's records are spaced by its budget. So a saved fit that is given other limits goes on as
+    a new run, which saves to a folder of its own.
     """
 
     def __init__(
@@ -56,44 +59,41 @@ class StreamFit:
     ) -> MinimizeResult:
         """Runs until the tolerance is confirmed or the budget is spent."""
         saved = None if checkpoint is None else self._saved_limits(checkpoint)
-        job = self._job(params, self._key, saved or self._limits)
-        job.saving_to(checkpoint, saved or self._limits)
-        fit = job.advance(progress=progress).fitted(self._params_name)
+        run = self._new_run(params, self._key, saved or self._limits)
+        fit = run.finish(Autosave(checkpoint, saved or self._limits), progress, self._params_name)
         if checkpoint is not None and saved is not None:
-            fit = self._continued(job, fit, saved, checkpoint, progress)
+            fit = self._continued(run, fit, saved, checkpoint, progress)
         values = fit.history.metrics
         history = dataclasses.replace(fit.history, metrics=values if self._is_named else values[""])
         return dataclasses.replace(fit, history=history)
 
     def _continued(
         self,
-        job: StreamJob,
+        run: StreamRun,
         fit: MinimizeResult,
         limits: Limits,
         directory: FilePath,
         progress: bool | str,
     ) -> MinimizeResult:
-        """`fit` is the result of `job`, which was restored and had those limits."""
+        """`fit` is the result of `run`, which was restored and had those limits."""
         for number in itertools.count(1):
             folder = f"{os.fspath(directory).rstrip('/')}/continued-{number}"
             saved = self._saved_limits(folder)
-            if saved is None and self._is_final(job, fit, limits):
+            if saved is None and self._is_final(run, fit, limits):
                 break
             limits = saved or self._limits
-            job = self._job(fit.params, jax.random.fold_in(self._key, number), limits)
-            if not job.take_over(fit):
+            run = self._new_run(fit.params, jax.random.fold_in(self._key, number), limits)
+            if not run.take_over(fit):
                 return dataclasses.replace(fit, _status=0 * fit._status + RUNNING)  # noqa: SLF001
-            more = (
-                job.saving_to(folder, limits).advance(progress=progress).fitted(self._params_name)
-            )
+            more = run.finish(Autosave(folder, limits), progress, self._params_name)
             fit = dataclasses.replace(more, history=_joined(fit.history, more.history))
             if saved is None:
                 break
         return fit
 
-    def _is_final(self, job: StreamJob, fit: MinimizeResult, limits: Limits) -> bool:
+    def _is_final(self, run: StreamRun, fit: MinimizeResult, limits: Limits) -> bool:
         if fit.converged:
-            return job.is_confirmed(self._limits.tolerance)
+            return run.is_confirmed(self._limits.tolerance)
         return fit.status == STATUSES[NON_FINITE] or limits.budget == self._limits.budget
 
     def _saved_limits(self, directory: FilePath) -> Limits | None:
@@ -114,30 +114,26 @@ class StreamFit:
         has_same_batch = on_a_stream(self._problem, least).batch_size == first
         return self._limits._replace(budget=least if has_same_batch else least + cost - 1)
 
-    def _job(self, params: optax.Params, key: jax.Array, limits: Limits) -> StreamJob:
-        def job_of(method: Method) -> StreamJob:
+    def _new_run(self, params: optax.Params, key: jax.Array, limits: Limits) -> StreamRun:
+        def driver_of(method: Method) -> Driver:
             earlier = method.recipe.predecessor
             # Only `hybrid_newton` estimates its gap, and rows on disk cannot be drawn at will.
-            can_confirm = earlier is not None and not isinstance(self._problem, OutOfCore)
+            is_in_memory = self._problem.storage.out_of_core is None
+            can_confirm = isinstance(method.recipe, HybridNewton) and is_in_memory
             if can_confirm:
                 products = jnp.zeros(_RECORDS + 1, jnp.int32)
                 method = method.with_recipe(Watched(method.recipe, products))
-            work, start, placement, _, settings, feed = job_parts(
+            prepared = prepared_run(
                 method, self._problem, params, key, _RECORDS, self._metrics, self._mesh
             )
             if can_confirm:
-                work = UntilConfirmed(work.setup, work.shardings, limits.tolerance)
-            return StreamJob(
-                work,
-                start,
-                placement,
-                None,
-                settings,
-                feed,
-                lambda: None if earlier is None else job_of(earlier),
-            )
+                setup, shardings = prepared.work.setup, shardings_of(prepared.params)
+                prepared = prepared._replace(
+                    work=UntilConfirmed(setup, shardings, limits.tolerance)
+                )
+            return Driver(prepared, lambda: None if earlier is None else driver_of(earlier))
 
-        return job_of(on_a_stream(self._problem, limits.budget))
+        return StreamRun(driver_of(on_a_stream(self._problem, limits.budget)))
 
 
 def _joined(first: History, second: History) -> History:

@@ -13,9 +13,7 @@ from hybrid_optax._minimize.coordinates import Coordinates
 from hybrid_optax._minimize.task import Task
 from hybrid_optax._newton.objective import Point
 from hybrid_optax._transforms.proximal import Penalty
-from hybrid_optax.problems._linear import curvature
-from hybrid_optax.problems._linear.model import LinearModel
-from hybrid_optax.problems._problem import ValueAndGrad
+from hybrid_optax.problems._batches import ValueAndGrad
 
 
 def evaluate(task: Task, x: jax.Array) -> Point:
@@ -44,24 +42,23 @@ def product(task: Task, x: jax.Array, scale: jax.Array, v: jax.Array) -> jax.Arr
 
 
 def diagonal_and_bound(task: Task, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    assert isinstance(task.problem, LinearModel)
-    return curvature.diagonal_and_bound(task.problem, task.coordinates.unravel(x))
+    assert task.hints.linear is not None
+    return task.hints.linear.diagonal_and_bound(task.coordinates.unravel(x))
 
 
 def ridge(task: Task) -> jax.Array:
     """The least strength of a linear model's ridge."""
-    assert isinstance(task.problem, LinearModel)
+    assert task.hints.linear is not None
     ones = task.coordinates.unravel(jnp.ones(task.coordinates.size, task.coordinates.dtype))
-    coef = jax.tree.leaves(task.problem.loss.regularizer_terms(ones)[1])[0]
-    return coef.min()
+    return task.hints.linear.least_ridge(ones)
 
 
 def matrix(task: Task, x: jax.Array, scale: jax.Array) -> jax.Array:
     """The Hessian on the rows that the plan allows."""
     rows, places = task.plan.matrix_rows, jnp.arange(len(x))
     if task.has_row_curvatures:
-        assert isinstance(task.problem, LinearModel)
-        return curvature.hessian(task.problem, task.coordinates.unravel(x), task.key, rows)
+        assert task.hints.linear is not None
+        return task.hints.linear.hessian(task.coordinates.unravel(x), task.key, rows)
     times = _hessian(task, x, scale, rows)
 
     def column(place: jax.Array) -> jax.Array:

@@ -11,12 +11,13 @@ import optax
 from hybrid_optax._base.checks import is_traced
 from hybrid_optax._base.trees import norm, select
 from hybrid_optax._base.types import Arrays
-from hybrid_optax._engine.result import History, MinimizeResult
+from hybrid_optax._engine.results import History
 from hybrid_optax._jobs.devices import Placement
 from hybrid_optax._minimize.fit import Progress
+from hybrid_optax._minimize.result import MinimizeResult
 from hybrid_optax._minimize.task import Task
 from hybrid_optax._newton.status import NON_FINITE
-from hybrid_optax._stages.safeguard import feasible
+from hybrid_optax._stages.proximal import feasible
 from hybrid_optax._transforms.proximal import Penalty
 from hybrid_optax.problems._problem import Problem
 
@@ -51,8 +52,10 @@ def result_of(
 
 def _canonical(found: optax.Params, problem: Problem, penalty: Penalty | None) -> optax.Params:
     """Equivalent params in the problem's canonical form, unless the penalty prefers these."""
-    params = problem.centred(found, penalty is not None)
-    if penalty is None or params is found:
+    if (canonical := problem.hints.canonical) is None:
+        return found
+    params = canonical(found, penalty is not None)
+    if penalty is None:
         return params
     inside = norm(optax.tree.sub(feasible(penalty, params), params)) == 0
     return select(inside & (penalty.value(params) <= penalty.value(found)), params, found)

@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from hybrid_optax.problems._problem import CHUNK_SIZE, Problem
+from hybrid_optax.problems._batches import CHUNK_SIZE
+from hybrid_optax.problems._problem import Problem
 
 _MOST_PARAMS_FOR_A_MATRIX = 1024
 _MOST_OPERATIONS, _OPERATIONS_A_NUMBER = 2**32, 4
@@ -29,23 +30,24 @@ class Plan(NamedTuple):
 
 def plan_for(problem: Problem, width: int, rows_in_memory: int) -> Plan:
     """`problem` is captured, and `width` is the number of params."""
-    size, work = problem.evaluation_size, problem.numbers_per_gradient
+    size, work = problem.evaluation_size, problem.hints.numbers_per_gradient
     at_once = min(max(1, _NUMBERS_AT_ONCE // (work * min(size, CHUNK_SIZE))), max(1, width))
     rows = _matrix_rows(problem, width, rows_in_memory)
     has_stages = not rows or size * width > _MOST_ENTRIES_WITHOUT_STAGES
-    has_secants = problem.may_have_kinks and width <= _MOST_PARAMS_FOR_A_MATRIX
+    has_secants = problem.hints.may_have_kinks and width <= _MOST_PARAMS_FOR_A_MATRIX
     return Plan(has_stages, rows, at_once, has_secants)
 
 
 def _matrix_rows(problem: Problem, width: int, rows_in_memory: int) -> int:
-    size, work = problem.evaluation_size, problem.numbers_per_gradient
+    size, work = problem.evaluation_size, problem.hints.numbers_per_gradient
     if width > _MOST_PARAMS_FOR_A_MATRIX:
         return 0
     per_row = max(1, width * (width + _OPERATIONS_A_NUMBER * work))
     affordable = min(_MOST_OPERATIONS // per_row, rows_in_memory, size)
     if affordable == size and size * width <= _MOST_ENTRIES_WITHOUT_SAMPLING:
         return size
-    if problem.has_sparse_rows:  # A matrix would cost more than all the products that it saves.
+    if problem.hints.has_sparse_rows:
+        # A matrix would cost more than all the products that it saves.
         return 0
     rows = min(max(_ROWS_SAMPLED_A_PARAM * width, 4 * CHUNK_SIZE), affordable)
     if CHUNK_SIZE < rows < size:

@@ -10,14 +10,15 @@ import numpy as np
 import optax
 from jax.sharding import Mesh
 
-from hybrid_optax._base.checks import import_extra, is_traced
+from hybrid_optax._base.checks import is_traced
 from hybrid_optax._base.types import FilePath
-from hybrid_optax._engine.result import MinimizeResult
 from hybrid_optax._engine.setup import Metrics
 from hybrid_optax._jobs.compiling import CompiledCode
 from hybrid_optax._jobs.devices import shard_like_params, shardings_of
+from hybrid_optax._jobs.progress import progress_bar, require_no_progress_bar
 from hybrid_optax._jobs.run import placed
 from hybrid_optax._minimize.advice import warn_of_coarse_limit, warn_unless_converged
+from hybrid_optax._minimize.autosave import NOT_TRACED
 from hybrid_optax._minimize.checkpoints import Saves
 from hybrid_optax._minimize.derivatives import differentiable
 from hybrid_optax._minimize.fit import (
@@ -33,16 +34,16 @@ from hybrid_optax._minimize.fit import (
 from hybrid_optax._minimize.implicit import held_constant
 from hybrid_optax._minimize.measuring import HostMeasurer
 from hybrid_optax._minimize.outcome import result_of
-from hybrid_optax._minimize.saving_job import NOT_TRACED
+from hybrid_optax._minimize.result import MinimizeResult
 from hybrid_optax._minimize.stages import run_stages
 from hybrid_optax._minimize.streamed import StreamedMeasurer
 from hybrid_optax._minimize.task import Task, standardized
 from hybrid_optax._newton.objective import Tolerance
 from hybrid_optax._newton.status import DTYPE, RUNNING, TOLERANCE
-from hybrid_optax._stages.safeguard import feasible
+from hybrid_optax._stages.proximal import feasible
 from hybrid_optax._transforms.proximal import Penalty
 from hybrid_optax.problems._problem import Problem
-from hybrid_optax.problems._streamed.out_of_core import OutOfCore, require_host
+from hybrid_optax.problems._streamed.out_of_core import require_host
 
 
 class Solving:
@@ -68,7 +69,7 @@ class Solving:
             self._standard, units = standardized(self._problem, self._start, penalty)
             settings = key, tolerance, budget, penalty, metrics
             self._task = self._placement.put(Task.of(self._standard, units, self._start, *settings))
-        if isinstance(problem, OutOfCore):
+        if problem.storage.out_of_core is not None:
             require_host(self._task)
 
     def result(self, checkpoint: FilePath | None, progress: bool | str) -> MinimizeResult:
@@ -83,8 +84,7 @@ class Solving:
             return result
         if checkpoint is not None:
             raise ValueError(NOT_TRACED)
-        if progress:
-            raise ValueError("`progress` cannot be shown inside jit or vmap; leave it out there.")
+        require_no_progress_bar(progress)
         task, start = held_constant((self._task, self._before_newton(self._task, None, False)))
         with self._placement.tracing():
             end = CompiledCode.of(task).jit(traced)(task, start)
@@ -148,7 +148,8 @@ class Solving:
         task, start = self._task.for_host(), self._placement.to_host(start)
         if isinstance(start, Progress) and not is_unfinished(task, unevaluated(task, start)):
             return start  # The budget is spent.
-        with self._measuring(task) as measurer, _progress_bar(progress, task) as show:
+        most_records = task.budget // task.problem.evaluation_size
+        with self._measuring(task) as measurer, progress_bar(progress, most_records) as show:
 
             def taken(turn: Callable[..., Fit], before: Fit | Progress) -> Fit:
                 with np.errstate(all="ignore"):
@@ -189,9 +190,9 @@ class Solving:
 
     @contextlib.contextmanager
     def _measuring(self, task: Task) -> Iterator[HostMeasurer]:
-        if isinstance(self._problem, OutOfCore):
-            with self._problem.reader() as reader:
-                measurer = StreamedMeasurer(task, self._placement, self._problem, reader)
+        if (source := self._problem.storage.out_of_core) is not None:
+            with source.reader() as reader:
+                measurer = StreamedMeasurer(task, self._placement, source, reader)
                 with self._placement.tracing():
                     yield measurer
         else:
@@ -214,17 +215,3 @@ class Solving:
         if not is_traced(units, params):
             units, params = self._placement.to_host((units, params))
         return end._replace(params=units.to_user(params))
-
-
-@contextlib.contextmanager
-def _progress_bar(label: bool | str, task: Task) -> Iterator[Callable[[int], object]]:
-    """Gives a function to call with the number of records."""
-    if not label:
-        yield lambda _: None
-        return
-    with import_extra("tqdm.auto", "progress").tqdm(
-        desc=label if isinstance(label, str) else None,
-        total=task.budget // task.problem.evaluation_size,
-        unit="record",
-    ) as bar:
-        yield lambda count: bar.update(count - bar.n)

@@ -1,7 +1,6 @@
 """The start of a fit on large data: stages of preconditioned SVRG, until they hand over."""
 
 import dataclasses
-import functools
 import math
 
 import numpy as np
@@ -11,20 +10,20 @@ from jax.sharding import Mesh
 from hybrid_optax._base.checks import MAX_STEPS, is_traced
 from hybrid_optax._base.functions import Pure
 from hybrid_optax._base.types import FilePath
-from hybrid_optax._engine.setup import Metrics
-from hybrid_optax._engine.until_stopped import has_stopped
-from hybrid_optax._jobs.checkpoint import NEWEST_FORMAT, Identity
+from hybrid_optax._engine.setup import Metrics, State
+from hybrid_optax._jobs.checkpoint import NEWEST_FORMAT
 from hybrid_optax._jobs.compiling import CompiledCode
-from hybrid_optax._jobs.run import job_parts
+from hybrid_optax._jobs.driver import Driver
+from hybrid_optax._jobs.run import prepared_run
 from hybrid_optax._minimize import oracles
+from hybrid_optax._minimize.autosave import Autosave
 from hybrid_optax._minimize.fit import Progress, Records
+from hybrid_optax._minimize.handover import MONITOR, Handover, HandoverState, UntilHandover
 from hybrid_optax._minimize.implicit import held_constant
 from hybrid_optax._minimize.limits import Limits
-from hybrid_optax._minimize.saving_job import SavingJob
 from hybrid_optax._minimize.task import Task, in_user_units, user_gradient
 from hybrid_optax._newton.arrays import namespace
 from hybrid_optax._newton.status import HANDED_OVER, RUNNING
-from hybrid_optax._stages.handover import Handover, handover_state
 from hybrid_optax._transforms.proximal import Penalty
 from hybrid_optax.methods._chain import assemble
 from hybrid_optax.methods._method import Sizes
@@ -75,61 +74,38 @@ def run_stages(
     if task.plan.matrix_rows:
         count, window = min(sizes.num_stages, _MOST_STAGES_BEFORE_A_MATRIX), 1
         sizes = sizes._replace(num_stages=count)
-    ridge, is_convex = None, problem.ridge_proves_gap
-    if penalty is None and task.problem.has_ridge and (is_convex or not task.plan.matrix_rows):
+    ridge, is_convex = None, task.hints.ridge_proves_gap
+    if penalty is None and task.hints.has_ridge and (is_convex or not task.plan.matrix_rows):
         ridge = CompiledCode.of(task).jit(oracles.ridge)(task)
     reported = Pure(user_gradient, (task.standardization,))
+    scales = problem.hints.scales if penalty is None and wide_stage(problem) else None
     solver = dataclasses.replace(
-        Solver.of(),
-        penalty=penalty,
-        handover=Handover(task.tolerance, window, ridge, is_convex, reported),
-        units=problem.units if penalty is None and wide_stage(problem) else None,
-        takes_steps=sizes.num_steps > 1,
+        Solver.of(), penalty=penalty, scales=scales and scales(), takes_steps=sizes.num_steps > 1
     )
+    recipe = UntilHandover(solver, Handover(task.tolerance, window, ridge, is_convex, reported))
     metrics = in_user_units(metrics, task.standardization)
-    work, start, placement, _, settings, feed = job_parts(
-        assemble(solver, sizes), problem, params, task.key, None, metrics, mesh
-    )
-    job = _Stages(*held_constant((work, start)), placement, None, settings, feed)
-    return (
-        job.saving_to(checkpoint, Limits(task.tolerance, task.budget))
-        .advance(progress=progress)
-        .reached()
-    )
+    run = prepared_run(assemble(recipe, sizes), problem, params, task.key, MONITOR, metrics, mesh)
+    work, start = held_constant((run.work, run.params))
 
+    autosave = Autosave(checkpoint, Limits(task.tolerance, task.budget), NEWEST_FORMAT)
+    # No user holds this state, and fresh memory for a large one takes as long as a stage.
+    driver = autosave.resumed(Driver(run._replace(work=work, params=start), donates_state=True))
 
-class _Stages(SavingJob):
-    """A job that ends when its optimizer says so."""
-
-    def reached(self) -> Progress:
-        state = self._progress.state
-        found = handover_state(state.iterate.opt_state)
-        status = found.status if is_traced(state) else np.asarray(found.status)
-        return Progress(
-            found.inner.best_params,
-            Records(*state.records, *state.grad_evals),
-            found.snapshots,
-            namespace(status).where(status == HANDED_OVER, RUNNING, status),
-            (found.loss, found.penalty, found.inner.best_grad),
-        )
-
-    def save(self, directory: FilePath) -> None:
+    def save() -> None:
         # A piece that stops early has fewer records than it was given, and Newton's come next.
-        snapshots = int(handover_state(self._progress.recorded.iterate.opt_state).snapshots)
-        self._progress = self._progress._replace(records_done=snapshots - 1)
-        super().save(directory)
+        autosave.save(driver, int(driver.recorded.iterate.opt_state.snapshots) - 1)
 
-    @functools.cached_property
-    def _identity(self) -> Identity:
-        return super()._identity._replace(format_version=NEWEST_FORMAT)
+    driver.advance(progress=progress, after_record=save)
+    return _progress_of(driver.state)
 
-    def _is_traced(self) -> bool:
-        # Under `vmap`, the first state is plain if only the problem is mapped.
-        return is_traced(self._progress.state, self._work)
 
-    def _gives_up_its_state(self) -> bool:
-        # No user holds this job, and fresh memory for a large state takes as long as a stage.
-        return self._feed is None and not self._is_traced()
-
-    def _has_stopped(self) -> bool:
-        return has_stopped(self._progress.state)
+def _progress_of(state: State) -> Progress:
+    found: HandoverState = state.iterate.opt_state
+    status = found.status if is_traced(state) else np.asarray(found.status)
+    return Progress(
+        found.inner.best_params,
+        Records(*state.records, *state.grad_evals),
+        found.snapshots,
+        namespace(status).where(status == HANDED_OVER, RUNNING, status),
+        (found.loss, found.penalty, found.inner.best_grad),
+    )

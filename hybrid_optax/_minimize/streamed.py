@@ -3,12 +3,12 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import numpy as np
 import optax
 
-from hybrid_optax._base.processes import on_this_process
 from hybrid_optax._jobs.compiling import CompiledCode
 from hybrid_optax._jobs.devices import Placement
 from hybrid_optax._minimize import oracles
@@ -16,8 +16,11 @@ from hybrid_optax._minimize.measuring import HostMeasurer
 from hybrid_optax._minimize.task import Task
 from hybrid_optax._newton.arrays import Array
 from hybrid_optax._newton.objective import Point
+from hybrid_optax.problems._batches import ValueAndGrad
+from hybrid_optax.problems._chunks import add_share
 from hybrid_optax.problems._finite_sum import FiniteSum
-from hybrid_optax.problems._problem import ValueAndGrad, add_share, evaluation_key
+from hybrid_optax.problems._problem import evaluation_key
+from hybrid_optax.problems._processes import on_this_process
 from hybrid_optax.problems._streamed.out_of_core import OutOfCore
 from hybrid_optax.problems._streamed.reading import Reader
 from hybrid_optax.problems._streamed.streaming import Stream, add_chunk
@@ -49,8 +52,7 @@ class StreamedMeasurer(HostMeasurer):
 
     @functools.cached_property
     def _on_window(self) -> HostMeasurer:
-        window = self.task.problem
-        assert isinstance(window, Window)
+        window = cast(Window, self.task.problem)
         with jax.set_mesh(None):
             rows = self._problem.in_memory(on_this_process(self.task.key)).data
             held = dataclasses.replace(window.rows, data=self.placement.put(rows))

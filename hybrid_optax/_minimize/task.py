@@ -1,6 +1,7 @@
 """All that stays fixed during a fit."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 
 import jax
@@ -18,11 +19,10 @@ from hybrid_optax._minimize.plan import Plan, plan_for
 from hybrid_optax._newton.objective import Tolerance
 from hybrid_optax._tracing.capture import Captured, capture
 from hybrid_optax._transforms.proximal import Penalty
-from hybrid_optax.problems._finite_sum import FiniteSum
+from hybrid_optax.problems._batches import Request
+from hybrid_optax.problems._hints import Hints
 from hybrid_optax.problems._linear.centring import Standardization
-from hybrid_optax.problems._linear.model import LinearModel
-from hybrid_optax.problems._problem import CHUNK_SIZE, Problem, Request
-from hybrid_optax.problems._streamed.window import Window
+from hybrid_optax.problems._problem import Problem, evaluation_request
 
 
 @pytree
@@ -59,15 +59,13 @@ class Task:
         metrics: Metrics | None,
     ) -> "Task":
         coordinates = Coordinates.of(params)
-        like, requests = coordinates.like, [problem.evaluation_request()]
+        like, requests = coordinates.like, [evaluation_request(problem)]
         captured = problem.captured(like, requests)
-        is_streamed = isinstance(captured, Window)
-        held = captured.rows.size if isinstance(captured, Window) else problem.evaluation_size
+        source = problem.storage.out_of_core
+        held = problem.evaluation_size if source is None else source.window().rows.size
         plan = plan_for(captured, coordinates.size, held)
-        plan = plan._replace(has_stages=plan.has_stages or is_streamed)
-        # A plain loss is captured for a chunk of rows, which serves any number of whole chunks.
-        is_covered = type(problem) is FiniteSum and plan.matrix_rows % CHUNK_SIZE == 0
-        if 0 < plan.matrix_rows < problem.evaluation_size and not is_covered:
+        plan = plan._replace(has_stages=plan.has_stages or source is not None)
+        if 0 < plan.matrix_rows < problem.evaluation_size:
             requests.append(Request(plan.matrix_rows, key.dtype, is_snapshot=True))
             captured = problem.captured(like, requests)
         return cls(
@@ -83,6 +81,10 @@ class Task:
             coordinates,
         )
 
+    @functools.cached_property
+    def hints(self) -> Hints:
+        return self.problem.hints
+
     @property
     def accuracy(self) -> float:
         """The relative error of a Hessian-vector product, or of the difference that stands in."""
@@ -91,8 +93,7 @@ class Task:
     @property
     def has_row_curvatures(self) -> bool:
         """Whether the Hessian is XᵀDX, with one number a row in D."""
-        is_linear = isinstance(self.problem, LinearModel) and self.problem.slopes_shape == ()
-        return is_linear and self.is_smooth and self.coordinates.is_real
+        return self.problem.slopes_shape == () and self.is_smooth and self.coordinates.is_real
 
     @property
     def record_metrics(self) -> Arrays:
@@ -122,7 +123,8 @@ def standardized(
         jax.eval_shape(look, abstract(params))
         return not spared[0]
 
-    return problem.standardized(is_penalized)
+    standardize = problem.hints.standardized
+    return (problem, None) if standardize is None else standardize(is_penalized)
 
 
 def in_user_units(metrics: Metrics | None, units: Standardization | None) -> Metrics | None:

@@ -8,7 +8,6 @@ import numpy as np
 import optax
 
 from hybrid_optax._base.checks import MAX_STEPS
-from hybrid_optax._base.lockstep import earliest
 from hybrid_optax._base.trees import (
     copy_like,
     nodes_of_type,
@@ -23,6 +22,7 @@ from hybrid_optax._engine.setup import Record, Setup, State
 from hybrid_optax._jobs.run import Run
 from hybrid_optax._minimize.confirmation import Sampler, confirm
 from hybrid_optax._newton.objective import Tolerance
+from hybrid_optax._tracing.lockstep import earliest
 from hybrid_optax._transforms.newton.averages import MEDIUM_MEMORY
 from hybrid_optax._transforms.step_rule import ratio, running_mean
 from hybrid_optax.methods._recipe import Recipe, Update
@@ -114,6 +114,9 @@ class UntilConfirmed(Run):
 
         return jax.lax.while_loop(unfinished, up_to_look, (begin, state))[1]
 
+    def has_stopped(self, state: State) -> bool:
+        return int(state.iterate.opt_state[1].last_record) > 0
+
     def _looked(
         self, state: State, position: jax.Array, following: jax.Array, is_due: jax.Array
     ) -> State:
@@ -149,7 +152,7 @@ class UntilConfirmed(Run):
             ends, lambda: _final_records(setup, state, record), lambda: state.records
         )
         return state._replace(
-            records=records, grad_evals=cost.corrected(setup, state.grad_evals, unplanned)
+            records=records, grad_evals=cost.with_unplanned(setup, state.grad_evals, unplanned)
         )
 
     def _is_affordable(self, steps: jax.Array, batches: jax.Array) -> jax.Array:

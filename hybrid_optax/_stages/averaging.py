@@ -1,19 +1,19 @@
 """Ends a stage at a mean of its iterates."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from hybrid_optax._base.trees import select, widen
-from hybrid_optax._stages.protocol import (
-    Extras,
-    Update,
-    ends_stage,
-    scalar,
-    staged,
+from hybrid_optax._base.trees import (
+    select,
+    widen,
 )
+from hybrid_optax._base.types import Scalar
+from hybrid_optax._stages.protocol import BatchStep, Part, Snapshot
+from hybrid_optax._stages.vectors import scalar
 
 _LATENESS = 3
 
@@ -24,41 +24,31 @@ class AverageState(NamedTuple):
     inner: optax.OptState
 
 
-def average(inner: optax.GradientTransformationExtraArgs) -> optax.GradientTransformationExtraArgs:
-    """Ends each stage at a mean of its iterates, the t-th weighted about as t³.
+@dataclasses.dataclass(frozen=True)
+class Averaging(Part[AverageState]):
+    """The part behind `hx.stages.average`."""
 
-    That takes most of the batches' noise out of the next snapshot. `update` needs `params`,
-    `restart`, and but for a restart `ends_stage`.
+    inner: Part[Any]
 
-    Examples:
-        >>> import optax, hybrid_optax as hx
-        >>> tx = hx.stages.average(optax.chain(optax.sgd(1.0)))
-        >>> _, state = tx.update(-1.0, tx.init(0.0), 0.0, restart=True)
-        >>> updates, _ = tx.update(-5.0, state, 1.0, restart=False, ends_stage=True)
-        >>> round(1.0 + float(updates), 3)  # Between the iterates 1 and 6.
-        5.0
-    """
-
-    def init(params: optax.Params) -> AverageState:
-        return AverageState(
-            scalar(params), optax.tree.zeros_like(widen(params)), inner.init(params)
-        )
+    def init(self, params: optax.Params) -> AverageState:
+        no_move = optax.tree.zeros_like(widen(params))
+        return AverageState(scalar(params), no_move, self.inner.init(params))
 
     def at_snapshot(
-        grad: optax.Updates, state: AverageState, params: optax.Params, extra_args: Extras
-    ) -> Update:
-        updates, inner_state = inner.update(grad, state.inner, params, **extra_args)
+        self, grad: optax.Updates, state: AverageState, params: optax.Params, snapshot: Snapshot
+    ) -> tuple[optax.Updates, AverageState]:
+        updates, inner_state = self.inner.update(grad, state.inner, params, snapshot)
         return updates, AverageState(jnp.ones([]), optax.tree.zeros_like(updates), inner_state)
 
     def within_stage(
-        grad: optax.Updates, state: AverageState, params: optax.Params, extra_args: Extras
-    ) -> Update:
-        updates, inner_state = inner.update(grad, state.inner, params, **extra_args)
+        self, grad: optax.Updates, state: AverageState, params: optax.Params, step: BatchStep
+    ) -> tuple[optax.Updates, AverageState]:
+        updates, inner_state = self.inner.update(grad, state.inner, params, step)
         # The mean is held as a move from the newest iterate, which float32 does not round away.
         kept = state.steps / (state.steps + 1 + _LATENESS)
         to_mean = optax.tree.scale(kept, optax.tree.sub(state.mean_move, updates))
-        last = ends_stage("average", extra_args)
-        updates = select(last, optax.tree.add(updates, to_mean), updates)
+        updates = select(step.is_last("average"), optax.tree.add(updates, to_mean), updates)
         return updates, AverageState(state.steps + 1, to_mean, inner_state)
 
-    return staged("average", init, at_snapshot, within_stage)
+    def prox_steps(self, state: AverageState, multiple: Scalar = 1.0) -> optax.Updates:
+        return self.inner.prox_steps(state.inner, multiple)

@@ -13,7 +13,7 @@ import optax
 from jax.flatten_util import ravel_pytree
 
 from hybrid_optax._base.trees import copy_like, real_dtype, select, widen
-from hybrid_optax._stages.protocol import dot, scalar
+from hybrid_optax._stages.vectors import dot, scalar
 from hybrid_optax._stages.whitening import whitened
 from hybrid_optax._transforms.proximal import Penalty
 from hybrid_optax._transforms.step_rule import ratio

@@ -12,10 +12,46 @@ import jax.numpy as jnp
 import optax
 
 from hybrid_optax._base.trees import copy_like, zero_beside
-from hybrid_optax._stages.protocol import between, scalar
+from hybrid_optax._stages.protocol import Evaluated
+from hybrid_optax._stages.vectors import between, dot, scalar
 from hybrid_optax._transforms.step_rule import ratio
 
 _FEWEST_PAIRS, _MOST_PAIRS = 2, 16
+_MOST_MISFIT = 4.0
+
+
+class Secant(NamedTuple):
+    """The move s between two snapshots, and the change y of the gradient along it.
+
+    Attributes:
+        move: s.
+        change: y.
+        slope: ⟨g, s⟩ at the start.
+        slope_change: ⟨s, y⟩.
+    """
+
+    move: optax.Updates
+    change: optax.Updates
+    slope: jax.Array
+    slope_change: jax.Array
+
+    @classmethod
+    def of(cls, start: Evaluated, end: Evaluated) -> "Secant":
+        move, change = between(start.params, end.params), between(start.grad, end.grad)
+        return cls(move, change, dot(start.grad, move), dot(move, change))
+
+    @property
+    def is_convex(self) -> jax.Array:
+        """Whether the curvature is positive, and it and its inverse are finite."""
+        return (self.slope_change > 0) & jnp.isfinite(self.slope_change + 1 / self.slope_change)
+
+    def step_factor(self, step_fraction: jax.Array) -> jax.Array:
+        """Returns a factor for the next step, from where along this one the least loss lay.
+
+        `step_fraction` is how much of the proposed step this move was. The root damps the factor.
+        """
+        misfit = step_fraction * -self.slope / self.slope_change
+        return jnp.sqrt(jnp.clip(misfit, 1 / _MOST_MISFIT, _MOST_MISFIT))
 
 
 class Pairs(NamedTuple):
@@ -44,9 +80,8 @@ def no_pairs(like: optax.Updates, length: int) -> Pairs:
     return Pairs(zero_beside(like, jnp.int32), ring(like), ring(like), weights, ring(weights))
 
 
-def with_pair(
-    pairs: Pairs, move: optax.Updates, change: optax.Updates, bend: jax.Array, wanted: jax.Array
-) -> Pairs:
+def with_pair(pairs: Pairs, secant: Secant, wanted: jax.Array) -> Pairs:
+    """If `wanted`, puts the secant in the place of the oldest pair."""
     slot = pairs.added % len(pairs.weights)
 
     def put(ring: jax.Array, new: jax.Array) -> jax.Array:
@@ -55,10 +90,10 @@ def with_pair(
         return jax.lax.dynamic_update_index_in_dim(ring, new, slot, 0, allow_negative_indices=False)
 
     moves, changes, weights = jax.tree.map(
-        put, tuple(pairs[1:4]), (move, change, ratio(1, bend, 0))
+        put, tuple(pairs[1:4]), (secant.move, secant.change, ratio(1, secant.slope_change, 0))
     )
     own = wanted & (jnp.arange(len(pairs.weights)) == slot)
-    column = _products(moves, change)[:, None].astype(pairs.crossed.dtype)
+    column = _products(moves, secant.change)[:, None].astype(pairs.crossed.dtype)
     crossed = jnp.where(own[:, None], 0, jnp.where(own[None], column, pairs.crossed))
     return Pairs(pairs.added + wanted, moves, changes, weights, crossed)
 

@@ -1,24 +1,24 @@
 """Keeps the best snapshot, and goes back to it when a stage ends higher."""
 
-from typing import NamedTuple, cast
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from hybrid_optax._base.trees import all_finite, copy_like, norm, select, widen
-from hybrid_optax._stages.protocol import (
-    Extras,
-    Trial,
-    Update,
-    after,
-    between,
-    dot,
-    ends_stage,
+from hybrid_optax._base.trees import (
+    all_finite,
+    copy_like,
     epsilon,
-    scalar,
-    staged,
+    norm,
+    select,
+    widen,
 )
+from hybrid_optax._base.types import Scalar
+from hybrid_optax._stages.protocol import BatchStep, Evaluated, LastStage, Part, Snapshot
+from hybrid_optax._stages.proximal import feasible
+from hybrid_optax._stages.vectors import after, between, dot, scalar
 from hybrid_optax._transforms.proximal import Penalty
 
 _LOSS_ROUNDING = 1024
@@ -44,52 +44,35 @@ class SafeguardState(NamedTuple):
     inner: optax.OptState
 
 
-def safeguard(
-    inner: optax.GradientTransformationExtraArgs, penalty: Penalty | None = None
-) -> optax.GradientTransformationExtraArgs:
-    """Starts every stage from the best snapshot so far.
+@dataclasses.dataclass(frozen=True)
+class Safeguard(Part[SafeguardState]):
+    """The part behind `hx.stages.safeguard`."""
 
-    After a snapshot that is higher or not finite, the next stages take only a share of their
-    move. Two losses that differ by rounding alone are ranked by the gradients at both ends.
-    `optax.tree.get(state, "best_params")` is the answer. `update` needs `params` and `restart`;
-    with a restart also `value`, the whole loss f, and otherwise `ends_stage`.
+    inner: Part[Any]
+    penalty: Penalty | None
 
-    Args:
-        inner: The part that takes the steps.
-        penalty: The ψ of `inner`.
-
-    Examples:
-        >>> import optax, hybrid_optax as hx
-        >>> tx = hx.stages.safeguard(optax.chain(optax.sgd(5.0)))  # Far too long for x².
-        >>> _, state = tx.update(2.0, tx.init(1.0), 1.0, restart=True, value=1.0)
-        >>> _, state = tx.update(-18.0, state, -9.0, restart=True, value=81.0)
-        >>> float(optax.tree.get(state, "best_params"))
-        1.0
-    """
-
-    def init(params: optax.Params) -> SafeguardState:
+    def init(self, params: optax.Params) -> SafeguardState:
         losses = Losses(*(scalar(params) for _ in range(3)))
         grad = optax.tree.zeros_like(widen(params))
         return SafeguardState(
-            copy_like(params, params), grad, losses, scalar(params), inner.init(params)
+            copy_like(params, params), grad, losses, scalar(params), self.inner.init(params)
         )
 
-    def psi(params: optax.Params) -> jax.Array:
-        return jnp.asarray(0.0 if penalty is None else penalty.value(widen(params)))
-
     def at_snapshot(
-        grad: optax.Updates, state: SafeguardState, params: optax.Params, extra_args: Extras
-    ) -> Update:
-        if "value" not in extra_args:
+        self, grad: optax.Updates, state: SafeguardState, params: optax.Params, snapshot: Snapshot
+    ) -> tuple[optax.Updates, SafeguardState]:
+        if snapshot.value is None:
             raise ValueError("safeguard needs `value`, the whole loss, with every restart.")
-        here, grad, eps = feasible(penalty, params), widen(grad), epsilon(params)
-        loss = (cast(jax.Array, extra_args["value"]) + psi(here)).astype(state.reach.dtype)
-        if penalty is not None:  # The loss outside a constraint is no mark for the points inside.
+        here, grad, eps = feasible(self.penalty, params), widen(grad), epsilon(params)
+        loss = (snapshot.value + self._psi(here)).astype(state.reach.dtype)
+        if self.penalty is not None:
+            # A loss outside the constraint cannot be compared with those inside.
             outside = norm(between(here, params)) > eps**0.5 * norm(widen(params))
             loss = jnp.where(outside, jnp.inf, loss)
         first, (start, kept, least) = state.reach == 0, state.losses
 
-        move, psi_rise = between(state.best_params, here), psi(here) - psi(state.best_params)
+        move = between(state.best_params, here)
+        psi_rise = self._psi(here) - self._psi(state.best_params)
         slope = dot(state.best_grad, move) + psi_rise
         downhill = slope + dot(grad, move) + psi_rise < 0
         rounding = eps * (_LOSS_ROUNDING * abs(least) + start - least)
@@ -99,66 +82,36 @@ def safeguard(
         )
 
         to_lowest = jnp.nan_to_num(-slope / (loss - kept - slope))  # Twice a parabola's.
-        reach = state.reach * jnp.where(
+        fraction = state.reach * jnp.where(
             better, _RECOVERY, jnp.clip(to_lowest, _MOST_CUT, _LEAST_CUT)
         )
-        reach = jnp.where(first, 1, jnp.clip(reach, eps**2, 1))
+        fraction = jnp.where(first, 1, jnp.clip(fraction, eps**2, 1))
         losses = select(better, Losses(start, loss, jnp.minimum(least, loss)), state.losses)
         losses = select(first | better & jnp.isinf(start), Losses(loss, loss, loss), losses)
 
-        old = state.best_params, state.best_grad
-        best, best_grad = select(first | better, (here, grad), old)
-        telling = finite & (loss - kept < _MOST_OVERSHOOT * abs(slope))
-        trial = Trial(*select(first | better | telling, (here, grad), old), state.reach)
-        passed_on = {**extra_args, "grad": best_grad, "trial": trial, "reach": reach}
-        passed_on["origin"] = old
-        updates, inner_state = inner.update(best_grad, state.inner, best, **passed_on)
-        state = SafeguardState(best, best_grad, losses, reach, inner_state)
-        return _within_range(params, after(best, updates)), state
+        old, new = Evaluated(state.best_params, state.best_grad), Evaluated(here, grad)
+        best = select(first | better, new, old)
+        is_informative = finite & (loss - kept < _MOST_OVERSHOOT * abs(slope))
+        last = LastStage(old, select(first | better | is_informative, new, old), state.reach)
+        snapshot = snapshot._replace(grad=best.grad, last_stage=last, step_fraction=fraction)
+        updates, inner_state = self.inner.update(best.grad, state.inner, best.params, snapshot)
+        state = SafeguardState(*best, losses, fraction, inner_state)
+        return _within_range(params, after(best.params, updates)), state
 
     def within_stage(
-        grad: optax.Updates, state: SafeguardState, params: optax.Params, extra_args: Extras
-    ) -> Update:
-        updates, inner_state = inner.update(grad, state.inner, params, **extra_args)
-
-        def shortened() -> optax.Updates:
-            move = optax.tree.scale(state.reach, between(state.best_params, after(params, updates)))
-            return copy_like(between(params, after(state.best_params, move)), updates)
-
-        cut = ends_stage("safeguard", extra_args) & (state.reach < 1)
-        updates = select(cut, shortened(), updates)
+        self, grad: optax.Updates, state: SafeguardState, params: optax.Params, step: BatchStep
+    ) -> tuple[optax.Updates, SafeguardState]:
+        updates, inner_state = self.inner.update(grad, state.inner, params, step)
+        move = optax.tree.scale(state.reach, between(state.best_params, after(params, updates)))
+        shortened = copy_like(between(params, after(state.best_params, move)), updates)
+        updates = select(step.is_last("safeguard") & (state.reach < 1), shortened, updates)
         return _within_range(params, after(params, updates)), state._replace(inner=inner_state)
 
-    return staged("safeguard", init, at_snapshot, within_stage)
+    def prox_steps(self, state: SafeguardState, multiple: Scalar = 1.0) -> optax.Updates:
+        return self.inner.prox_steps(state.inner, multiple)
 
-
-def feasible(penalty: Penalty | None, params: optax.Params) -> optax.Params:
-    """A prox step of size zero, which is a constraint's projection and otherwise nothing."""
-    if penalty is None:
-        return params
-
-    def project(point: optax.Params) -> optax.Params:
-        return copy_like(penalty.prox(point, scalar(params)), params)
-
-    projected = project(widen(params))
-    if not penalty.separable:
-        # What rounding has taken from its sum, a simplex spreads over the zeros too. From a little
-        # farther out, it leaves them.
-        moved = _total(between(params, projected)) / _total(widen(params)) + epsilon(params)
-        from_outside = project(optax.tree.scale(1 + 4 * moved, widen(params)))
-        has_more_zeros = _nonzeros(from_outside) < _nonzeros(projected)
-        projected = select(
-            has_more_zeros & (moved < epsilon(params) ** 0.5), from_outside, projected
-        )
-    return select(all_finite(projected), projected, params)
-
-
-def _total(tree: optax.Params) -> jax.Array:
-    return optax.tree.sum(jax.tree.map(jnp.abs, tree))
-
-
-def _nonzeros(tree: optax.Params) -> jax.Array:
-    return optax.tree.sum(jax.tree.map(jnp.count_nonzero, tree))
+    def _psi(self, params: optax.Params) -> jax.Array:
+        return jnp.asarray(0.0 if self.penalty is None else self.penalty.value(widen(params)))
 
 
 def _within_range(params: optax.Params, target: optax.Params) -> optax.Updates:

@@ -3,32 +3,28 @@
 What is left of the solver is L-BFGS, with a multiple of the given units as its initial matrix.
 """
 
-from typing import NamedTuple, cast
+import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from hybrid_optax._base.trees import widen
+from hybrid_optax._base.trees import (
+    widen,
+)
 from hybrid_optax._stages.curvature import Curvature
 from hybrid_optax._stages.pairs import (
     Pairs,
+    Secant,
     affordable_pairs,
     first_loop,
     no_pairs,
     second_loop,
     with_pair,
 )
-from hybrid_optax._stages.protocol import (
-    Extras,
-    Trial,
-    Update,
-    between,
-    dot,
-    scalar,
-    square,
-    staged,
-)
+from hybrid_optax._stages.protocol import BatchStep, LastStage, Part, Snapshot
+from hybrid_optax._stages.vectors import between, scalar, square
 from hybrid_optax._transforms.step_rule import ratio
 
 _NUMBERS_FOR_PAIRS = 2**25  # More than with steps, since the pairs are all that it learns.
@@ -43,20 +39,23 @@ class SteplessState(NamedTuple):
     curvature: Curvature | None = None
 
 
-def stepless(units: optax.Updates) -> optax.GradientTransformationExtraArgs:
-    """For use inside `safeguard`, which gives it `origin`, `trial` and `reach`."""
+@dataclasses.dataclass(frozen=True)
+class Stepless(Part[SteplessState]):
+    """L-BFGS for use inside `Safeguard`. `scales` has one number for each leaf of the params."""
 
-    def init(params: optax.Params) -> SteplessState:
+    scales: optax.Updates
+
+    def init(self, params: optax.Params) -> SteplessState:
         pairs = no_pairs(widen(params), affordable_pairs(params, _NUMBERS_FOR_PAIRS))
         return SteplessState(scalar(params), pairs)
 
     def at_snapshot(
-        grad: optax.Updates, state: SteplessState, params: optax.Params, extra_args: Extras
-    ) -> Update:
-        origin, trial = cast(tuple, extra_args["origin"]), cast(Trial, extra_args["trial"])
-        scales = jax.tree.map(lambda unit: jnp.full_like(state.size, unit), units)
-        learnt, pairs = _learn(state, scales, origin, trial)
-        loss = cast(jax.Array, extra_args["value"])
+        self, grad: optax.Updates, state: SteplessState, params: optax.Params, snapshot: Snapshot
+    ) -> tuple[optax.Updates, SteplessState]:
+        assert snapshot.last_stage is not None and snapshot.value is not None
+        scales = jax.tree.map(lambda scale: jnp.full_like(state.size, scale), self.scales)
+        learnt, pairs = _learn(state, scales, snapshot.last_stage)
+        loss = jnp.asarray(snapshot.value)
         size = jax.lax.cond(
             state.size == 0,
             lambda: jnp.minimum(_size_to_zero(loss, grad, scales, learnt), 1),
@@ -65,36 +64,27 @@ def stepless(units: optax.Updates) -> optax.GradientTransformationExtraArgs:
 
         explained, shares = first_loop(pairs, grad)
         own = optax.tree.scale(size, optax.tree.mul(scales, between(grad, explained)))
-        reach = cast(jax.Array, extra_args["reach"])
-        updates = optax.tree.scale(reach, second_loop(pairs, shares, own))
+        updates = optax.tree.scale(snapshot.step_fraction, second_loop(pairs, shares, own))
         return updates, SteplessState(size, pairs)
 
     def within_stage(
-        grad: optax.Updates, state: SteplessState, params: optax.Params, extra_args: Extras
-    ) -> Update:
+        self, grad: optax.Updates, state: SteplessState, params: optax.Params, step: BatchStep
+    ) -> tuple[optax.Updates, SteplessState]:
         return optax.tree.zeros_like(grad), state
 
-    return staged("stepless", init, at_snapshot, within_stage)
 
-
-def _learn(
-    state: SteplessState,
-    scales: optax.Updates,
-    origin: tuple[optax.Params, optax.Updates],
-    trial: Trial,
-) -> tuple[jax.Array, Pairs]:
+def _learn(state: SteplessState, scales: optax.Updates, last: LastStage) -> tuple[jax.Array, Pairs]:
     """Takes in the last move. The size stays between Barzilai and Borwein's two."""
-    size = state.size
-    move, change = between(origin[0], trial.params), between(origin[1], trial.grad)
-    bend = dot(move, change)
-    convex = (size > 0) & (bend > 0) & jnp.isfinite(bend + 1 / bend)
-    wanted = size * trial.stretching(dot(origin[1], move), bend)
-    short = size * (bend / square(optax.tree.scale(jnp.sqrt(size), change), scales))
-    long = square(move, jax.tree.map(jnp.reciprocal, scales)) / bend
-    grown = jnp.where(trial.reach == 1, _GROWTH * size, size)
-    new = jnp.where(convex, jnp.clip(wanted, short, long), grown)
+    size, secant = state.size, Secant.of(last.start, last.end)
+    is_convex = (size > 0) & secant.is_convex
+    wanted = size * secant.step_factor(last.step_fraction)
+    scaled_change = optax.tree.scale(jnp.sqrt(size), secant.change)
+    short = size * (secant.slope_change / square(scaled_change, scales))
+    long = square(secant.move, jax.tree.map(jnp.reciprocal, scales)) / secant.slope_change
+    grown = jnp.where(last.step_fraction == 1, _GROWTH * size, size)
+    new = jnp.where(is_convex, jnp.clip(wanted, short, long), grown)
     size = jnp.where((new > 0) & jnp.isfinite(new), new, size)
-    return size, with_pair(state.pairs, move, change, bend, convex)
+    return size, with_pair(state.pairs, secant, is_convex)
 
 
 def _size_to_zero(

@@ -25,7 +25,7 @@ from hybrid_optax._base.differences import is_differentiable
 from hybrid_optax._base.functions import Pure
 from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Arrays, T
-from hybrid_optax._tracing.literals import with_own_literals
+from hybrid_optax._tracing.literals import literals, with_own_literals
 from hybrid_optax._tracing.program_key import (
     ProgramKey,
     Traced,
@@ -50,8 +50,18 @@ class Program:
     @functools.cached_property
     def numbers_computed(self) -> int:
         """The sizes of all its intermediate arrays, added up."""
-        results = (result.aval for each in equations(self.jaxpr) for result in each.outvars)
+        results = (result.aval for each in _equations(self.jaxpr) for result in each.outvars)
         return sum(math.prod(getattr(kind, "shape", ())) for kind in results)
+
+    @property
+    def operations(self) -> list[str]:
+        """The names of its primitives, in order."""
+        return [equation.primitive.name for equation in _equations(self.jaxpr)]
+
+    @property
+    def literals(self) -> list[Arrays]:
+        """The numbers that are written into it."""
+        return list(literals(self.jaxpr))
 
     @functools.cached_property
     def is_differentiable(self) -> bool:
@@ -59,12 +69,12 @@ class Program:
         return is_differentiable(*_of_floats(self.jaxpr))
 
 
-def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     """Those inside its loops, branches and calls too."""
     for equation in jaxpr.eqns:
         yield equation
         for inner in jaxprs_in_params(equation.params):
-            yield from equations(inner)
+            yield from _equations(inner)
 
 
 class _Trace(NamedTuple):

@@ -13,6 +13,8 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 from hybrid_optax._base.types import Arrays
+from hybrid_optax._tracing.capture import Program
+from hybrid_optax._tracing.counters import passed_checks
 from hybrid_optax._tracing.holes import Answers, hole
 from hybrid_optax._tracing.program_key import Traced, opened
 
@@ -38,20 +40,47 @@ def _has_hole(equation: JaxprEqn) -> bool:
     return equation.primitive is hole or any(map(_has_hole, inner))
 
 
-def planned_price(jaxpr: Jaxpr, prices: Prices) -> np.ndarray:
+def replay(
+    program: Program, inputs: Sequence[jax.Array], answers: Answers, prices: Prices
+) -> tuple[Arrays, jax.Array]:
+    """Runs the program with `answers` in its holes. Returns its outputs and their price."""
+    outputs, price = _Replay(answers, prices, passed_checks(program.jaxpr)).run(
+        program.jaxpr, inputs
+    )
+    return jax.tree.unflatten(program.outputs, outputs), price
+
+
+def has_fixed_price(program: Program) -> bool:
+    """Whether no hole is inside a branch, or a loop of unknown length."""
+    return _is_fixed(program.jaxpr)
+
+
+def planned_price(program: Program, prices: Prices) -> np.ndarray:
     """What can be told ahead: nothing for a loop of unknown length, and the dearer branch."""
+    return _planned_price(program.jaxpr, prices)
+
+
+def _is_fixed(jaxpr: Jaxpr) -> bool:
+    return all(
+        equation.primitive.name not in ("cond", "while", "custom_linear_solve")
+        and all(map(_is_fixed, jaxprs_in_params(equation.params)))
+        for equation in filter(_has_hole, jaxpr.eqns)
+    )
+
+
+def _planned_price(jaxpr: Jaxpr, prices: Prices) -> np.ndarray:
     total = 0 * next(iter(prices.values()))
     for equation in filter(_has_hole, jaxpr.eqns):
         settings = equation.params
         if equation.primitive is hole:
             total = total + settings["question"].calls * prices[settings["question"].name]
         elif equation.primitive.name != "while":
-            inner = [planned_price(child, prices) for child in jaxprs_in_params(settings)]
+            inner = [_planned_price(child, prices) for child in jaxprs_in_params(settings)]
             total = total + max(inner, key=np.sum) * settings.get("length", 1)
     return total
 
 
-class Replay(NamedTuple):
+class _Replay(NamedTuple):
     """`assumed` gives values to use in place of those that the program computes."""
 
     answers: Answers

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
+from hybrid_optax._tracing.capture import Program
 from hybrid_optax._tracing.program_key import opened
 
 
@@ -18,10 +19,11 @@ _UNIFORM, _LINEAR, _OTHER = _Kind
 _SUMS = {"add", "add_any", "sub", "neg", "copy"}
 
 
-def gives_ridge_gradient(program: Jaxpr) -> bool:
+def gives_ridge_gradient(program: Program) -> bool:
     """Whether the last output is one number times the last input. In doubt, it is not."""
-    constants = [_OTHER if _shape(variable) else _UNIFORM for variable in program.invars[:-1]]
-    return not program.effects and _outputs(program, [*constants, _LINEAR])[-1] is _LINEAR
+    jaxpr = program.jaxpr
+    constants = [_OTHER if _shape(variable) else _UNIFORM for variable in jaxpr.invars[:-1]]
+    return not jaxpr.effects and _outputs(jaxpr, [*constants, _LINEAR])[-1] is _LINEAR
 
 
 def _outputs(program: Jaxpr, inputs: Sequence[_Kind]) -> list[_Kind]:

@@ -74,10 +74,10 @@ def recurse(
     if restart is not True:
         difference = same_batch_difference if same_batch else independent_difference
         change = difference(owner, updates, params, state.prev_params, extra_args)
-    return corrected(updates, state, params, restart, change, fresh_weight, keep_snapshot)
+    return recurse_with(updates, state, params, restart, change, fresh_weight, keep_snapshot)
 
 
-def corrected(
+def recurse_with(
     updates: optax.Updates,
     state: HybridState,
     params: optax.Params,

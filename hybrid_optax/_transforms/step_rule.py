@@ -5,6 +5,7 @@ formulas ratios, so that no square of the loss's unit is ever held. docs/untuned
 reason for each part.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -25,13 +26,40 @@ from hybrid_optax._transforms.first_moves import tiny_move
 
 SAFETY = 0.3
 SHORT_MEMORY = 0.1
+CLEAR_CHANGE = 0.02  # A relative change of the gradient that rounding cannot explain.
 _LONGEST_MEMORY = 2**-16  # Float32 would round away a smaller share.
 _UNSEEN_MOVE, _UNSEEN_MOVE_FROM_ZERO = 0.1, 1e-3
 _MOST_SHORTENING = 1e7
-_SEARCH_GROWTH, _GROWTH = 3.0, 1.1
-_CLEAR_CHANGE = 0.02
 _ULPS_OF_CLIPPING = 16
 _TRUSTED_REACH = 7 / 6
+
+
+class Growth(NamedTuple):
+    """The factors by which a step size may grow in one update, before and after it is found."""
+
+    searching: float
+    settled: float
+
+    def next_step(
+        self,
+        step_size: jax.Array,
+        found: jax.Array,
+        *,
+        limit: jax.Array,
+        may_grow_to: Callable[[jax.Array], jax.Array],
+        is_clear: jax.Array,
+    ) -> tuple[jax.Array, jax.Array]:
+        """Grows the step size up to `limit`, and returns it with the new `found`.
+
+        The search ends when the limit binds, or when `is_clear` says that a step has changed the
+        gradient by enough to measure curvature.
+        """
+        grown = step_size * jnp.where(found, self.settled, self.searching)
+        wanted = jnp.where(may_grow_to(grown), grown, step_size)
+        return jnp.minimum(wanted, limit), found | (limit < wanted) | is_clear
+
+
+_GROWTH = Growth(searching=3.0, settled=1.1)
 
 
 class Secant(NamedTuple):
@@ -167,9 +195,17 @@ def grow(
         jnp.minimum(_MOST_SHORTENING * secant.move, jnp.finfo(size.dtype).max ** 0.5),
         jnp.where(size > 0, _UNSEEN_MOVE * size, _UNSEEN_MOVE_FROM_ZERO),
     )
-    grown = state.step_size * jnp.where(state.found, _GROWTH, _SEARCH_GROWTH)
-    may_grow = (direction > 0) & (grown * direction <= longest) & jnp.isfinite(grown)
-    wanted = jnp.where(state.step_size > 0, jnp.where(may_grow, grown, state.step_size), first)
-    found = state.found | (limit < wanted) | (secant.change > _CLEAR_CHANGE * direction)
-    step_size = jnp.maximum(jnp.minimum(wanted, limit), ratio(least_move, direction, 0))
+    has_step = state.step_size > 0
+
+    def may_grow_to(grown: jax.Array) -> jax.Array:
+        return has_step & (direction > 0) & (grown * direction <= longest) & jnp.isfinite(grown)
+
+    step_size, found = _GROWTH.next_step(
+        jnp.where(has_step, state.step_size, first),
+        state.found,
+        limit=limit,
+        may_grow_to=may_grow_to,
+        is_clear=secant.change > CLEAR_CHANGE * direction,
+    )
+    step_size = jnp.maximum(step_size, ratio(least_move, direction, 0))
     return copy_like(state._replace(step_size=step_size, found=found), state)

@@ -18,8 +18,8 @@ from hybrid_optax._transforms.first_moves import head_start
 from hybrid_optax._transforms.recursion import (
     HybridState,
     averaging_weight,
-    corrected,
     init_state,
+    recurse_with,
     restarts,
 )
 from hybrid_optax._transforms.step_rule import StepState, at_most_one, length_of, ratio
@@ -83,7 +83,7 @@ def untuned_hybrid(
         needed = _needed_weight(lengths)
         weight = fresh_weight(count) if fresh_weight else _own_weight(step, needed, age)
         change = optax.tree.scale(trusted, change)
-        v, hybrid = corrected(updates, hybrid, params, restart, change, weight)
+        v, hybrid = recurse_with(updates, hybrid, params, restart, change, weight)
 
         size = length_of(widen(params))
         stable = _stable_step(step, lengths, safety)

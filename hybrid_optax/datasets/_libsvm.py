@@ -12,7 +12,7 @@ from hybrid_optax.datasets._prepare import signed_labels, unit_rows
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
 
-_KEEP_LABELS = " Or read them as written, with `keep_labels=True`."
+_KEEP_LABELS = "Or read them as written, with `keep_labels=True`."
 
 
 def load_libsvm(

@@ -4,6 +4,7 @@ import optax
 from jax.typing import ArrayLike
 
 from hybrid_optax._base.checks import in_range, positive, whole_number
+from hybrid_optax._base.errors import BudgetError
 from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms.estimators import hybrid_sgd
@@ -16,9 +17,9 @@ from hybrid_optax.methods._method import Method, Sizes
 from hybrid_optax.methods._recipe import Recipe
 from hybrid_optax.methods._solver import (
     Solver,
-    drawable,
     has_exact_snapshots,
     one_stage,
+    rounded_up,
 )
 from hybrid_optax.problems._problem import Problem, checked_problem
 
@@ -43,7 +44,7 @@ class _Untuned(Recipe):
 
 
 @pytree
-class _Newton(Recipe):
+class HybridNewton(Recipe):
     """`earlier` is what `auto` gave in its place before, with `earlier_sizes`."""
 
     safety: Scalar
@@ -138,6 +139,13 @@ def on_a_stream(problem: Problem, budget: int) -> Method:
     return _with_curvature(_Untuned(SAFETY), sizes, budget, None)
 
 
+def untuned_sgd(budget: int, batch_size: int | None, beta: ArrayLike | None) -> Method:
+    """`hybrid_sgd()` with the sizes that `auto` gives a stream. It takes no snapshot."""
+    weight = None if beta is None else in_range("beta", beta, 0, 1, "[]")
+    sizes = _stream_sizes(None, "grad_evals", budget, first=batch_size)
+    return assemble(_Untuned(SAFETY, weight), sizes)
+
+
 def _with_curvature(
     plain: _Untuned, sizes: Sizes, budget: int | None, safety: Scalar | None
 ) -> Method:
@@ -145,27 +153,32 @@ def _with_curvature(
     steps = sizes.num_steps if budget is None else _steps_within(budget, sizes, 3)
     if steps < _FEWEST_NEWTON_STEPS:
         return assemble(plain, sizes)
-    recipe = _Newton(newton_step.SAFETY if safety is None else safety, plain, sizes)
+    recipe = HybridNewton(newton_step.SAFETY if safety is None else safety, plain, sizes)
     return assemble(recipe, sizes._replace(num_steps=steps))
 
 
 def _stream_sizes(
-    problem: Problem,
+    problem: Problem | None,
     budget_name: str,
     budget: int | None,
     num_steps: int | None = None,
     first: int | None = None,
     second: int | None = None,
 ) -> Sizes:
-    first = first or drawable(problem, _default_batch(budget))
-    second = second or drawable(problem, -(-first // _BATCH_RATIO))
-    sizes = Sizes(num_steps or 1, first, problem.snapshot_size(first), 1, True, second)
+    """A `problem` can round the batches up to what its devices share, and cap the snapshot."""
+    multiple = 1 if problem is None else problem.storage.batch_multiple
+    first = first or rounded_up(_default_batch(budget), multiple)
+    second = second or rounded_up(-(-first // _BATCH_RATIO), multiple)
+    snapshot = first if problem is None else problem.snapshot_size(first)
+    sizes = Sizes(num_steps or 1, first, snapshot, 1, True, second)
     if budget is None:
         return sizes
     if budget < (least := sizes.init_batch_size + first + 2 * second):
-        raise ValueError(
+        raise BudgetError(
             f"The budget is {budget} gradient evaluations, and two steps need {least}. Raise "
-            f"`{budget_name}`, or lower the batch sizes."
+            f"`{budget_name}`, or lower the batch sizes.",
+            budget=budget,
+            needed=least,
         )
     return sizes._replace(num_steps=whole_number("num_steps", _steps_within(budget, sizes, 2)))
 

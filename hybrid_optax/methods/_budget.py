@@ -4,6 +4,7 @@ import math
 
 from hybrid_optax import theory
 from hybrid_optax._base.checks import positive, require_static, whole_number
+from hybrid_optax._base.errors import BudgetError
 from hybrid_optax.methods._method import Sizes, second_size
 from hybrid_optax.problems._problem import Problem, checked_problem
 
@@ -35,10 +36,12 @@ def cost_of_step(gradients_per_step: int, batch_size: int, second_batch_size: in
 
 def _inner_steps(budget: int, epochs: float, snapshot: int, step_cost: int) -> int:
     if budget < snapshot + step_cost:
-        raise ValueError(
+        raise BudgetError(
             f"The budget of `epochs`={epochs} is {budget} gradient evaluations, and a snapshot "
             f"with one step needs {snapshot + step_cost}. Raise `epochs`, or lower "
-            "`init_batch_size` or `batch_size`."
+            "`init_batch_size` or `batch_size`.",
+            budget=budget,
+            needed=snapshot + step_cost,
         )
     return (budget - snapshot) // step_cost
 

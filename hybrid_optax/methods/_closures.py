@@ -12,7 +12,7 @@ from hybrid_optax._base.trees import outline, widen
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._tracing.holes import ask
 from hybrid_optax._transforms.saga import SagaState
-from hybrid_optax.problems._problem import ValueAndGrad
+from hybrid_optax.problems._batches import ValueAndGrad
 
 
 class Oracle(NamedTuple):

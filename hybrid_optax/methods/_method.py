@@ -8,6 +8,7 @@ import optax
 from jax.typing import ArrayLike
 
 from hybrid_optax._base.checks import MAX_STEPS, whole_number
+from hybrid_optax._base.errors import StepCountError
 from hybrid_optax._base.types import Scalar
 from hybrid_optax.methods._recipe import GivenOptimizer, Recipe
 
@@ -94,9 +95,10 @@ class Method:
             second_size(batch_size, second_batch_size),
         )
         if self.sizes.total_steps > MAX_STEPS:
-            raise ValueError(
+            raise StepCountError(
                 f"`num_steps` × `num_stages` is {self.sizes.total_steps}, above the {MAX_STEPS} "
-                "updates that Optax can count. Use larger batches or a smaller budget."
+                "updates that Optax can count. Use larger batches or a smaller budget.",
+                steps=self.sizes.total_steps,
             )
         self.iterate_weights = None if iterate_weights is None else jnp.array(iterate_weights)
         if self.iterate_weights is not None and self.iterate_weights.shape != (num_steps,):

@@ -6,12 +6,12 @@ import optax
 
 from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Scalar
-from hybrid_optax._stages.acceleration import accelerate
-from hybrid_optax._stages.averaging import average
-from hybrid_optax._stages.handover import Handover, until_handover
-from hybrid_optax._stages.safeguard import safeguard
-from hybrid_optax._stages.stepless import stepless
-from hybrid_optax._stages.steps import SAFETY, steps, unless_zero
+from hybrid_optax._stages.acceleration import Acceleration
+from hybrid_optax._stages.adapters import as_transformation
+from hybrid_optax._stages.averaging import Averaging
+from hybrid_optax._stages.safeguard import Safeguard
+from hybrid_optax._stages.stepless import Stepless
+from hybrid_optax._stages.steps import SAFETY, Steps, unless_zero
 from hybrid_optax._transforms.proximal import Penalty
 from hybrid_optax.methods._method import Sizes
 from hybrid_optax.methods._recipe import Recipe
@@ -23,16 +23,15 @@ _FEWEST_STEPS, _FEWEST_ON_FEW_ROWS = 16, 4
 
 @pytree
 class Solver(Recipe):
-    """`beta` is None for 0, which needs no second batch. With `handover`, it says when to stop.
+    """`beta` is None for 0, which needs no second batch.
 
-    `units` is a diagonal preconditioner with one scale per leaf, where the problem knows one.
+    `scales` is a diagonal preconditioner with one scale per leaf, where the problem knows one.
     """
 
     safety: Scalar
     beta: Scalar | None = None
     penalty: Penalty | None = None
-    handover: Handover | None = None
-    units: optax.Updates | None = None
+    scales: optax.Updates | None = None
     takes_steps: bool = static(default=True)
 
     @classmethod
@@ -40,15 +39,13 @@ class Solver(Recipe):
         return cls(SAFETY if safety is None else safety, unless_zero(beta))
 
     def build(self) -> optax.GradientTransformationExtraArgs:
-        if self.takes_steps:
-            own = average(steps(self.penalty, self.beta, self.safety, self.units))
-            stage = accelerate(own, self.penalty)
-        else:
-            stage = stepless(self.units)
-        solver = safeguard(stage, self.penalty)
-        if self.handover is None:
-            return solver
-        return until_handover(self.handover, solver, self.penalty)
+        return as_transformation("auto", self.part())
+
+    def part(self) -> Safeguard:
+        if not self.takes_steps:
+            return Safeguard(Stepless(self.scales), self.penalty)
+        steps = Steps(self.penalty, self.beta, self.safety, self.scales)
+        return Safeguard(Acceleration(Averaging(steps), self.penalty), self.penalty)
 
     @property
     def settings(self) -> dict[str, Scalar]:
@@ -68,20 +65,20 @@ def has_exact_snapshots(problem: Problem) -> bool:
     return problem.size is not None and not problem.needs_key
 
 
-def drawable(problem: Problem, batch_size: int) -> int:
-    return batch_size + -batch_size % problem.batch_multiple
+def rounded_up(size: int, multiple: int) -> int:
+    return size + -size % multiple
 
 
 def wide_stage(problem: Problem) -> Sizes | None:
     """Where a step's work on the params would outweigh its batch: a few large batches, or none.
 
-    Those hide which features are rare, so the problem must know the units for the solver.
+    Those hide which features are rare, so the problem must know the scales for the solver.
     """
-    usual = one_stage(problem)
-    if problem.rows_as_dear_as_params <= usual.batch_size or problem.units is None:
+    usual, hints = one_stage(problem), problem.hints
+    if hints.rows_per_params_pass <= usual.batch_size or hints.scales is None:
         return None
     drawn = int(_SHARE_OF_WIDE_ROWS * problem.evaluation_size)
-    num_steps = drawn // problem.rows_as_dear_as_params
+    num_steps = drawn // hints.rows_per_params_pass
     if num_steps < _FEWEST_STEPS:
         return usual._replace(num_steps=1)
     batch = drawn // num_steps
@@ -90,7 +87,8 @@ def wide_stage(problem: Problem) -> Sizes | None:
 
 def one_stage(problem: Problem, batch_size: int | None = None, second: int | None = None) -> Sizes:
     size = problem.evaluation_size
-    batch = batch_size or drawable(problem, max(min(size, 2), math.isqrt(size) // 4))
+    usual = max(min(size, 2), math.isqrt(size) // 4)
+    batch = batch_size or rounded_up(usual, problem.storage.batch_multiple)
     fewest = min(max(size // 2, _FEWEST_ON_FEW_ROWS), _FEWEST_STEPS)
     num_steps = 1 + max(fewest, int(_SHARE_OF_ROWS * size / batch))
     return Sizes(num_steps, batch, size, 1, True, second or batch)

@@ -14,15 +14,14 @@ from hybrid_optax._base.functions import Pure
 from hybrid_optax._base.trees import abstract, copy_like, nodes_of_type, pytree, static
 from hybrid_optax._base.types import Arrays, Scalar
 from hybrid_optax._tracing.capture import Captured, capture
-from hybrid_optax._tracing.counters import passed_checks
-from hybrid_optax._tracing.replay import Replay, planned_price
+from hybrid_optax._tracing.replay import has_fixed_price, planned_price, replay
 from hybrid_optax._transforms.proximal import ProximalState
 from hybrid_optax._transforms.saga import SagaState, Table
 from hybrid_optax.methods._closures import PRICES, Oracle, open_closures, open_rows
 from hybrid_optax.methods._method import Method, Sizes
 from hybrid_optax.methods._recipe import Recipe, Update
 from hybrid_optax.methods._wrappers import adapted, holds_estimator
-from hybrid_optax.problems._problem import ValueAndGrad
+from hybrid_optax.problems._batches import ValueAndGrad
 
 _REFUSAL = re.compile(r"unexpected keyword argument '(\w+)'")
 
@@ -73,17 +72,20 @@ class TracedOptimizer:
         program, inputs = self._update.select(
             first, state, params, restart, jnp.asarray(ends_stage)
         )
-        replay = Replay(oracle._asdict(), PRICES, passed_checks(program.jaxpr))
-        outputs, cost = replay.run(program.jaxpr, inputs)
-        updates, state = jax.tree.unflatten(program.outputs, outputs)
+        (updates, state), cost = replay(program, inputs, oracle._asdict(), PRICES)
         return updates, state, cost
+
+    @property
+    def has_fixed_cost(self) -> bool:
+        """Whether `planned_cost` is always right."""
+        return all(map(has_fixed_price, self._update.programs))
 
     def planned_cost(
         self, params: optax.Params, state: optax.OptState, restart: bool
     ) -> np.ndarray:
         """The cost of an update, but for loops of unknown length and branches not taken."""
         program = self._update.program_for(*_example(params, state, restart))
-        return planned_price(program.jaxpr, PRICES)
+        return planned_price(program, PRICES)
 
     def settled(self, params: optax.Params, state: optax.OptState) -> optax.OptState:
         """The shapes and dtypes of the state after an update."""

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hybrid_optax._base.checks import whole_number
-from hybrid_optax._engine.result import Result
+from hybrid_optax._engine.results import Result
 from hybrid_optax.plots._style import (
     Look,
     add_legend,

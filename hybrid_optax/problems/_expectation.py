@@ -13,14 +13,12 @@ from hybrid_optax._base.functions import as_pytree
 from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._tracing.capture import capture
-from hybrid_optax.problems._problem import (
-    Batch,
-    Loss,
-    Problem,
-    Request,
-    ValueAndGrad,
-    checked_smoothness,
-)
+from hybrid_optax.problems._batches import Batch, Request, ValueAndGrad, batch_shapes
+from hybrid_optax.problems._chunks import chunked_mean
+from hybrid_optax.problems._hints import Storage
+from hybrid_optax.problems._loss import Loss, captured_loss, loss_keys
+from hybrid_optax.problems._problem import Problem, checked_smoothness
+from hybrid_optax.problems._sampling import split_among_devices
 
 
 class Sampler(Protocol):
@@ -39,27 +37,35 @@ class Expectation(Problem):
         return self._eval_size
 
     @property
-    def numbers_per_sample(self) -> int:
-        return self._sample_size
+    def storage(self) -> Storage:
+        return Storage(self._sample_size)
 
     def captured(self, params: optax.Params, requests: Collection[Request]) -> Self:
-        examples = [(key, length) for length, key in self._batch_shapes(requests)]
+        examples = [(key, length) for length, key in batch_shapes(requests)]
         sample = capture(self.sample, examples)
         batches = [Batch(sample.output_shapes(key, length), key) for key, length in examples]
-        return dataclasses.replace(self, sample=sample, loss=self._captured_loss(params, batches))
+        loss = captured_loss(self.loss, self.needs_key, params, batches)
+        return dataclasses.replace(self, sample=sample, loss=loss)
 
     def snapshot(
         self, params: optax.Params, key: jax.Array, count: int, replace: bool
     ) -> ValueAndGrad:
         def chunk(start: jax.Array, length: int) -> Arrays:
-            return self._spread(self.sample(jax.random.fold_in(key, start), length))
+            samples = self.sample(jax.random.fold_in(key, start), length)
+            return split_among_devices(samples, self.batch_sharding)
 
-        return self._chunked_mean(params, key, count, chunk)
+        return chunked_mean(self, params, key, count, chunk)
 
-    def _draw_samples(self, key: jax.Array, shape: tuple[int, ...], replace: bool) -> Arrays:
+    def draw(self, key: jax.Array, shape: tuple[int, ...], replace: bool) -> Batch:
+        return Batch(self._samples(key, shape), loss_keys(self.needs_key, key, shape))
+
+    def fetch(self, drawn: Batch) -> Batch:
+        return Batch(split_among_devices(drawn.samples, self.batch_sharding), drawn.key)
+
+    def _samples(self, key: jax.Array, shape: tuple[int, ...]) -> Arrays:
         if len(shape) > 1:
             keys = jax.random.split(key, shape[0])
-            return jax.vmap(lambda key: self._draw_samples(key, shape[1:], replace))(keys)
+            return jax.vmap(lambda key: self._samples(key, shape[1:]))(keys)
         return self.sample(key, shape[0])
 
 

@@ -5,29 +5,17 @@ from collections.abc import Collection
 from typing import Self
 
 import jax
-import numpy as np
 import optax
-from jax.typing import ArrayLike
 
-from hybrid_optax._base.arrays import numeric, owned, warn_if_it_wraps
-from hybrid_optax._base.functions import as_pytree
-from hybrid_optax._base.processes import together
 from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Arrays
-from hybrid_optax.problems._frames import frame_of, is_series, warn_of_reordered_rows
-from hybrid_optax.problems._layout import Layout
-from hybrid_optax.problems._problem import (
-    Batch,
-    Chunks,
-    Loss,
-    Problem,
-    Request,
-    ValueAndGrad,
-    checked_smoothness,
-    like_rows,
-)
-from hybrid_optax.problems._sampling import draw_indices, span_of, take
-from hybrid_optax.problems._shares import Shares
+from hybrid_optax.problems._batches import Batch, Request, ValueAndGrad, batch_shapes
+from hybrid_optax.problems._chunks import Chunks, chunked_mean
+from hybrid_optax.problems._hints import Storage
+from hybrid_optax.problems._loss import captured_loss, loss_keys
+from hybrid_optax.problems._problem import Problem
+from hybrid_optax.problems._rows import like_rows
+from hybrid_optax.problems._sampling import draw_indices, span_of, split_among_devices, take
 
 
 @pytree
@@ -41,18 +29,19 @@ class FiniteSum(Problem):
         return self.size
 
     @property
-    def numbers_per_sample(self) -> int:
-        return max(1, optax.tree.size(self.data) // self.size)
+    def storage(self) -> Storage:
+        return Storage(max(1, optax.tree.size(self.data) // self.size))
 
     def captured(self, params: optax.Params, requests: Collection[Request]) -> Self:
-        shapes = self._batch_shapes(requests)
+        shapes = batch_shapes(requests)
         batches = [Batch(like_rows(self.data, length), key) for length, key in shapes]
-        return dataclasses.replace(self, loss=self._captured_loss(params, batches))
+        loss = captured_loss(self.loss, self.needs_key, params, batches)
+        return dataclasses.replace(self, loss=loss)
 
     def snapshot(
         self, params: optax.Params, key: jax.Array, count: int, replace: bool
     ) -> ValueAndGrad:
-        return self._chunked_mean(params, key, count, self.chunks(key, count, replace))
+        return chunked_mean(self, params, key, count, self.chunks(key, count, replace))
 
     def chunks(self, key: jax.Array, count: int, replace: bool) -> Chunks:
         """The rows of a snapshot. An exact one reads them in order."""
@@ -61,81 +50,18 @@ class FiniteSum(Problem):
         indices = draw_indices(key, self.size, (count,), replace)
         return lambda *place: self.fetch(Batch(span_of(indices, *place), None)).samples
 
+    def draw(self, key: jax.Array, shape: tuple[int, ...], replace: bool) -> Batch:
+        indices = draw_indices(key, self.size, shape, replace)
+        return Batch(indices, loss_keys(self.needs_key, key, shape))
+
     def draw_singles(self, key: jax.Array, count: int) -> Batch:
-        distinct = self._draw_samples(key, (count,), replace=False)
+        distinct = draw_indices(key, self.size, (count,), replace=False)
         return super().draw_singles(key, count)._replace(samples=distinct[:, None])
 
-    def _draw_samples(self, key: jax.Array, shape: tuple[int, ...], replace: bool) -> jax.Array:
-        return draw_indices(key, self.size, shape, replace)
-
-    def _rows(self, samples: Arrays) -> Arrays:
-        return jax.tree.map(lambda leaf: take(leaf, samples), self.data)
+    def fetch(self, drawn: Batch) -> Batch:
+        indices = split_among_devices(drawn.samples, self.batch_sharding)
+        rows = jax.tree.map(lambda leaf: take(leaf, indices), self.data)
+        return Batch(split_among_devices(rows, self.batch_sharding), drawn.key)
 
     def _span(self, first: jax.Array, count: int) -> Arrays:
-        return self._spread(span_of(self.data, first, count))
-
-
-def finite_sum(
-    loss: Loss,
-    data: Arrays,
-    smoothness: ArrayLike | None = None,
-    *,
-    needs_key: bool = False,
-    per_process: bool = False,
-) -> Problem:
-    """The mean of a loss over a data set.
-
-    Args:
-        loss: `loss(params, batch)`, the mean over a batch of rows of `data`.
-        data: A pytree of arrays with a common leading axis n. A data frame becomes a matrix, and a
-            series a vector.
-        smoothness: L. Without it, named methods estimate it at the starting params.
-        needs_key: Call `loss(params, batch, key)`. All gradients on one batch share one key.
-        per_process: Under `jax.distributed`, `data` has only this process's rows, and the problem
-            is the mean over the rows of all. Every process must make this call.
-
-    Examples:
-        >>> import jax.numpy as jnp, hybrid_optax as hx
-        >>> problem = hx.finite_sum(lambda x, batch: jnp.mean((x - batch) ** 2), jnp.arange(4.0))
-        >>> problem.size, float(problem.evaluate(0.0)[0])
-        (4, 3.5)
-    """
-    fields: Arrays = {"loss": as_pytree("loss", loss), "needs_key": needs_key}
-    fields["smoothness"] = checked_smoothness(smoothness)
-    if not per_process:
-        data, size = _checked(data)
-        return FiniteSum(**fields, data=jax.tree.map(owned, data), size=size)
-    data, size = together(lambda: _checked(data))
-    layout = Layout.agreed(like_rows(data, 1), size, size)
-    return Shares(**fields, data=layout.spread(data), size=sum(layout.counts), layout=layout)
-
-
-def _checked(data: Arrays) -> tuple[Arrays, int]:
-    # A JAX sparse matrix is a pytree, whose arrays would pass for rows.
-    leaves = jax.tree.leaves_with_path(data, lambda node: hasattr(node, "todense"))
-    named = {f"data{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}
-    arrays = [_array(name, leaf) for name, leaf in named.items()]
-    lengths = dict(zip(named, map(len, arrays), strict=True))
-    warn_of_reordered_rows(named)
-    if len(set(lengths.values())) > 1:
-        raise ValueError(f"All arrays in `data` must have the same length; got {lengths}.")
-    size = max(lengths.values(), default=0)
-    if size == 0:
-        raise ValueError("`data` is empty. Pass arrays with at least one row.")
-    return jax.tree.unflatten(jax.tree.structure(data), arrays), size
-
-
-def _array(name: str, leaf: object) -> np.ndarray | jax.Array:
-    if (frame := frame_of(name, leaf)) is not None:
-        leaf = frame.matrix(name)
-    elif is_series(leaf):
-        leaf = np.asarray(leaf)
-    if not isinstance(leaf, jax.Array | np.ndarray) or leaf.ndim == 0:
-        raise ValueError(
-            f"`{name}` must be an array with a row a sample; got {type(leaf).__name__}. "
-            "Convert it with np.asarray, or for a sparse matrix use hx.problems.linear or glm."
-        )
-    if isinstance(leaf, np.ndarray):
-        leaf = numeric(name, leaf)
-        warn_if_it_wraps(name, leaf)
-    return leaf
+        return split_among_devices(span_of(self.data, first, count), self.batch_sharding)

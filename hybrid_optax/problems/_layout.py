@@ -10,9 +10,9 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from hybrid_optax._base.arrays import aligned_zeros
-from hybrid_optax._base.processes import from_each_process
 from hybrid_optax._base.types import Arrays, T
-from hybrid_optax.problems._problem import described_rows
+from hybrid_optax.problems._processes import from_each_process
+from hybrid_optax.problems._rows import described_rows
 
 AXIS = "devices"
 

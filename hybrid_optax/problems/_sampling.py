@@ -42,8 +42,22 @@ def span_of(rows: T, first: jax.Array, count: int) -> T:
     )
 
 
+def take_one(tree: T, index: jax.Array) -> T:
+    """`leaf[index]` of each leaf, for an index that is not negative."""
+    return jax.tree.map(
+        lambda leaf: jax.lax.dynamic_index_in_dim(
+            leaf, index, keepdims=False, allow_negative_indices=False
+        ),
+        tree,
+    )
+
+
 def take(array: jax.Array, indices: jax.Array) -> jax.Array:
     """`array[indices]` for indices known to be in range."""
     if indices.shape == (1,):  # A slice fuses into its consumers, where a gather is a kernel.
         return jax.lax.dynamic_slice_in_dim(array, indices[0], 1, allow_negative_indices=False)
     return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def split_among_devices(rows: T, sharding: jax.sharding.NamedSharding | None) -> T:
+    return rows if sharding is None else jax.lax.with_sharding_constraint(rows, sharding)

@@ -8,26 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import PartitionSpec
 
 from hybrid_optax._base.contexts import no_mesh
 from hybrid_optax._base.trees import pytree, static, widen
 from hybrid_optax._base.types import Arrays, T
-from hybrid_optax._tracing.capture import derived
+from hybrid_optax.problems._batches import CHUNK_SIZE, Batch, Request, ValueAndGrad
+from hybrid_optax.problems._chunks import add_share, zero_total
+from hybrid_optax.problems._finite_sum import FiniteSum
+from hybrid_optax.problems._hints import Storage
 from hybrid_optax.problems._layout import AXIS, Layout, evenly
-from hybrid_optax.problems._problem import (
-    CHUNK_SIZE,
-    Batch,
-    Problem,
-    Request,
-    ValueAndGrad,
-    add_share,
-    like_rows,
-    numbers_in_row,
-    with_gradient,
-    zero_total,
-)
-from hybrid_optax.problems._sampling import take
+from hybrid_optax.problems._loss import Loss, captured_loss, loss_keys
+from hybrid_optax.problems._problem import Problem
+from hybrid_optax.problems._rows import like_rows, numbers_in_row
 
 # One program serves devices with different numbers of rows, so each count is made up of these.
 _CHUNK_LENGTHS = (CHUNK_SIZE, 32, 1)
@@ -52,36 +45,30 @@ class Shares(Problem):
         return self.size
 
     @property
-    def numbers_per_sample(self) -> int:
-        return numbers_in_row(self.data)
-
-    @property
-    def own_mesh(self) -> Mesh:
-        return self.layout.mesh
-
-    def check_table(self, num_rows: int, slopes_shape: tuple[int, ...] | None) -> None:
-        raise ValueError("SAGA does not work with `per_process`. Use hx.methods.auto.")
+    def storage(self) -> Storage:
+        return Storage(numbers_in_row(self.data), self.layout.mesh)
 
     def snapshot_size(self, wanted: int) -> int:
-        return max(super().snapshot_size(wanted), self.batch_multiple)
+        return max(super().snapshot_size(wanted), self.layout.mesh.size)
 
     def captured(self, params: optax.Params, requests: Collection[Request]) -> Self:
         batches = []
         for size, key_dtype, is_snapshot in requests:
-            lengths = [-(-size // self.batch_multiple)]
+            lengths = [-(-size // self.layout.mesh.size)]
             if is_snapshot:
                 lengths = [length for length, _ in _chunks(self._snapshot_counts(size))]
             key = jax.ShapeDtypeStruct((), key_dtype)
             batches += [Batch(like_rows(self.data, length), key) for length in lengths]
         with no_mesh():
-            return dataclasses.replace(self, loss=self._captured_loss(params, batches))
+            loss = captured_loss(self.loss, self.needs_key, params, batches)
+        return dataclasses.replace(self, loss=loss)
 
     def snapshot(
         self, params: optax.Params, key: jax.Array, count: int, replace: bool
     ) -> ValueAndGrad:
         counts = self._snapshot_counts(count)
 
-        def on_device(own: Shares, params: optax.Params, key: jax.Array) -> ValueAndGrad:
+        def on_device(own: FiniteSum, params: optax.Params, key: jax.Array) -> ValueAndGrad:
             held, wanted = (_own(jnp.array(x, jnp.int32)) for x in (self.layout.counts, counts))
 
             def add_chunks(total: ValueAndGrad, first: jax.Array, length: int, most: int) -> Arrays:
@@ -92,7 +79,7 @@ class Shares(Problem):
                     if count < self.size:
                         draw_key = jax.random.fold_in(index_key, jax.lax.axis_index(AXIS))
                         indices = jax.random.randint(draw_key, (length,), 0, held, jnp.int32)
-                    term = own._on_rows(params, indices, loss_key)  # noqa: SLF001
+                    term = own.value_and_grad(params, _own_batch(own, indices, loss_key))
                     return add_share(total, length / wanted, term)
 
                 def add_if_due(i: jax.Array, total: ValueAndGrad) -> ValueAndGrad:
@@ -121,22 +108,20 @@ class Shares(Problem):
         return drawn._replace(samples=_Picks(indices[..., None], chosen))
 
     def value_and_grad(self, params: optax.Params, batch: Batch) -> ValueAndGrad:
-        def on_device(own: Shares, params: optax.Params, batch: Batch) -> ValueAndGrad:
-            return own._on_rows(params, _own(batch.samples.indices), batch.key)  # noqa: SLF001
+        def on_device(own: FiniteSum, params: optax.Params, batch: Batch) -> ValueAndGrad:
+            indices = _own(batch.samples.indices)
+            return own.value_and_grad(params, _own_batch(own, indices, batch.key))
 
         return self._weighted_sum(on_device, batch.samples.weights, params, batch)
 
     def grad_diff(self, params: optax.Params, earlier: optax.Params, batch: Batch) -> optax.Updates:
-        def on_device(own: Shares, points: Arrays, batch: Batch) -> optax.Updates:
-            rows = (_own(batch.samples.indices), batch.key)
-            return optax.tree.sub(*(widen(own._on_rows(x, *rows)[1]) for x in points))  # noqa: SLF001
+        def on_device(own: FiniteSum, points: Arrays, batch: Batch) -> optax.Updates:
+            rows = _own_batch(own, _own(batch.samples.indices), batch.key)
+            return own.grad_diff(points[0], points[1], rows)
 
         return self._weighted_sum(on_device, batch.samples.weights, (params, earlier), batch)
 
-    def fetch(self, drawn: Batch) -> Batch:
-        return drawn
-
-    def _draw_samples(self, key: jax.Array, shape: tuple[int, ...], replace: bool) -> _Picks:
+    def draw(self, key: jax.Array, shape: tuple[int, ...], replace: bool) -> Batch:
         if not replace:
             raise ValueError("`replace=False` does not work with `per_process`. Leave it out.")
         counts = np.array(self.layout.counts, np.int32)
@@ -144,26 +129,23 @@ class Shares(Problem):
         indices = jax.random.randint(
             key, each, 0, np.broadcast_to(counts[:, None], each), jnp.int32
         )
-        return _Picks(indices, jnp.broadcast_to(jnp.array(self.layout.weights), each[:-1]))
+        picks = _Picks(indices, jnp.broadcast_to(jnp.array(self.layout.weights), each[:-1]))
+        return Batch(picks, loss_keys(self.needs_key, key, shape))
 
     def _snapshot_counts(self, count: int) -> Collection[int]:
-        return self.layout.counts if count == self.size else evenly(count, self.batch_multiple)
-
-    def _on_rows(self, params: optax.Params, indices: jax.Array, key: jax.Array) -> ValueAndGrad:
-        """For use on one device."""
-        arguments = [jax.tree.map(lambda leaf: take(leaf, indices), self.data)]
-        if self.needs_key:
-            arguments.append(jax.random.fold_in(key, jax.lax.axis_index(AXIS)))
-        return derived(self.loss, with_gradient)(params, *arguments)
+        return self.layout.counts if count == self.size else evenly(count, self.layout.mesh.size)
 
     def _weighted_sum(self, function: Callable[..., T], weights: jax.Array, *shared: Arrays) -> T:
         """Of `function(own, *shared)` over the devices, where `own` has one device's rows."""
 
-        def on_device(data: Arrays, rest: Shares, weights: jax.Array, shared: Arrays) -> T:
+        def on_device(data: Arrays, loss: Loss, weights: jax.Array, shared: Arrays) -> T:
             def summed(leaf: jax.Array) -> jax.Array:
                 return jax.lax.psum(_own(weights).astype(leaf.dtype) * leaf, AXIS)
 
-            own = dataclasses.replace(rest, data=data)
+            size = max(self.layout.counts)
+            own = FiniteSum(
+                loss=loss, smoothness=None, data=data, size=size, needs_key=self.needs_key
+            )
             return jax.tree.map(summed, widen(function(own, *shared)))
 
         whole = PartitionSpec()
@@ -173,11 +155,17 @@ class Shares(Problem):
             in_specs=(PartitionSpec(AXIS), whole, whole, whole),
             out_specs=whole,
             check_vma=False,
-        )(self.data, dataclasses.replace(self, data=None), weights, shared)
+        )(self.data, self.loss, weights, shared)
 
 
 def _own(of_each_device: jax.Array) -> jax.Array:
     return of_each_device[jax.lax.axis_index(AXIS)]
+
+
+def _own_batch(own: FiniteSum, indices: jax.Array, key: jax.Array) -> Batch:
+    """Some of this device's rows, with a key that no other device has."""
+    own_key = jax.random.fold_in(key, jax.lax.axis_index(AXIS)) if own.needs_key else None
+    return own.fetch(Batch(indices, own_key))
 
 
 def _chunks(counts: Collection[int]) -> list[tuple[int, int]]:

@@ -17,6 +17,7 @@ from hybrid_optax._transforms.first_moves import tiny_move
 from hybrid_optax._transforms.newton.averages import MEDIUM_MEMORY, Clock
 from hybrid_optax._transforms.newton.preconditioner import Metric
 from hybrid_optax._transforms.step_rule import (
+    CLEAR_CHANGE,
     SHORT_MEMORY,
     at_most_one,
     length_of,
@@ -31,7 +32,6 @@ _MOST_MOMENTUM = 0.8
 _LEAST_SMOOTH_SHARE = 0.3
 _MOST_RISE = 10
 _SEARCH_GROWTH, _GROWTH, _DECAY = 1.5, 1.2, 0.98
-_CLEAR_CHANGE = 0.02
 
 
 class Secant(NamedTuple):
@@ -152,7 +152,7 @@ def descend(
     )
     step_size = jnp.minimum(_stable_step(state, weight, momentum, safety), within_radius)
     step_size = jnp.maximum(step_size, ratio(least_move(direction), length_of(direction), 0))
-    is_clear = (step_size < within_radius) | (secant.change > _CLEAR_CHANGE * speed)
+    is_clear = (step_size < within_radius) | (secant.change > CLEAR_CHANGE * speed)
     state = state._replace(
         step_size=step_size,
         radius=jnp.maximum(_DECAY * state.radius, step_size * speed),

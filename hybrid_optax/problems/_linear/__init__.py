@@ -1,5 +1,10 @@
 """Linear models on dense or sparse rows, with their fast paths."""
 
-from hybrid_optax._stored_names import moved_from
-
-__getattr__ = moved_from(__name__)
+# Pickles of earlier releases look for these here.
+from hybrid_optax.problems._linear.margins import (  # noqa: F401
+    LinearProblem,
+    _MarginLoss,
+    _no_regularizer,
+    _RidgeMarginLoss,
+    ridge,
+)

@@ -10,7 +10,9 @@ from jax.typing import ArrayLike, DTypeLike
 
 from hybrid_optax._base.arrays import numeric, owned
 from hybrid_optax._base.checks import is_traced, warn
+from hybrid_optax._base.errors import RowError
 from hybrid_optax._base.types import Matrix, Scalar
+from hybrid_optax._tracing.experimental import from_jax_sparse
 from hybrid_optax.problems._frames import Names, frame_of
 from hybrid_optax.problems._linear.sparse import SparseRows
 
@@ -27,7 +29,7 @@ def as_matrix(X: Matrix, order: Names | None = None) -> tuple[Matrix, Names | No
     frame = frame_of("X", X)
     if frame is not None and order is not None:
         frame = frame.in_order("X", order, "which the problem was built with")
-    X = _from_jax_sparse(X) if frame is None else frame.matrix("X")
+    X = from_jax_sparse(X) if frame is None else frame.matrix("X")
     if frame is not None and frame.categories:
         warn(
             f"The columns {list(frame.categories)} of `X` are categories, and are taken for "
@@ -64,42 +66,15 @@ def checked_features(X: Matrix, names: Names | None) -> tuple[Features, Scalar]:
     if (bad := np.flatnonzero(~(squares <= jnp.finfo(dtype).max))).size:
         row = np.ravel(X[bad[:1]].toarray() if sparse else X[bad[0]])
         column = int(np.argmax(np.abs(row)))  # NaN counts as the largest.
-        raise ValueError(
+        raise RowError(
             f"Row {bad[0]} of `X` is not finite, or too large to square in {dtype}: column "
             f"{names[column] if names else column!r} holds {row[column]}. "
-            "Remove or fill NaN and infinite values, and scale the rows."
+            "Remove or fill NaN and infinite values, and scale the rows.",
+            row=int(bad[0]),
+            value=float(row[column]),
         )
     features = SparseRows.from_csr(X, dtype) if sparse else owned(X, dtype)
     return features, float(squares.max())
-
-
-def _from_jax_sparse(X: Matrix) -> Matrix:
-    if not type(X).__module__.startswith("jax.experimental.sparse"):
-        return X
-    from jax.experimental import sparse
-    from scipy.sparse import coo_array  # SciPy comes with JAX.
-
-    if is_traced(X):
-        raise ValueError(
-            "A sparse `X` cannot be traced. Build the problem outside jit, and pass that in."
-        )
-    if X.ndim != 2:
-        return X
-    if isinstance(X, sparse.COO):
-        values, places = X.data, np.stack([X.row, X.col], axis=1)
-    elif isinstance(X, sparse.CSR | sparse.CSC):
-        starts = np.asarray(X.indptr)
-        lines = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-        pair = [lines, np.asarray(X.indices)[: len(lines)]]
-        values = X.data[: len(lines)]
-        places = np.stack(pair if isinstance(X, sparse.CSR) else pair[::-1], axis=1)
-    else:
-        X = X.to_bcoo() if isinstance(X, sparse.BCSR) else X
-        X = X.update_layout(n_batch=0, n_dense=0)
-        values, places = X.data, np.asarray(X.indices)
-    real = np.all(places < X.shape, axis=1)  # Padding lies out of range.
-    wide = np.float32 if values.dtype in (jnp.bfloat16, jnp.float16) else None  # Not in SciPy.
-    return coo_array((np.asarray(values, wide)[real], places[real].T), shape=X.shape)
 
 
 def _row_squares(X: Matrix) -> np.ndarray:

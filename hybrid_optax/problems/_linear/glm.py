@@ -17,7 +17,9 @@ from hybrid_optax._base.functions import Pure, as_pytree
 from hybrid_optax._base.trees import pytree, real_dtype, static
 from hybrid_optax._base.types import Matrix
 from hybrid_optax._tracing.capture import capture_unless_pure
+from hybrid_optax.problems._batches import Request
 from hybrid_optax.problems._frames import Names, warn_of_reordered_rows
+from hybrid_optax.problems._hints import Hints
 from hybrid_optax.problems._linear.centring import (
     Columns,
     Params,
@@ -37,11 +39,11 @@ from hybrid_optax.problems._linear.glm_loss import (
     weighted,
     with_slopes,
 )
+from hybrid_optax.problems._linear.hints import linear_hints
 from hybrid_optax.problems._linear.model import (
     LinearModel,
 )
 from hybrid_optax.problems._linear.narrow import may_be_narrowed
-from hybrid_optax.problems._linear.sparse import SparseRows
 from hybrid_optax.problems._linear.targets import (
     Classes,
     checked_classes,
@@ -50,7 +52,7 @@ from hybrid_optax.problems._linear.targets import (
     checked_targets,
     checked_weights,
 )
-from hybrid_optax.problems._problem import Request
+from hybrid_optax.problems._linear.wide import BlockSizes, Segments
 
 
 @pytree
@@ -79,30 +81,17 @@ class Glm(LinearModel):
         return self._outputs
 
     @property
-    def ridge_proves_gap(self) -> bool:
-        return self._family_name is not None and not self._has_intercept
-
-    @property
-    def has_ridge(self) -> bool:
-        return True
-
-    @property
-    def may_have_kinks(self) -> bool:
-        """On targets far larger than 1, Huber's loss is all but the absolute error."""
-        return self._family_name in (None, "huber")
-
-    @property
-    def is_quadratic(self) -> bool:
-        return self._family_name == "gaussian"
-
-    @property
-    def units(self) -> optax.Updates | None:
-        """The intercept is scaled to curve like the heaviest column."""
-        rows = self.data[0]
-        if not isinstance(rows, SparseRows) or rows.common_unit is None or self.loss.l2.ndim:
-            return None
-        units = {"coef": 1 / (rows.common_unit + self.loss.l2), "intercept": 1.0}
-        return {name: units[name] for name in self._shapes}
+    def hints(self) -> Hints:
+        hints = linear_hints(self, has_ridge=True)
+        return hints._replace(
+            is_quadratic=self._family_name == "gaussian",
+            # On targets far larger than 1, Huber's loss is all but the absolute error.
+            may_have_kinks=self._family_name in (None, "huber"),
+            ridge_proves_gap=self._family_name is not None and not self._has_intercept,
+            scales=self._scales if hints.scales and self.loss.l2.ndim == 0 else None,
+            standardized=self._standardized,
+            canonical=self._canonical if self._family_name == "multinomial" else None,
+        )
 
     def init(self) -> Params:
         """Zeros, but that a regression's intercept fits the mean of the targets."""
@@ -168,7 +157,31 @@ class Glm(LinearModel):
         )
         return dataclasses.replace(self, loss=loss)
 
-    def standardized(
+    def segments(self, sizes: BlockSizes) -> Segments | None:
+        return Segments.of(self, sizes)
+
+    def check_params(self, params: optax.Params) -> None:
+        if (shapes := jax.tree.map(jnp.shape, params)) != self._shapes:
+            raise ValueError(
+                f"`params` must have the shapes {self._shapes}; got {shapes}. Start from "
+                "problem.init()."
+            )
+
+    @property
+    def _family(self) -> Family:
+        return OWN if self._family_name is None else FAMILIES[self._family_name]
+
+    @property
+    def _shapes(self) -> dict[str, tuple[int, ...]]:
+        shapes = {"coef": (self.num_features, *self._outputs)}
+        return shapes | {"intercept": self._outputs} if self._has_intercept else shapes
+
+    def _scales(self) -> optax.Updates:
+        """The intercept is scaled to curve like the heaviest column."""
+        scales = {"coef": 1 / (self.data[0].common_unit + self.loss.l2), "intercept": 1.0}
+        return {name: scales[name] for name in self._shapes}
+
+    def _standardized(
         self, is_penalized: Callable[[str], bool]
     ) -> tuple["Glm", Standardization | None]:
         (rows, targets), l2, level = self.data, self.loss.l2, self._level
@@ -194,31 +207,13 @@ class Glm(LinearModel):
         )
         return problem, Standardization(centre, scale, level)
 
-    def centred(self, params: optax.Params, penalized: bool) -> optax.Params:
+    def _canonical(self, params: optax.Params, penalized: bool) -> optax.Params:
         """A softmax ignores what all classes share, so as in scikit-learn they share nothing."""
-        if self._family_name != "multinomial":
-            return params
         free = ["intercept"] if penalized or self.loss.l2.ndim > 1 else ["coef", "intercept"]
         return {
             name: leaf - leaf.mean(axis=-1, keepdims=True) if name in free else leaf
             for name, leaf in params.items()
         }
-
-    def check_params(self, params: optax.Params) -> None:
-        if (shapes := jax.tree.map(jnp.shape, params)) != self._shapes:
-            raise ValueError(
-                f"`params` must have the shapes {self._shapes}; got {shapes}. Start from "
-                "problem.init()."
-            )
-
-    @property
-    def _family(self) -> Family:
-        return OWN if self._family_name is None else FAMILIES[self._family_name]
-
-    @property
-    def _shapes(self) -> dict[str, tuple[int, ...]]:
-        shapes = {"coef": (self.num_features, *self._outputs)}
-        return shapes | {"intercept": self._outputs} if self._has_intercept else shapes
 
     def _labels(self, places: jax.Array) -> jax.Array | np.ndarray:
         classes = np.array(self._classes)

@@ -9,11 +9,11 @@ import optax
 
 from hybrid_optax._base.trees import by_row, pytree
 from hybrid_optax._tracing.capture import derived
+from hybrid_optax.problems._batches import ValueAndGrad
 from hybrid_optax.problems._linear.centring import Params
 from hybrid_optax.problems._linear.features import Features
 from hybrid_optax.problems._linear.model import LinearLoss, Rows, add_weighted
 from hybrid_optax.problems._linear.narrow import RidgeLoss
-from hybrid_optax.problems._problem import ValueAndGrad
 
 RowLoss: TypeAlias = Callable[[jax.Array, jax.Array], jax.Array]
 
@@ -66,8 +66,8 @@ class GlmLoss(LinearLoss):
 
     def regularizer_terms(self, params: Params) -> ValueAndGrad:
         coef = jnp.asarray(params["coef"])
-        pull = (by_row(self.l2, coef) * coef).astype(coef.dtype)
-        return jnp.sum(pull * coef) / 2, optax.tree.zeros_like(params) | {"coef": pull}
+        gradient = (by_row(self.l2, coef) * coef).astype(coef.dtype)
+        return jnp.sum(gradient * coef) / 2, optax.tree.zeros_like(params) | {"coef": gradient}
 
     def add_rows(self, total: Params, rows: Features, slopes: jax.Array) -> Params:
         added = {"coef": add_weighted(total["coef"], self.standard(rows, total), slopes)}

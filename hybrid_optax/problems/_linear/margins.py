@@ -17,13 +17,16 @@ from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Matrix, Scalar
 from hybrid_optax._tracing.capture import Captured, capture, capture_unless_pure, derived
 from hybrid_optax._tracing.ridge import gives_ridge_gradient
+from hybrid_optax.problems._batches import Request, ValueAndGrad, batch_shapes
 from hybrid_optax.problems._frames import warn_of_reordered_rows
+from hybrid_optax.problems._hints import Hints
 from hybrid_optax.problems._linear.features import (
     Features,
     as_matrix,
     checked_features,
     checked_labels,
 )
+from hybrid_optax.problems._linear.hints import linear_hints
 from hybrid_optax.problems._linear.model import (
     LinearLoss,
     LinearModel,
@@ -33,7 +36,8 @@ from hybrid_optax.problems._linear.model import (
     span,
 )
 from hybrid_optax.problems._linear.narrow import RidgeLoss, may_be_narrowed
-from hybrid_optax.problems._problem import Request, ValueAndGrad
+from hybrid_optax.problems._linear.sparse import SparseRows
+from hybrid_optax.problems._linear.wide import BlockSizes, Segments
 
 
 def _with_slopes(of_margin: Callable[[jax.Array], jax.Array]) -> Callable[..., ValueAndGrad]:
@@ -92,9 +96,9 @@ class LinearProblem(LinearModel):
     _has_ridge: bool = static(default=False)
 
     @property
-    def has_ridge(self) -> bool:
-        """It is found out when the problem is captured."""
-        return self._has_ridge
+    def hints(self) -> Hints:
+        """Whether the regularizer is a ridge is found out when the problem is captured."""
+        return linear_hints(self, self._has_ridge)
 
     @property
     def slopes_shape(self) -> tuple[int, ...]:
@@ -111,15 +115,19 @@ class LinearProblem(LinearModel):
 
     def captured(self, params: optax.Params, requests: Collection[Request]) -> Self:
         dtype = jnp.result_type(self.data[1].dtype, params.dtype)
-        margins = [(jax.ShapeDtypeStruct((n,), dtype),) for n, _ in self._batch_shapes(requests)]
+        shapes = batch_shapes(requests, lambda count: [chunk_length(self.data[0], count)])
+        margins = [(jax.ShapeDtypeStruct((length,), dtype),) for length, _ in shapes]
         of_margin = capture_unless_pure(self.loss.of_margin, margins, _with_slopes)
         regularizer = capture_unless_pure(self.loss.regularizer, [(params,)], jax.value_and_grad)
         # Only the fast paths for sparse rows ask.
-        is_ridge = self.has_sparse_rows and _is_ridge(regularizer, params)
+        is_ridge = isinstance(self.data[0], SparseRows) and _is_ridge(regularizer, params)
         kind = (
             _RidgeMarginLoss if is_ridge and may_be_narrowed(self.data[0], params) else _MarginLoss
         )
         return dataclasses.replace(self, loss=kind(of_margin, regularizer), _has_ridge=is_ridge)
+
+    def segments(self, sizes: BlockSizes) -> Segments | None:
+        return Segments.of(self, sizes)
 
     def check_params(self, params: optax.Params) -> None:
         shapes = jax.tree.map(jnp.shape, params)
@@ -154,7 +162,7 @@ def _is_ridge(regularizer: Callable[[jax.Array], Scalar], params: optax.Params) 
         return True
     if not isinstance(regularizer, Captured):
         regularizer = capture(regularizer, [(params,)], jax.value_and_grad)
-    return gives_ridge_gradient(regularizer.programs[0].jaxpr)
+    return gives_ridge_gradient(regularizer.programs[0])
 
 
 def linear(
@@ -197,7 +205,7 @@ def linear(
             "regularizer_smoothness", regularizer_smoothness
         )
         if not is_traced(smoothness) and smoothness == 0:
-            raise ValueError("The objective has no curvature. Check that `X` is not all zeros.")
+            raise ValueError("The objective has no curvature. Check that X is not all zeros.")
     return LinearProblem(
         loss=_MarginLoss(as_pytree("loss", loss), as_pytree("regularizer", regularizer)),
         data=(features, checked_labels(y, size, features.dtype)),

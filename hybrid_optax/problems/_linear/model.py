@@ -5,7 +5,6 @@ A row's gradient is then the row times a slope, so sums and differences are form
 
 import abc
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -15,15 +14,14 @@ import optax
 
 from hybrid_optax._base.trees import add_compensated, by_row, pytree, real_dtype, widen
 from hybrid_optax._base.types import Arrays, T
+from hybrid_optax.problems._batches import CHUNK_SIZE, Batch, ValueAndGrad
+from hybrid_optax.problems._chunks import Chunks
 from hybrid_optax.problems._finite_sum import FiniteSum
 from hybrid_optax.problems._linear.features import Features
 from hybrid_optax.problems._linear.sparse import SparseRows
-from hybrid_optax.problems._problem import CHUNK_SIZE, Batch, Chunks, ValueAndGrad
 from hybrid_optax.problems._sampling import span_of, take
 
 _SPARSE_CHUNK_SIZE = 2**13
-_NUMBERS_PER_PREDICTION, _NUMBERS_PER_ENTRY = 8, 16  # A scatter is that much slower than a product.
-_FEW_COLUMNS = 2**12  # A pass over fewer takes less time than starting a step does.
 
 Rows: TypeAlias = tuple[Features, Arrays]
 """Features, and all else that belongs to each row."""
@@ -66,30 +64,6 @@ class LinearModel(FiniteSum):
         """p, the number of columns."""
         return self.data[0].shape[1]
 
-    @property
-    def has_sparse_rows(self) -> bool:
-        return isinstance(self.data[0], SparseRows)
-
-    @property
-    def rows_as_dear_as_params(self) -> int:
-        rows = self.data[0]
-        if not isinstance(rows, SparseRows) or rows.width < _FEW_COLUMNS:
-            return 1
-        return int(rows.width / max(1, rows.mean_count * rows.values.shape[1]))
-
-    @property
-    def units(self) -> optax.Updates | None:
-        rows = self.data[0]
-        return 1 / rows.common_unit if isinstance(rows, SparseRows) and rows.common_unit else None
-
-    @property
-    def numbers_per_gradient(self) -> int:
-        rows = self.data[0]
-        entries = rows.mean_count * rows.values.shape[1] if isinstance(rows, SparseRows) else 0
-        return int(_NUMBERS_PER_ENTRY * entries + _NUMBERS_PER_PREDICTION) * math.prod(
-            self.slopes_shape or ()
-        )
-
     def fetch(self, drawn: Batch) -> Batch:
         if isinstance(self.data[0], SparseRows):
             return Batch(gather(self.data, drawn.samples), None)
@@ -106,12 +80,6 @@ class LinearModel(FiniteSum):
         now, before = (self.loss.terms(point, *batch.samples)[1] for point in (params, earlier))
         change = optax.tree.sub(*(self.loss.regularizer_terms(x)[1] for x in (params, earlier)))
         return self.loss.add_rows(change, batch.samples[0], (now - before) / len(now))
-
-    def slopes(self, params: optax.Params, batch: Batch) -> jax.Array:
-        return self.loss.terms(params, *batch.samples)[1]
-
-    def sum_rows(self, total: optax.Updates, batch: Batch, slopes: jax.Array) -> optax.Updates:
-        return self.loss.add_rows(total, batch.samples[0], slopes)
 
     def snapshot(
         self, params: optax.Params, key: jax.Array, count: int, replace: bool
@@ -137,9 +105,6 @@ class LinearModel(FiniteSum):
         if isinstance(self.data[0], SparseRows):
             return span(self.data, first, count)
         return super()._span(first, count)
-
-    def _chunk_lengths(self, count: int) -> list[int]:
-        return [chunk_length(self.data[0], count)]
 
 
 def add_weighted(total: jax.Array, rows: Features, weights: jax.Array) -> jax.Array:

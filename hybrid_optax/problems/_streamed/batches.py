@@ -10,7 +10,7 @@ from hybrid_optax._base.arrays import can_hold, numeric, warn_if_it_wraps
 from hybrid_optax._base.trees import outline
 from hybrid_optax._base.types import Arrays
 from hybrid_optax.problems._frames import Names, frame_of
-from hybrid_optax.problems._problem import described_rows
+from hybrid_optax.problems._rows import described_rows
 
 
 class SourceError(RuntimeError):

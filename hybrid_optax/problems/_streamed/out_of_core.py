@@ -9,31 +9,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from hybrid_optax._base.checks import is_traced, whole_number
 from hybrid_optax._base.contexts import no_mesh
 from hybrid_optax._base.functions import as_pytree
-from hybrid_optax._base.processes import from_each_process, on_this_process, together
 from hybrid_optax._base.trees import abstract, pytree, static
 from hybrid_optax._base.types import Arrays, T
-from hybrid_optax.problems._finite_sum import FiniteSum
-from hybrid_optax.problems._layout import Layout
-from hybrid_optax.problems._problem import (
+from hybrid_optax.problems._batches import (
     CHUNK_SIZE,
-    Loss,
-    Problem,
+    Batch,
     Request,
     ValueAndGrad,
-    checked_smoothness,
     default_key_dtype,
-    like_rows,
-    numbers_in_row,
-    zero_total,
 )
+from hybrid_optax.problems._chunks import zero_total
+from hybrid_optax.problems._finite_sum import FiniteSum
+from hybrid_optax.problems._hints import Storage
+from hybrid_optax.problems._layout import Layout
+from hybrid_optax.problems._loss import Loss
+from hybrid_optax.problems._problem import Problem, checked_smoothness
+from hybrid_optax.problems._processes import from_each_process, on_this_process, together
+from hybrid_optax.problems._rows import like_rows, numbers_in_row
 from hybrid_optax.problems._shares import Shares
-from hybrid_optax.problems._streamed.reading import PIECES, Basket, Reader, window_spans
+from hybrid_optax.problems._streamed.reading import PIECES, Reader, RowCollector, window_spans
 from hybrid_optax.problems._streamed.sources import Source, Span, source_of
 from hybrid_optax.problems._streamed.streaming import Stream, add_chunk
 from hybrid_optax.problems._streamed.window import Window
@@ -66,21 +65,11 @@ class OutOfCore(Problem):
         return self.size
 
     @property
-    def numbers_per_sample(self) -> int:
-        return numbers_in_row(self.source.row)
-
-    @property
-    def own_mesh(self) -> Mesh | None:
-        return self.layout and self.layout.mesh
+    def storage(self) -> Storage:
+        return Storage(numbers_in_row(self.source.row), self.layout and self.layout.mesh, self)
 
     def check_params(self, params: optax.Params) -> None:
         require_host(params, self)
-
-    def check_table(self, num_rows: int, slopes_shape: tuple[int, ...] | None) -> None:
-        raise ValueError(
-            "SAGA stores a gradient for every row, so it does not work with hx.out_of_core. Use "
-            "hx.methods.auto."
-        )
 
     def snapshot_size(self, wanted: int) -> int:
         """One that no window could give is exact."""
@@ -128,7 +117,7 @@ class OutOfCore(Problem):
         reader: Reader,
         params: optax.Params,
         key: jax.Array,
-        also: Basket | None = None,
+        also: RowCollector | None = None,
     ) -> ValueAndGrad:
         """Over the rows of all processes. `also` takes its rows from the same pass."""
         params, key = on_this_process((params, key))
@@ -170,7 +159,7 @@ class OutOfCore(Problem):
             needs_key=self.needs_key,
             rows=dataclasses.replace(rows, batch_sharding=self.batch_sharding),
             streamed=None,
-            row_size=self.numbers_per_sample,
+            row_size=self.storage.numbers_per_sample,
         )
 
     @property
@@ -183,7 +172,7 @@ class OutOfCore(Problem):
             loss=self.loss, smoothness=None, data=data, size=length, needs_key=self.needs_key
         )
 
-    def _draw_samples(self, key: jax.Array, shape: tuple[int, ...], replace: bool) -> Arrays:
+    def draw(self, key: jax.Array, shape: tuple[int, ...], replace: bool) -> Batch:
         raise ValueError("Rows that are out of core are drawn by hx.run and hx.minimize alone.")
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from hybrid_optax._base.arrays import aligned_zeros
 from hybrid_optax._base.types import Arrays, T
-from hybrid_optax.problems._problem import like_rows
+from hybrid_optax.problems._rows import like_rows
 from hybrid_optax.problems._streamed.sources import Block, Source, Span
 
 PIECES = 64
@@ -33,7 +33,7 @@ def window_spans(size: int, length: int, rng: np.random.Generator) -> list[Span]
     return sorted(spans + [(0, rest) for rest in (starts + piece - size).tolist() if rest > 0])
 
 
-class Basket:
+class RowCollector:
     """Keeps the rows of some spans from the blocks that pass by."""
 
     def __init__(self, room: Arrays, spans: Sequence[Span]) -> None:
@@ -81,20 +81,20 @@ class Reader:
         self._closing.set()
         self._thread.shutdown()
 
-    def basket(self, spans: Sequence[Span]) -> Basket:
-        return Basket(self._room(sum(stop - start for start, stop in spans)), spans)
+    def collector(self, spans: Sequence[Span]) -> RowCollector:
+        return RowCollector(self._room(sum(stop - start for start, stop in spans)), spans)
 
     def start_reading(self, spans: Sequence[Span]) -> Future[Arrays]:
         def read() -> Arrays:
-            basket = self.basket(spans)
+            collector = self.collector(spans)
             with contextlib.closing(self._blocks(spans)) as blocks:
                 for block in blocks:
-                    basket.take_from(block)
-            return basket.rows
+                    collector.take_from(block)
+            return collector.rows
 
         return self._thread.submit(read)
 
-    def for_each_chunk(self, use: Callable[[int, Arrays], None], also: Basket | None) -> None:
+    def for_each_chunk(self, use: Callable[[int, Arrays], None], also: RowCollector | None) -> None:
         """One pass, calling `use(start, rows)` while the next chunks are read.
 
         A chunk is overwritten once `use` has returned for the one after it.
@@ -111,26 +111,26 @@ class Reader:
         finally:
             self._thread.submit(chunks.close)
 
-    def _chunks(self, also: Basket | None) -> Generator[tuple[int, Arrays]]:
+    def _chunks(self, also: RowCollector | None) -> Generator[tuple[int, Arrays]]:
         whole = [(0, self._source.size)]
         # Fresh memory for each chunk would cost more in page faults than the copy itself.
         rooms = itertools.cycle(self._room(self._chunk_length) for _ in range(_CHUNKS_AHEAD + 2))
-        basket = None
+        collector = None
         with contextlib.closing(self._blocks(whole)) as blocks:
             for block in blocks:
                 if also is not None:
                     also.take_from(block)
-                if basket is None and self._is_mapped_chunk(block):
+                if collector is None and self._is_mapped_chunk(block):
                     yield block.start, self._paged_in(block)
                     continue
                 done = block.start
                 while done < block.stop:
-                    basket = basket or Basket(next(rooms), [self._chunk_from(done)])
-                    basket.take_from(block)
-                    start, done = basket.spans[0]
+                    collector = collector or RowCollector(next(rooms), [self._chunk_from(done)])
+                    collector.take_from(block)
+                    start, done = collector.spans[0]
                     if done <= block.stop:
-                        yield start, basket.rows
-                        basket = None
+                        yield start, collector.rows
+                        collector = None
 
     def _chunk_from(self, start: int) -> Span:
         return start, min(start + self._chunk_length, self._source.size)

@@ -8,11 +8,12 @@ import jax
 import numpy as np
 import optax
 
-from hybrid_optax._base.processes import on_this_process
 from hybrid_optax._base.types import Arrays
+from hybrid_optax.problems._batches import ValueAndGrad
+from hybrid_optax.problems._chunks import add_share, zero_total
 from hybrid_optax.problems._finite_sum import FiniteSum
-from hybrid_optax.problems._problem import ValueAndGrad, add_share, zero_total
-from hybrid_optax.problems._streamed.reading import Basket, Reader
+from hybrid_optax.problems._processes import on_this_process
+from hybrid_optax.problems._streamed.reading import Reader, RowCollector
 
 
 class Stream(NamedTuple):
@@ -29,7 +30,7 @@ class Stream(NamedTuple):
     add: Callable[..., ValueAndGrad]
 
     def mean(
-        self, reader: Reader, params: optax.Params, key: jax.Array, also: Basket | None
+        self, reader: Reader, params: optax.Params, key: jax.Array, also: RowCollector | None
     ) -> ValueAndGrad:
         total = on_this_process(zero_total(params))
 

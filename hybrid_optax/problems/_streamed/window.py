@@ -9,8 +9,10 @@ import optax
 
 from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Arrays
+from hybrid_optax.problems._batches import Batch, Request, ValueAndGrad
 from hybrid_optax.problems._finite_sum import FiniteSum
-from hybrid_optax.problems._problem import Batch, Problem, Request, ValueAndGrad
+from hybrid_optax.problems._hints import Hints, Storage
+from hybrid_optax.problems._problem import Problem
 from hybrid_optax.problems._shares import Shares
 
 
@@ -35,12 +37,12 @@ class Window(Problem):
         return self.size
 
     @property
-    def numbers_per_sample(self) -> int:
-        return self.row_size
+    def storage(self) -> Storage:
+        return Storage(self.row_size)
 
     @property
-    def numbers_per_gradient(self) -> int:
-        return self.rows.numbers_per_gradient
+    def hints(self) -> Hints:
+        return self.rows.hints
 
     def filled(self, data: Arrays, streamed: ValueAndGrad | None) -> Self:
         rows = dataclasses.replace(self.rows, data=data)
@@ -73,5 +75,5 @@ class Window(Problem):
     def grad_diff(self, params: optax.Params, earlier: optax.Params, batch: Batch) -> optax.Updates:
         return self.rows.grad_diff(params, earlier, batch)
 
-    def _draw_samples(self, key: jax.Array, shape: tuple[int, ...], replace: bool) -> Arrays:
-        return self.rows.draw(key, shape, replace).samples
+    def draw(self, key: jax.Array, shape: tuple[int, ...], replace: bool) -> Batch:
+        return self.rows.draw(key, shape, replace)

@@ -4,16 +4,16 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 
 from hybrid_optax._base.types import T
+from hybrid_optax._tracing.experimental import gather_from_processes
 
 
 def from_each_process(number: int) -> list[int]:
     if jax.process_count() == 1:
         return [number]
     words = np.array(divmod(number, 2**30), np.int32)  # JAX has no int64 unless x64 is on.
-    return [high * 2**30 + low for high, low in multihost_utils.process_allgather(words).tolist()]
+    return [high * 2**30 + low for high, low in gather_from_processes(words).tolist()]
 
 
 def together(read: Callable[[], T], purpose: str = "read its rows") -> T:
@@ -32,11 +32,11 @@ def together(read: Callable[[], T], purpose: str = "read its rows") -> T:
 def on_this_process(tree: T) -> T:
     """Each array whole, on this process's first device."""
 
-    def local(leaf: jax.Array) -> jax.Array:
+    def local(leaf: jax.Array | np.ndarray) -> jax.Array:
         if isinstance(leaf, jax.Array) and leaf.is_fully_replicated:
             leaf = leaf.addressable_data(0)
         elif isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
-            leaf = multihost_utils.process_allgather(leaf, tiled=True)
+            leaf = gather_from_processes(leaf, tiled=True)
         return jax.device_put(leaf, jax.local_devices()[0])
 
     return jax.tree.map(local, tree)

@@ -1,4 +1,4 @@
-"""The job behind a fit with no exact gradient, and its result."""
+"""One run of a fit that has no exact gradient, and its result."""
 
 import dataclasses
 import math
@@ -10,10 +10,13 @@ import optax
 
 from hybrid_optax._base.checks import is_traced
 from hybrid_optax._base.trees import outline, real_dtype, select
-from hybrid_optax._engine.result import History, MinimizeResult, Result
+from hybrid_optax._engine.results import History, Result
 from hybrid_optax._engine.setup import Setup
+from hybrid_optax._jobs.driver import Driver
+from hybrid_optax._jobs.outcome import result_of
+from hybrid_optax._minimize.autosave import Autosave
 from hybrid_optax._minimize.confirmation import mean_over
-from hybrid_optax._minimize.saving_job import SavingJob
+from hybrid_optax._minimize.result import MinimizeResult
 from hybrid_optax._minimize.watching import fresh_batches, is_confirmed_again, watch_of
 from hybrid_optax._newton.objective import Tolerance
 from hybrid_optax._newton.status import NON_FINITE, RUNNING, TOLERANCE
@@ -21,69 +24,66 @@ from hybrid_optax._newton.status import NON_FINITE, RUNNING, TOLERANCE
 _PAIRED_BATCHES, _DEVIATIONS = 64, 3
 
 
-class StreamJob(SavingJob):
-    """A job that may end before its last record."""
+class StreamRun:
+    """A run that may end before its last record."""
 
-    _first_record = 0
+    def __init__(self, driver: Driver) -> None:
+        self._driver, self._first_record = driver, 0
 
     def take_over(self, earlier: MinimizeResult) -> bool:
         """Starts where that fit's gradients are paid for. Returns whether any steps are left.
 
-        The job must have been made with that fit's params.
+        The driver must have been made with that fit's params.
         """
-        state, spent = self._progress.state, int(earlier.history.grad_evals[-1])
-        planned = History(*state.records, *state.grad_evals).grad_evals
-        position = math.ceil(np.interp(spent, planned, self._positions))
-        if position >= self._positions[-1]:
+        driver, spent = self._driver, int(earlier.history.grad_evals[-1])
+        planned = History(*driver.state.records, *driver.state.grad_evals).grad_evals
+        position = math.ceil(np.interp(spent, planned, driver.positions))
+        if position >= driver.positions[-1]:
             return False
-        self._take_pieces(0, lambda: None)
-        state = self._progress.state
+        driver.advance(0)
+        state = driver.state
         watch, fresh = watch_of(state.iterate.opt_state), state.iterate.opt_state
         optimizer = fresh if watch is None else fresh[0]
         is_same_kind = outline(optimizer) == outline(earlier.opt_state)
         if is_same_kind and earlier.succeeded:
-            optimizer = self._placement.put(earlier.opt_state)
+            optimizer = driver.placement.put(earlier.opt_state)
         state = state._replace(
             iterate=state.iterate._replace(
                 opt_state=optimizer if watch is None else (optimizer, watch)
             ),
             records=jax.tree.map(lambda own: jnp.broadcast_to(own[0], own.shape), state.records),
         )
-        self._first_record = int(np.searchsorted(self._positions, position, side="right"))
-        self._continue_from(self._first_record - 1, state)
-        self._progress = self._progress._replace(position=position)
+        self._first_record = int(np.searchsorted(driver.positions, position, side="right"))
+        driver.continue_from(self._first_record - 1, state, position)
         return True
 
-    def is_confirmed(self, tolerance: Tolerance) -> bool:
-        """For a job that has converged, whether the problem in hand bears that out."""
-        with self._placement.tracing():
-            check = self._code.jit(is_confirmed_again)
-            return bool(check(self._work.setup, self._progress.state, tolerance))
+    def finish(self, autosave: Autosave, progress: bool | str, params_name: str) -> MinimizeResult:
+        """Runs to the end, from the last save if there is one.
 
-    def fitted(self, params_name: str) -> MinimizeResult:
-        """`params_name` is that of the metric that holds each record's params."""
-        if self._has_stopped() and not self.done:
-            self._continue_from(self._work.setup.num_records, self._progress.state)
-            if self._directory is not None:
-                self.save(self._directory)
-        run = self.result()
-        with self._placement.tracing():
-            end = self._code.jit(_ending, static_argnums=(2, 3))
-            result, count = end(
-                self._work.setup, self._placement.put(run), params_name, self._feed is None
-            )
+        `params_name` is that of the metric that holds each record's params.
+        """
+        driver = self._driver = autosave.resumed(self._driver)
+        setup, placement = driver.work.setup, driver.placement
+        driver.advance(None, progress, lambda: autosave.save(driver, driver.records_done))
+        if driver.has_stopped and not driver.done:
+            driver.continue_from(setup.num_records, driver.state)
+            autosave.save(driver, setup.num_records)
+        run = result_of(driver)
+        with placement.tracing():
+            end = driver.code.jit(_ending, static_argnums=(2, 3))
+            result, count = end(setup, placement.put(run), params_name, driver.feed is None)
         if not is_traced(result):  # On the host, since JAX would compile a slice for each length.
-            history = self._placement.to_host(result.history)
+            history = placement.to_host(result.history)
             history = jax.tree.map(lambda column: column[self._first_record : int(count)], history)
-            result = dataclasses.replace(result, history=self._placement.from_host(history))
-        return self._placement.hand_back(result)
+            result = dataclasses.replace(result, history=placement.from_host(history))
+        return placement.hand_back(result)
 
-    def _has_stopped(self) -> bool:
-        watch = watch_of(self._progress.state.iterate.opt_state)
-        return watch is not None and not self._is_traced() and int(watch.last_record) > 0
-
-    def _is_traced(self) -> bool:
-        return is_traced(self._progress.state, self._work)
+    def is_confirmed(self, tolerance: Tolerance) -> bool:
+        """For a run that has converged, whether the problem in hand bears that out."""
+        driver = self._driver
+        with driver.placement.tracing():
+            check = driver.code.jit(is_confirmed_again)
+            return bool(check(driver.work.setup, driver.state, tolerance))
 
 
 def _ending(

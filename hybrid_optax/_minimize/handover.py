@@ -4,6 +4,7 @@ They never claim convergence from their own progress. They hand over to Newton's
 measures the gap, unless a ridge has already proved it.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,15 +12,26 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from hybrid_optax._base.trees import all_finite, nodes_of_type, norm, widen, zero_beside
+from hybrid_optax._base.trees import (
+    all_finite,
+    epsilon,
+    norm,
+    pytree,
+    widen,
+    zero_beside,
+)
 from hybrid_optax._base.types import Scalar
+from hybrid_optax._engine.setup import Monitor
 from hybrid_optax._newton.objective import Tolerance
 from hybrid_optax._newton.status import HANDED_OVER, NON_FINITE, RUNNING, TOLERANCE
 from hybrid_optax._newton.trial import LOSS_ROUNDING
-from hybrid_optax._stages.protocol import Extras, Update, epsilon, scalar, staged
-from hybrid_optax._stages.safeguard import SafeguardState
-from hybrid_optax._stages.steps import gradient_mapping
-from hybrid_optax._transforms.proximal import Penalty
+from hybrid_optax._stages.adapters import as_transformation
+from hybrid_optax._stages.protocol import BatchStep, Part, Snapshot
+from hybrid_optax._stages.proximal import gradient_mapping
+from hybrid_optax._stages.safeguard import Safeguard, SafeguardState
+from hybrid_optax._stages.vectors import scalar
+from hybrid_optax.methods._recipe import Recipe
+from hybrid_optax.methods._solver import Solver
 
 _LONGEST_WINDOW, _WINDOW_SHARE = 24, 8
 _WAIT_FOR_PROOF = 1e-2
@@ -58,39 +70,62 @@ class HandoverState(NamedTuple):
     inner: SafeguardState
 
 
-def until_handover(
-    rule: Handover, inner: optax.GradientTransformationExtraArgs, penalty: Penalty | None
-) -> optax.GradientTransformationExtraArgs:
-    """Sets `status` around a safeguarded solver. It is for the loop to heed it."""
+MONITOR = Monitor(
+    status=lambda state: state.status,
+    best=lambda state: (state.inner.best_params, state.loss, state.grad_norm),
+)
+"""How the engine reads a `HandoverState`."""
 
-    def init(params: optax.Params) -> HandoverState:
+
+@pytree
+class UntilHandover(Recipe):
+    """The solver, with a status that says when it should stop."""
+
+    solver: Solver
+    rule: Handover
+
+    def build(self) -> optax.GradientTransformationExtraArgs:
+        return as_transformation("minimize", _WithStatus(self.solver.part(), self.rule))
+
+    @property
+    def settings(self) -> dict[str, Scalar]:
+        return self.solver.settings
+
+    @property
+    def reads_second_batch(self) -> bool:
+        return self.solver.reads_second_batch
+
+
+@dataclasses.dataclass(frozen=True)
+class _WithStatus(Part[HandoverState]):
+    inner: Safeguard
+    rule: Handover
+
+    def init(self, params: optax.Params) -> HandoverState:
         snapshots, status = (zero_beside(params, jnp.int32) for _ in range(2))
         past = jnp.full(2 * _LONGEST_WINDOW + 1, scalar(params, jnp.inf))
         figures = scalar(params), scalar(params), scalar(params)
-        return HandoverState(snapshots, status, *figures, past, inner.init(params))
+        return HandoverState(snapshots, status, *figures, past, self.inner.init(params))
 
     def at_snapshot(
-        grad: optax.Updates, state: HandoverState, params: optax.Params, extra_args: Extras
-    ) -> Update:
-        updates, solver = inner.update(grad, state.inner, params, **extra_args)
-        mapping = gradient_mapping(solver, penalty, solver.best_params, solver.best_grad)
+        self, grad: optax.Updates, state: HandoverState, params: optax.Params, snapshot: Snapshot
+    ) -> tuple[optax.Updates, HandoverState]:
+        updates, solver = self.inner.update(grad, state.inner, params, snapshot)
+        gradient, psi = widen(solver.best_grad), state.penalty
+        if (penalty := self.inner.penalty) is not None:
+            sizes = self.inner.prox_steps(solver)
+            gradient = gradient_mapping(penalty, sizes, solver.best_params, gradient)
+            psi = jnp.asarray(penalty.value(widen(solver.best_params)))
         past = jnp.concatenate([solver.losses.least[None], state.past[:-1]])
-        psi = state.penalty if penalty is None else penalty.value(widen(solver.best_params))
-        figures = solver.losses.kept, jnp.asarray(psi), norm(rule.reported(mapping))
+        figures = solver.losses.kept, psi, norm(self.rule.reported(gradient))
         now = HandoverState(state.snapshots + 1, state.status, *figures, past, solver)
-        return updates, now._replace(status=_status(rule, now, mapping))
+        return updates, now._replace(status=_status(self.rule, now, gradient))
 
     def within_stage(
-        grad: optax.Updates, state: HandoverState, params: optax.Params, extra_args: Extras
-    ) -> Update:
-        updates, solver = inner.update(grad, state.inner, params, **extra_args)
+        self, grad: optax.Updates, state: HandoverState, params: optax.Params, step: BatchStep
+    ) -> tuple[optax.Updates, HandoverState]:
+        updates, solver = self.inner.update(grad, state.inner, params, step)
         return updates, state._replace(inner=solver)
-
-    return staged("minimize", init, at_snapshot, within_stage)
-
-
-def handover_state(state: optax.OptState) -> HandoverState:
-    return nodes_of_type(state, HandoverState)[0]
 
 
 def _status(rule: Handover, state: HandoverState, gradient: optax.Updates) -> jax.Array:

@@ -1,0 +1,75 @@
+"""Turns a driver's state into a result."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.sharding import Mesh
+
+from hybrid_optax._base.checks import is_traced
+from hybrid_optax._engine.divergence import blew_up, ended_higher
+from hybrid_optax._engine.results import History, Result
+from hybrid_optax._engine.setup import State
+from hybrid_optax._jobs.advice import warn_of_divergence
+from hybrid_optax._jobs.devices import replicate
+from hybrid_optax._jobs.driver import Driver
+from hybrid_optax._jobs.work import Work
+from hybrid_optax.methods._wrappers import evaluation_params, iterates_elsewhere
+
+
+def result_of(driver: Driver, *, warns: bool = True) -> Result:
+    """The result at the last record. With `warns`, a run that has diverged warns of it."""
+    state = driver.recorded
+    with driver.placement.tracing():
+        history = History(*state.records, *state.grad_evals)
+        if not driver.done:
+            position = driver.position_of(driver.records_done)
+            taken = slice(np.searchsorted(driver.positions, position, side="right"))
+            entry_axes = (slice(None),) * state.succeeded.ndim
+            history = jax.tree.map(lambda leaf: leaf[*entry_axes, taken], history)
+        params, opt_state, sampled = state.iterate
+        if iterates_elsewhere(opt_state):
+            params = driver.code.jit(_evaluation_params)(driver.work, state)
+        succeeded = _succeeded(driver, history)
+        result = Result(params, sampled, opt_state, history, succeeded, driver.constants)
+        finished = driver.work.finish(result)
+    if warns and has_failed(result):
+        warn_of_divergence(result)
+    return driver.placement.hand_back(finished)
+
+
+def has_failed(result: Result) -> bool:
+    """Whether any entry is known to have diverged. Under a trace, none is."""
+    return not (is_traced(result.succeeded) or np.asarray(result.succeeded).all())
+
+
+def _succeeded(driver: Driver, history: History) -> jax.Array:
+    """Outside `jit`, the closer look is compiled only for a run that ended higher."""
+    state = driver.recorded
+    if driver.records_done == 0:
+        return state.succeeded
+    as_array = jnp.asarray if is_traced(state) else np.asarray
+    loss, norm = as_array(history.loss), as_array(history.grad_norm)
+    with np.errstate(all="ignore"):
+        higher = ended_higher(*((loss[..., i], norm[..., i]) for i in (0, -1)))
+    suspect = (higher & as_array(state.succeeded)).any()
+
+    def closer_look() -> jax.Array:
+        compiled = driver.code.jit(_not_blown_up, static_argnums=(4,))
+        record = np.int32(driver.records_done)
+        work = driver.with_setup(driver.feed.with_any_window()) if driver.feed else driver.work
+        return compiled(work, state, driver.params, record, driver.placement.mesh)
+
+    if is_traced(suspect):
+        return jax.lax.cond(suspect, closer_look, lambda: state.succeeded)
+    return closer_look() if suspect else state.succeeded
+
+
+def _evaluation_params(work: Work, state: State) -> optax.Params:
+    return work.each(lambda _, *point: evaluation_params(*point), state.iterate[:2])
+
+
+def _not_blown_up(
+    work: Work, state: State, start: optax.Params, record: jax.Array, mesh: Mesh | None
+) -> jax.Array:
+    return replicate(state.succeeded & ~work.each(blew_up, (state,), start, record), mesh)

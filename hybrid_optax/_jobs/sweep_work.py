@@ -1,0 +1,139 @@
+"""The kernel, mapped over a sweep's configurations and seeds."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.sharding import Mesh, PartitionSpec
+
+from hybrid_optax._base.trees import pytree, static
+from hybrid_optax._base.types import Arrays, Scalar, T
+from hybrid_optax._engine import kernel
+from hybrid_optax._engine.results import Result
+from hybrid_optax._engine.setup import Setup, State
+from hybrid_optax._jobs.configs import (
+    Configs,
+    Made,
+)
+from hybrid_optax._jobs.contents import Contents, contents_of
+from hybrid_optax._jobs.devices import replicate
+from hybrid_optax._jobs.fingerprint import problem_contents
+from hybrid_optax._jobs.sweep_result import SweepResult
+from hybrid_optax._tracing.capture import Captured
+
+
+@pytree
+class Sweep:
+    """The kernel under `vmap`, with each entry's own parts filled into a common setup.
+
+    Those are made inside the program, so `chunk_size` caps their memory too, and what does not
+    depend on the configuration, such as the data, is held once.
+    """
+
+    setup: Setup
+    maker: Captured[Made]
+    configs: Configs
+    smoothness: Scalar
+    num_seeds: int = static()
+    chunk_size: int | None = static()
+    vectorize_seeds: bool = static()
+    mesh: Mesh | None = static()
+    split_results: bool = static()
+    first_position = 0
+
+    @property
+    def num_configs(self) -> int:
+        return len(next(iter(self.configs.values())))
+
+    def init(self, params: optax.Params) -> State:
+        # Outside the loop, the pass over the data is made once for all configurations.
+        def with_first_record(setup: Setup, params: optax.Params) -> State:
+            return kernel.take_first_record(setup, kernel.init(setup, params))
+
+        return self._arranged(self.each(with_first_record, (), params))
+
+    def advance(self, state: State, begin: jax.Array, end: jax.Array) -> State:
+        return self._arranged(self.each(kernel.advance, (state,), begin, end))
+
+    def has_stopped(self, state: State) -> bool:
+        return False
+
+    def each(self, function: Callable[..., T], own: tuple[Arrays, ...], *shared: Arrays) -> T:
+        num_devices = 1 if self.mesh is None else self.mesh.size
+        per_device = -(-self.num_configs // num_devices)
+        num_chunks = -(-per_device // (self.chunk_size or per_device))
+        width = -(-per_device // num_chunks)
+
+        def on_device(entries: Arrays, sweep: Sweep, shared: tuple[Arrays, ...]) -> T:
+            # The keys are not batched over configurations, so these share their samples.
+            keys = jax.random.split(sweep.setup.key, self.num_seeds)
+
+            def of_config(entry: Arrays) -> T:
+                config, states, estimate = entry
+                method, problem = sweep.maker(
+                    config, sweep.smoothness if estimate is None else estimate
+                )
+                made = dataclasses.replace(
+                    sweep.setup, method=method, problem=problem or sweep.setup.problem
+                )
+
+                def of_seed(seed: Arrays) -> T:
+                    return function(dataclasses.replace(made, key=seed[0]), *seed[1], *shared)
+
+                at_once = self.num_seeds if self.vectorize_seeds else 1
+                return _map(of_seed, (keys, states), at_once)
+
+            return _map(of_config, entries, width)
+
+        if self.mesh is not None:
+            split, whole = PartitionSpec(self.mesh.axis_names), PartitionSpec()
+            on_device = jax.shard_map(
+                on_device,
+                mesh=self.mesh,
+                in_specs=(split, whole, whole),
+                out_specs=split,
+                check_vma=False,
+            )
+        entries = (self.configs, own, self.smoothness if jnp.ndim(self.smoothness) else None)
+        padded = num_devices * num_chunks * width
+        if padded > self.num_configs:
+            repeat_last = np.minimum(np.arange(padded), self.num_configs - 1)
+            entries = jax.tree.map(lambda leaf: leaf[repeat_last], entries)
+        return jax.tree.map(lambda leaf: leaf[: self.num_configs], on_device(entries, self, shared))
+
+    def finish(self, result: Result) -> SweepResult:
+        shape = (self.num_configs, self.num_seeds)
+        constants = jax.tree.map(
+            lambda leaf: jnp.broadcast_to(leaf[..., None], shape), result.constants
+        )
+        configs = {name: x[:, None].repeat(self.num_seeds, 1) for name, x in self.configs.items()}
+        return SweepResult(
+            **vars(dataclasses.replace(result, constants=constants)), configs=configs
+        )
+
+    def contents(self) -> Contents:
+        # Where each configuration has a problem of its own, the maker holds the data.
+        has_data = not jax.tree.leaves(self.setup.problem)
+        made = contents_of("what a configuration makes", self.maker, is_computed=not has_data)
+        return problem_contents(self.setup.problem) | made
+
+    def _arranged(self, state: State) -> State:
+        if self.mesh is None:
+            return state
+        arranged = replicate(state, self.mesh)
+        if self.num_configs % self.mesh.size or not self.split_results:
+            return arranged
+        split = jax.NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names))
+        return arranged._replace(iterate=jax.lax.with_sharding_constraint(state.iterate, split))
+
+
+def _map(function: Callable[[Arrays], T], items: Arrays, width: int) -> T:
+    """Maps over the leading axis, `width` items at a time."""
+    if width == 1:
+        return jax.lax.map(function, items)
+    if width == len(jax.tree.leaves(items)[0]):
+        return jax.vmap(function)(items)
+    return jax.lax.map(function, items, batch_size=width)
