@@ -4,10 +4,8 @@ from pathlib import Path
 import hypothesis
 import jax
 import pytest
+import settings  # noqa: F401
 
-jax.config.update("jax_num_cpu_devices", 4)
-# Compiling is most of the suite's time. Tests on real data turn LLVM's optimizer back on.
-jax.config.update("jax_disable_most_optimizations", True)
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None
 )
@@ -22,6 +20,7 @@ def x64():
 
 @pytest.fixture
 def optimized():
+    """Compiles as users do. Code that is already compiled is reused, so use new shapes."""
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", True)

@@ -15,7 +15,7 @@ import optax
 import pytest
 import scipy.sparse
 from sklearn.datasets import dump_svmlight_file
-from support import ROOT, ROWS, TARGETS, least_squares
+from support import KEY, ROOT, ROWS, START, TARGETS, least_squares
 
 import hybrid_optax as hx
 from hybrid_optax._cli import adam, experiment, lbfgs, lineup, minima
@@ -183,6 +183,8 @@ def test_bundled_data_needs_no_argument(folder):
         (["compare", NAME, "--test-data", "w8a_test"], 1, "both files or both names"),
         (["compare", "regression"], 1, "targets of a regression"),
         (["compare", "three"], 1, "positive with --positive-label."),
+        (["compare", "three", "--positive-label", "7"], 1, "7.0 is not one of the labels"),
+        (["compare", "huge", "--no-normalize"], 1, "Row 1 of the data holds 1e.200"),
         (["compare", "one"], 1, "one class only"),
         (["sweep", NAME, "--epochs", "3", "--c1", "1000", "2000"], 1, r"--c1 must lie in \(0, "),
         (["sweep", NAME, "--epochs", "0.01"], 1, "Raise --epochs, or lower --batch-size."),
@@ -200,6 +202,7 @@ def test_bundled_data_needs_no_argument(folder):
 def test_errors_are_one_line_of_things_to_type(folder, capsys, options, status, message):
     for name, labels in {"regression": (0.5, 1, 2), "three": (1, 2, 3), "one": (1, 1)}.items():
         (folder / name).write_text("".join(f"{label} 1:1\n" for label in labels))
+    (folder / "huge").write_text("1 1:1\n-1 1:1e200\n")
     try:
         found = main(options)
     except SystemExit as exit:
@@ -262,5 +265,8 @@ def test_ctrl_c_while_jax_is_imported(folder):
 
 @pytest.mark.parametrize("name", lineup.METHODS)
 def test_every_name_builds_within_its_budget(name):
-    method = lineup.build(name, least_squares(), 20, None, 300)
-    assert method.num_steps > 1 and method.init_batch_size * method.num_stages < 20 * 24
+    problem, budget = least_squares(), 20 * len(ROWS)
+    method = lineup.build(name, problem, 20, None, 300)
+    # The engine knows a named method's whole cost before it takes a step.
+    high, low = hx.start_run(method, problem, START, KEY, 1)._driver.state.grad_evals
+    assert high[-1] == 0 and budget / 2 < low[-1] <= budget

@@ -9,47 +9,25 @@ import chex
 import jax
 import optax
 import pytest
-import stored
-from support import KEY, ROOT, ROWS, START, TARGETS, least_squares, squares
+import stored_9b2319d as stored
+from small_jobs import JOBS, make_method, start_run, start_sweep
+from support import HELPERS, KEY, ROOT, ROWS, START, TARGETS, least_squares, squares
 
 import hybrid_optax as hx
-
-
-def make_method(c1=1.0, num_steps=20, **options):
-    return hx.methods.hybrid_dl(
-        least_squares(),
-        num_steps=num_steps,
-        num_stages=3,
-        batch_size=2,
-        init_batch_size=9,
-        c1=c1,
-        **options,
-    )
-
-
-def start_run(method=None, problem=None, params=START, key=KEY):
-    return hx.start_run(method or make_method(), problem or least_squares(), params, key, 7)
-
-
-def start_sweep(values=(0.5, 1.0, 2.0)):
-    return hx.start_sweep(make_method, least_squares(), START, KEY, hx.grid(c1=values), 2, 7)
-
-
-JOBS = {"run": start_run, "sweep": start_sweep}
 
 
 @pytest.mark.slow
 def test_killed_jobs_continue_exactly_in_another_process(tmp_path):
     program = f"""
-import os, signal, conftest, test_checkpoints
-for name, start in test_checkpoints.JOBS.items():
+import os, signal, settings, small_jobs
+for name, start in small_jobs.JOBS.items():
     job = start()
     for _ in range(2):
         job.advance(2).save(os.path.join({str(tmp_path)!r}, name))
 job.advance(1)
 os.kill(os.getpid(), signal.SIGKILL)
 """
-    child = subprocess.run([sys.executable, "-c", program], cwd=ROOT / "tests")
+    child = subprocess.run([sys.executable, "-c", program], cwd=HELPERS)
     assert child.returncode == -signal.SIGKILL
     for name, start in JOBS.items():
         job = start().restore(tmp_path / name)

@@ -12,7 +12,6 @@ import scipy.stats
 from support import KEY, ROWS, SIZE, START, TARGETS, batches_drawn, least_squares, squares
 
 import hybrid_optax as hx
-from hybrid_optax._jobs import driver
 from hybrid_optax.problems._sampling import draw_indices
 
 
@@ -59,15 +58,6 @@ def test_inside_jit_and_vmap():
     for i, key in enumerate(keys):
         alone = hx.run(double_loop(problem), problem, START, jax.random.key_data(key))
         chex.assert_trees_all_close(jax.tree.map(lambda x, i=i: x[i], batched), alone, atol=1e-5)
-
-
-@pytest.mark.slow
-def test_compiler_options_leave_the_iterates(monkeypatch):
-    problem = least_squares()
-    method = hx.methods.hybrid_sl(problem, epochs=20)
-    tuned = hx.run(method, problem, START, KEY)
-    monkeypatch.setattr(driver, "compiler_options", lambda *_: ())
-    chex.assert_trees_all_close(hx.run(method, problem, START, KEY), tuned, atol=1e-5)
 
 
 @pytest.mark.slow

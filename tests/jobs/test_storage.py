@@ -11,10 +11,9 @@ import threading
 import numpy as np
 import orbax.checkpoint as orbax
 import pytest
-from support import KEY, ROOT
-from test_checkpoints import start_run
+from small_jobs import large_job, start_run
+from support import HELPERS, ROOT
 
-import hybrid_optax as hx
 from hybrid_optax._jobs import storage
 
 
@@ -120,12 +119,6 @@ def test_a_url_stays_a_url(tmp_path):
     assert storage.location((tmp_path / "a b").as_uri()) == str(tmp_path / "a b")
 
 
-def large_job():
-    problem = hx.finite_sum(lambda x, a: a.mean() * (x @ x), np.ones(3))
-    method = hx.methods.sgd(problem, num_steps=4, step_size=0.1)
-    return hx.start_run(method, problem, np.random.default_rng(0).random(50_000), KEY)
-
-
 @pytest.mark.parametrize("harm", ["flipped", "cut", "about", "no about"])
 def test_damage_is_reported(tmp_path, harm):
     large_job().advance(1).save(tmp_path)
@@ -149,8 +142,8 @@ def test_damage_is_reported(tmp_path, harm):
 @pytest.mark.slow
 def test_a_full_disk_keeps_the_last_save(tmp_path):
     program = f"""
-import resource, signal, conftest, test_storage
-job = test_storage.large_job().advance(1)
+import resource, signal, settings, small_jobs
+job = small_jobs.large_job().advance(1)
 job.save({str(tmp_path)!r})
 signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
 resource.setrlimit(resource.RLIMIT_FSIZE, (9999, 9999))
@@ -160,7 +153,7 @@ except OSError as error:
     print(error.errno, error)
 """
     command = [sys.executable, "-c", program]
-    said = subprocess.run(command, cwd=ROOT / "tests", capture_output=True, text=True).stdout
+    said = subprocess.run(command, cwd=HELPERS, capture_output=True, text=True).stdout
     assert said.startswith(f"{errno.EFBIG} ") and "the disk is full" in said
     assert listing(tmp_path) == ["1"] and large_job().restore(tmp_path).records_done == 1
 

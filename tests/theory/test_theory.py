@@ -127,7 +127,19 @@ def test_printed_mini_batch_constants_fail_where_the_exact_ones_hold():
     step = hx.theory.step_size(smoothness=1, **sizes)
     assert 2 * np.sqrt(c1 / root) / 3 <= step < 2 * c1 / np.sqrt(root) / 3
     assert c1 / root < 1 - beta**2 < 2 * c1 / root
-    assert 1 / (1 + beta) > 1 / 2
+
+
+def test_the_noise_term_needs_one_over_one_plus_beta_and_not_the_printed_half():
+    steps, snapshot, beta = 1000, 1000, 0.9
+    variances = [1 / snapshot]
+    while len(variances) < steps:  # Lemma 2.1, where the params stand still and σ = 1.
+        variances.append(beta**2 * variances[-1] + (1 - beta) ** 2)
+    method = hx.methods.hybrid_sl(
+        NOISY_BOWL, num_steps=steps, init_batch_size=snapshot, beta=beta, smoothness=1
+    )
+    noise_term = hx.methods.bound(method, sigma=1, initial_gap=1e-12)
+    printed = (1 / ((1 - beta) * snapshot * steps) + (1 - beta)) / 2
+    assert printed < np.mean(variances) <= noise_term < 1.01 * np.mean(variances)
 
 
 def test_increasing_sum_gives_the_constant_four():

@@ -6,8 +6,8 @@ import time
 import chex
 import numpy as np
 import pytest
+from small_jobs import JOBS
 from support import KEY, START, least_squares
-from test_checkpoints import JOBS
 
 import hybrid_optax as hx
 from hybrid_optax._jobs import pacing

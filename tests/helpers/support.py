@@ -9,7 +9,8 @@ import optax
 
 import hybrid_optax as hx
 
-ROOT = Path(__file__).parent.parent
+HELPERS = Path(__file__).parent
+ROOT = HELPERS.parents[1]
 KEY = jax.random.key(7)
 SIZE, WIDTH = 24, 4
 _rng = np.random.default_rng(0)

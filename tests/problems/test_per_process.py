@@ -11,7 +11,7 @@ import numpy as np
 import optax
 import pytest
 from sorted_rows import MEMORY, SIZE, START, X, Y, exact, gap, logistic
-from support import KEY, ROOT
+from support import HELPERS, KEY
 
 import hybrid_optax as hx
 
@@ -141,7 +141,7 @@ def two_processes(task, folder):
         command = [sys.executable, "-c", WORKER, f"127.0.0.1:{free.getsockname()[1]}"]
     workers = [
         subprocess.Popen(
-            [*command, str(i), task, folder], stdout=subprocess.PIPE, text=True, cwd=ROOT / "tests"
+            [*command, str(i), task, folder], stdout=subprocess.PIPE, text=True, cwd=HELPERS
         )
         for i in (0, 1)
     ]
