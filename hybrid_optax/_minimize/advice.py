@@ -1,4 +1,4 @@
-"""The warnings of `minimize`, each with its cure."""
+"""The warnings of `minimize`, each of which suggests a remedy."""
 
 import numpy as np
 
@@ -10,8 +10,9 @@ from hybrid_optax._newton.objective import Tolerance
 from hybrid_optax._newton.status import NON_FINITE, RUNNING, STALLED, STATUSES
 from hybrid_optax._transforms.newton.transformation import HybridNewtonState
 
-_FAR_ABOVE = 100
-_CURES = {
+# The gap that rounding can leave earns a warning only above this multiple of the tolerance.
+_WARNING_FACTOR = 100
+_REMEDIES = {
     STATUSES[RUNNING]: (
         "Raise `max_epochs` or `tol`. If the loss falls without end, it has no minimum: add a "
         "penalty."
@@ -26,26 +27,27 @@ _CURES = {
 }
 
 
-def warn_of_spent_stream(result: MinimizeResult) -> None:
-    """For a fit that has no exact gradient."""
+def warn_unless_stream_converged(result: MinimizeResult) -> None:
+    """Warns if a fit on a stream did not converge, and quotes its estimated gap if it has one."""
     if result.status != STATUSES[RUNNING]:
         warn_unless_converged(result)
         return
-    cure = "raise `max_epochs`, or fix a sample and pass that to hx.finite_sum."
-    reason = f"The run was too short to estimate its gap, or found no curvature: {cure}"
+    remedy = "raise `max_epochs`, or fix a sample and pass that to hx.finite_sum."
+    reason = f"The run was too short to estimate its gap, or found no curvature: {remedy}"
     for state in nodes_of_type(result.opt_state, HybridNewtonState):
         if np.isfinite(state.gap):
             reason = (
                 f"The estimated gap f − f* is {float(state.gap):.2g}. If that will do, pass about "
-                f"four times as much as `atol`, since a check costs samples too. Otherwise {cure}"
+                f"four times as much as `atol`, since a check costs samples too. Otherwise {remedy}"
             )
     warn_unless_converged(result, reason)
 
 
 def warn_unless_converged(result: MinimizeResult, reason: str | None = None) -> None:
-    if result.status not in _CURES:  # `converged` would compile two more programs.
+    """Warns if the fit did not converge. `reason` replaces the usual advice for its status."""
+    if result.status not in _REMEDIES:  # Reading `converged` would compile two more programs.
         return
-    reason = reason or _CURES[str(result.status)]
+    reason = reason or _REMEDIES[str(result.status)]
     loss = np.asarray(result.history.loss)
     warn(
         f"minimize did not converge ({result.status}): the loss went from {loss[0]:.6g} to "
@@ -53,15 +55,20 @@ def warn_unless_converged(result: MinimizeResult, reason: str | None = None) -> 
     )
 
 
-def warn_of_coarse_limit(loss: float, limit: float, tolerance: Tolerance, epsilon: float) -> None:
-    """For a fit that has ended at the limit of its dtype, which can leave a gap of `limit`."""
-    single = np.finfo(np.float32)
-    allowed, is_float64 = tolerance.relative * abs(loss) + tolerance.absolute, epsilon < single.eps
-    asks_for_the_limit = tolerance.relative == 0 and tolerance.absolute == 0
+def warn_if_dtype_too_coarse(
+    loss: float, limit: float, tolerance: Tolerance, epsilon: float
+) -> None:
+    """Warns if a fit ended at the limit of its dtype, and that limit is far above the tolerance.
+
+    `limit` is the gap that rounding can leave, and `epsilon` is the params' machine epsilon.
+    """
+    float32 = np.finfo(np.float32)
+    allowed, is_float64 = tolerance.relative * abs(loss) + tolerance.absolute, epsilon < float32.eps
+    is_zero_tolerance = tolerance.relative == 0 and tolerance.absolute == 0
     # No relative tolerance can be met on a loss of zero, and no finer dtype would change that.
-    is_finest = is_float64 or limit < single.tiny / single.eps**2
-    is_perfect_fit = is_finest and abs(loss) <= _FAR_ABOVE * limit
-    if limit <= _FAR_ABOVE * allowed or asks_for_the_limit or is_perfect_fit:
+    is_precise_enough = is_float64 or limit < float32.tiny / float32.eps**2
+    is_perfect_fit = is_precise_enough and abs(loss) <= _WARNING_FACTOR * limit
+    if limit <= _WARNING_FACTOR * allowed or is_zero_tolerance or is_perfect_fit:
         return
     warn(
         f"minimize reached the limit of the dtype: rounding can leave the loss of {loss:.6g} up to "

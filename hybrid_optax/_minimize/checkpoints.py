@@ -1,4 +1,4 @@
-"""Saves and restores Newton's steps, and reads what the first format of a fit held."""
+"""Saves and restores Newton's method on a finite sum, and reads fits saved in format 1."""
 
 import dataclasses
 import functools
@@ -23,8 +23,8 @@ from hybrid_optax._jobs.fingerprint import (
     probe,
     problem_contents,
 )
-from hybrid_optax._minimize.fit import Fit, Progress, Records, unevaluated, with_room
-from hybrid_optax._minimize.limits import Limits, smaller_budget
+from hybrid_optax._minimize.fit import Fit, Progress, Records, padded_to_budget, unevaluated_fit
+from hybrid_optax._minimize.limits import Limits, smaller_budget_error
 from hybrid_optax._minimize.stages import affordable_stages
 from hybrid_optax._minimize.task import Task
 from hybrid_optax._newton.status import DTYPE, RUNNING, TOLERANCE
@@ -33,11 +33,19 @@ from hybrid_optax.problems._batches import ValueAndGrad
 from hybrid_optax.problems._problem import Problem, evaluation_request
 
 _SECONDS_BETWEEN_SAVES = 0.3
-_SOLVER = ".iterate.opt_state"
+_SOLVER_PATH = ".iterate.opt_state"  # Where format 1 keeps the solver's state.
 
 
-class Saves:
-    """The checkpoints of one fit. `problem` and `start` are the user's own."""
+class Checkpoints:
+    """The checkpoint directory of one fit on a finite sum.
+
+    `problem` and `start` are the user's, before standardization.
+
+    Attributes:
+        is_resumed: Whether the directory held a save when the fit began.
+        limits: The tolerance and the budget of this call.
+        earlier_limits: Those stored with the last save, or `limits` if there are none.
+    """
 
     def __init__(
         self,
@@ -55,37 +63,41 @@ class Saves:
         self.limits = Limits(task.tolerance, task.budget)
         self.earlier_limits = self._latest and Limits.saved_in(self._latest[1]) or self.limits
         if task.budget < self.earlier_limits.budget:
-            raise smaller_budget(directory)
+            raise smaller_budget_error(directory)
 
     @property
-    def is_of_newton(self) -> bool:
+    def has_newton_state(self) -> bool:
+        """Whether the last save holds the state of Newton's method, as opposed to the stages."""
         return self._latest is not None and any(
             row[0] == ".state.point.x" for row in self._latest[1]["arrays"]
         )
 
     @property
-    def is_of_format_1(self) -> bool:
+    def is_format_1(self) -> bool:
         return self._latest is not None and self._latest[1]["format_version"] == 1
 
     def restore(self) -> Fit | None:
-        """Newton's steps as they were saved, or None if they have not begun."""
-        if not self.is_of_newton and self._task.plan.has_stages:
+        """Returns the saved state of Newton's method, or None if the fit had not reached it."""
+        if not self.has_newton_state and self._task.plan.has_stages:
             return None
         earlier = dataclasses.replace(self._task, budget=self.earlier_limits.budget)
         start = self._placement.to_host(Progress(self._start))
-        like = jax.tree.map(np.asarray, unevaluated(earlier, start))
+        like = jax.tree.map(np.asarray, unevaluated_fit(earlier, start))
         found = checkpoint.restore(self._directory, like, self._identity)
         if found is None:
             return None
         fit = jax.tree.map(np.array, found[1])
-        return fit._replace(records=with_room(self._task, fit.records))
+        return fit._replace(records=padded_to_budget(self._task, fit.records))
 
     def tidy(self) -> None:
-        """For a fit that may end without another save."""
+        """Removes unfinished and superseded saves, for a fit that may end without saving again."""
         checkpoint.tidy(self._directory)
 
-    def offer(self, fit: Fit, is_last: bool) -> None:
-        """Saves a few times a second at most, or always if a source could fail."""
+    def save_if_due(self, fit: Fit, is_last: bool) -> None:
+        """Saves the fit if this is its last iteration, or enough time has passed since a save.
+
+        If the data is out of core it always saves, because reading the source can fail.
+        """
         waited = self._placement.agree_on(time.monotonic() - self._saved_at)
         if is_last or self._is_out_of_core or waited > _SECONDS_BETWEEN_SAVES:
             self._save(jax.tree.map(np.asarray, fit))
@@ -94,27 +106,27 @@ class Saves:
     def _save(self, fit: Fit) -> None:
         latest = checkpoint.latest_save(self._directory)
         superseded, number = None, int(fit.num_records) - 1
-        if latest is not None:  # Format 1 could number a save far beyond its records.
+        if latest is not None:  # A save in format 1 can have a number far above its record count.
             number = max(number, latest[0] + 1)
             superseded = latest[0] if self._saved_at == -np.inf else None
         checkpoint.save(self._directory, fit, number, self._identity, superseded)
 
-    def migrated(self) -> Progress:
-        """A fit of format 1, in the user's units."""
+    def read_format_1(self) -> Progress:
+        """Reads a fit that was saved in format 1. The params are in the user's units."""
         assert self._latest is not None
         identity, task = self._identity, self._task
         sizes = affordable_stages(self._problem, task.penalty, task.budget)._asdict()
-        stages = sizes.pop("num_stages")
+        num_stages = sizes.pop("num_stages")
         identity = identity._replace(exact=identity.exact | sizes)
         arrays = checkpoint.read_by_path(self._directory, self._latest[0], identity)
 
-        def read(prefix: str, like: Arrays, axes: int = 0) -> Arrays:
+        def read(prefix: str, like: Arrays, leading_axes: int = 0) -> Arrays:
             wanted = {
                 prefix + jax.tree_util.keystr(path): (leaf.shape, leaf.dtype)
                 for path, leaf in jax.tree.leaves_with_path(like)
             }
             saved = {
-                path: (leaf.shape[axes:], leaf.dtype)
+                path: (leaf.shape[leading_axes:], leaf.dtype)
                 for path, leaf in arrays.items()
                 if path.startswith(prefix)
             }
@@ -122,37 +134,39 @@ class Saves:
                 raise checkpoint.another_job(self._directory, f"it has {saved}, not {wanted}")
             return jax.tree.unflatten(jax.tree.structure(like), [arrays[path] for path in wanted])
 
-        if len(arrays.get(".records.loss", ())) > stages:
-            raise smaller_budget(self._directory)
-        params = read(f"{_SOLVER}.inner.best_params", task.coordinates.like)
+        if len(arrays.get(".records.loss", ())) > num_stages:
+            raise smaller_budget_error(self._directory)
+        params = read(f"{_SOLVER_PATH}.inner.best_params", task.coordinates.like)
         if (task.penalty is not None) != any(".proximal." in path for path in arrays):
             raise checkpoint.another_job(self._directory, "only one of the two has a `penalty`")
         records = Records(
             arrays[".records.loss"],
             arrays[".records.grad_norm"],
-            read(".records.metrics", task.record_metrics, axes=1),
+            read(".records.metrics", task.record_metrics, leading_axes=1),
             arrays[".grad_evals[0]"],
             arrays[".grad_evals[1]"],
         )
-        claim = int(arrays[f"{_SOLVER}.status"])
-        status = claim if claim in (TOLERANCE, DTYPE) else RUNNING
-        head = Progress(params, records, arrays[f"{_SOLVER}.snapshots"], status)
-        return self._placement.to_host(head)
+        saved_status = int(arrays[f"{_SOLVER_PATH}.status"])
+        status = saved_status if saved_status in (TOLERANCE, DTYPE) else RUNNING
+        progress = Progress(params, records, arrays[f"{_SOLVER_PATH}.snapshots"], status)
+        return self._placement.to_host(progress)
 
     @functools.cached_property
     def _identity(self) -> Identity:
+        """The description that a checkpoint compares to tell this fit from another."""
         task = self._task
         exact = {
             "problem.size": self._problem.size,
             "key": np.asarray(jax.random.key_data(task.key)).tolist(),
         }
-        numbers = {name: np.ravel(own).tolist() for name, own in self._probed().items()}
+        numbers = {name: np.ravel(value).tolist() for name, value in self._probed().items()}
         contents = problem_contents(self._unstandardized.problem)
         contents |= contents_of("the penalty", task.penalty)
         return Identity(exact, numbers, contents, NEWEST_FORMAT, self.limits.as_saved())
 
     @functools.cached_property
     def _unstandardized(self) -> Task:
+        """The task with the user's problem in the place of the standardized one."""
         if self._task.standardization is None:
             return self._task
         requests = [evaluation_request(self._problem)]
@@ -161,12 +175,13 @@ class Saves:
         return dataclasses.replace(self._task, problem=captured)
 
     def _probed(self) -> dict[str, jax.Array]:
+        """Returns the fingerprint of the start, the problem and the penalty at a probe point."""
         code = CompiledCode.of(self._task)
         with self._placement.tracing():
             start = code.jit(feasible)(self._task.penalty, self._start)
             point = code.jit(probe)(start)
 
-        def at(point: optax.Params) -> dict[str, jax.Array]:
+        def fingerprint_at(point: optax.Params) -> dict[str, jax.Array]:
             streamed = None
             if self._is_out_of_core:
                 streamed = self._placement.put(self._problem.evaluate(point))
@@ -174,10 +189,10 @@ class Saves:
                 compiled = code.jit(_fingerprint, static_argnums=(0,))
                 return compiled(self._placement.mesh, self._unstandardized, start, point, streamed)
 
-        measured = at(point)
+        measured = fingerprint_at(point)
         # A probe where the loss is undefined would match any data.
         if not np.isfinite(measured[PROBLEM]).all():
-            measured[PROBLEM_AT_START] = at(start)[PROBLEM]
+            measured[PROBLEM_AT_START] = fingerprint_at(start)[PROBLEM]
         return measured
 
 
@@ -188,8 +203,12 @@ def _fingerprint(
     point: optax.Params,
     streamed: ValueAndGrad | None,
 ) -> dict[str, jax.Array]:
-    found = of_problem(start, streamed or task.problem.evaluate(point))
+    """Returns named numbers that identify the start, and the problem and penalty at `point`.
+
+    `streamed` is the loss and gradient at `point` if the data is out of core, and otherwise None.
+    """
+    numbers = of_problem(start, streamed or task.problem.evaluate(point))
     if task.penalty is not None:
-        moved = optax.tree.norm(task.penalty.prox(point, 1.0))
-        found["the penalty"] = jnp.stack([task.penalty.value(point) + 0 * moved, moved])
-    return replicate(found, mesh)
+        prox_norm = optax.tree.norm(task.penalty.prox(point, 1.0))
+        numbers["the penalty"] = jnp.stack([task.penalty.value(point) + 0 * prox_norm, prox_norm])
+    return replicate(numbers, mesh)

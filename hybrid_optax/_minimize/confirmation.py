@@ -1,7 +1,7 @@
-"""Measures the gap of an expectation on fresh samples, by a Newton step.
+"""Measures the gap f − f* of an expectation on fresh samples, by a Newton step.
 
-Half of the samples give the step z = H⁻¹g. The other half give ⟨g, z⟩/2, which estimates f − f*
-without the upward bias that noise would add if one g served twice.
+Half of the samples give the step z = H⁻¹g. The other half give a second gradient g, and ⟨g, z⟩/2
+estimates the gap. Using one gradient for both would let its noise bias the estimate upward.
 """
 
 from collections.abc import Callable
@@ -25,31 +25,35 @@ from hybrid_optax.problems._problem import Problem
 MARGIN = 3
 """A gap is confirmed once the samples rule out this multiple of the tolerance."""
 
-_DEVIATIONS = 1.645  # One-sided, at 5%.
-_GRADIENTS_A_PRODUCT, _FEWEST_ROWS_A_PARAM = 32, 8
-_MOST_GAIN = 30
+_Z_SCORE = 1.645  # The normal quantile for a one-sided test at the 5% level.
+# The Hessian's sample has one batch for every 32 gradient batches, and at least 8 rows per param.
+_GRADIENT_BATCHES_PER_HESSIAN_BATCH, _MIN_ROWS_PER_PARAM = 32, 8
+# Conjugate gradients have converged once a pessimistic bound on the remaining decrease is below
+# this multiple of the allowed gap. They may stop sooner if the decrease so far is above it.
+_SOLVE_TOLERANCE = 30
 
 
 class Sampler(NamedTuple):
-    """Numbered batches that no other part of the fit draws."""
+    """A numbered sequence of batches that no other part of the fit draws."""
 
     problem: Problem
     key: jax.Array
     batch_size: int
 
     def value_and_grad(self, params: optax.Params, number: jax.Array) -> ValueAndGrad:
+        """Returns the loss and gradient on the batch with this number."""
         drawn = self.problem.draw(jax.random.fold_in(self.key, number), (self.batch_size,), True)
         return widen(self.problem.value_and_grad(params, self.problem.fetch(drawn)))
 
 
 class Verdict(NamedTuple):
-    """What fresh samples have shown.
+    """The outcome of a convergence check on fresh samples.
 
     Attributes:
-        is_met: Whether they confirm the tolerance.
+        is_met: Whether the samples confirm the tolerance.
         gap: Their estimate of f − f*, or infinity if they show no minimum nearby.
-        gradients: The batches of gradients that it took.
-        products: The batches of Hessian-vector products.
+        gradients: The number of batch gradients that the check computed.
+        products: The number of batch Hessian-vector products that it computed.
     """
 
     is_met: jax.Array
@@ -65,43 +69,50 @@ def confirm(
     tolerance: Tolerance,
     num_batches: jax.Array,
 ) -> Verdict:
-    """It takes at most `num_batches` of gradients. With none, it costs and confirms nothing."""
+    """Tests whether the gap at `params` is below `MARGIN` times the tolerance.
+
+    It computes at most `num_batches` batch gradients. With 0, it costs nothing and confirms
+    nothing.
+    """
     half, dtype = num_batches // 2, real_dtype(params)
     zero = jnp.zeros([], dtype)
 
-    def both(number: jax.Array) -> ValueAndGrad:
+    def on_batch(number: jax.Array) -> ValueAndGrad:
         return sampler.value_and_grad(params, number)
 
-    loss, gradient = mean_over(both, 0, half, (zero, widen(params)))
+    loss, gradient = mean_over(on_batch, 0, half, (zero, widen(params)))
     allowed = tolerance.at(loss).astype(dtype)
-    fewest = -(-_FEWEST_ROWS_A_PARAM * optax.tree.size(params) // sampler.batch_size)
-    size = jnp.clip(num_batches // _GRADIENTS_A_PRODUCT, fewest, half)
+    min_batches = -(-_MIN_ROWS_PER_PARAM * optax.tree.size(params) // sampler.batch_size)
+    hessian_batches = jnp.clip(
+        num_batches // _GRADIENT_BATCHES_PER_HESSIAN_BATCH, min_batches, half
+    )
 
     def product(direction: optax.Params) -> optax.Updates:
-        def of_batch(number: jax.Array) -> optax.Updates:
+        def product_on_batch(number: jax.Array) -> optax.Updates:
             return value_and_slope(
                 lambda x: sampler.value_and_grad(x, number)[1], params, direction
             )[1]
 
-        return mean_over(of_batch, 2 * half, size, gradient)
+        return mean_over(product_on_batch, 2 * half, hessian_batches, gradient)
 
-    step, gain, is_solved, products = _newton_step(product, gradient, preconditioner, allowed)
+    step, decrease, is_solved, products = _newton_step(product, gradient, preconditioner, allowed)
 
     is_solved &= (half > 0) & (allowed > 0)
 
     def moments(number: jax.Array) -> jax.Array:
-        own = jnp.real(optax.tree.vdot(both(number)[1], step)) / 2
-        return jnp.stack([own, own**2])
+        estimate = jnp.real(optax.tree.vdot(on_batch(number)[1], step)) / 2
+        return jnp.stack([estimate, estimate**2])
 
-    # `gap` and `gain` are in units of `allowed`.
+    # `gap` and `decrease` are in units of `allowed`.
     second_half = half * is_solved
-    gap, square = mean_over(moments, half, second_half, jnp.zeros(2, dtype))
-    # Each half adds variance in proportion to the gap, which is taken as the one to rule out.
-    per_gap = ratio(square - gap**2, gain * half, 0)
-    variance = per_gap * (MARGIN + jnp.maximum(gain, MARGIN))
-    is_met = is_solved & (gap + _DEVIATIONS * jnp.sqrt(jnp.maximum(variance, 0)) <= MARGIN)
+    gap, mean_square = mean_over(moments, half, second_half, jnp.zeros(2, dtype))
+    # Each half adds variance in proportion to the true gap. The test takes that gap to be `MARGIN`,
+    # the value to rule out, and for one half the predicted decrease if that is larger.
+    variance_per_gap = ratio(mean_square - gap**2, decrease * half, 0)
+    variance = variance_per_gap * (MARGIN + jnp.maximum(decrease, MARGIN))
+    is_met = is_solved & (gap + _Z_SCORE * jnp.sqrt(jnp.maximum(variance, 0)) <= MARGIN)
     gap = jnp.where(is_solved, gap * allowed, jnp.inf)
-    return Verdict(is_met, gap, half + second_half, products * size)
+    return Verdict(is_met, gap, half + second_half, products * hessian_batches)
 
 
 def _newton_step(
@@ -110,7 +121,12 @@ def _newton_step(
     preconditioner: PreconditionerState,
     allowed: jax.Array,
 ) -> tuple[optax.Params, jax.Array, jax.Array, jax.Array]:
-    """H⁻¹g and its gain, both over `allowed`, whether it was found, and the products taken."""
+    """Solves for the Newton step by preconditioned conjugate gradients.
+
+    Returns:
+        The step H⁻¹g and its predicted decrease ⟨g, H⁻¹g⟩/2, both divided by `allowed`; whether the
+            solve converged; and the number of calls of `product`.
+    """
     metric = Metric(preconditioner, optax.tree.ones_like(gradient, bool))
     whitened = Coordinates.of(metric.whiten(gradient))
     eigenvalue = jnp.where(preconditioner.mean_eigenvalue > 0, preconditioner.mean_eigenvalue, 1)
@@ -121,10 +137,10 @@ def _newton_step(
         return whitened.ravel(metric.whiten(change)) / eigenvalue
 
     b = whitened.ravel(metric.whiten(gradient)) / unit
-    goal = Goal(jnp.asarray(_MOST_GAIN), jnp.zeros([]), whitened.epsilon, False)
-    found = solve(None, operator, b, goal)
-    step = metric.to_move(whitened.unravel(found.x / unit), gradient)
-    return step, found.gain, found.complete, found.products
+    goal = Goal(jnp.asarray(_SOLVE_TOLERANCE), jnp.zeros([]), whitened.epsilon, False)
+    solution = solve(None, operator, b, goal)
+    step = metric.to_move(whitened.unravel(solution.x / unit), gradient)
+    return step, solution.gain, solution.complete, solution.products
 
 
 def mean_over(
@@ -133,10 +149,10 @@ def mean_over(
     count: jax.Array | int,
     like: Arrays,
 ) -> Arrays:
-    """The mean of `count` terms from the number `first` on."""
+    """Returns the mean of `term(first)`, ..., `term(first + count - 1)`, shaped as `like`."""
 
     def add(index: jax.Array, mean: Arrays) -> Arrays:
-        share = 1 / (index + 1).astype(real_dtype(like))
-        return copy_like(optax.incremental_update(term(first + index), mean, share), like)
+        weight = 1 / (index + 1).astype(real_dtype(like))
+        return copy_like(optax.incremental_update(term(first + index), mean, weight), like)
 
     return jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), add, optax.tree.zeros_like(like))

@@ -1,4 +1,4 @@
-"""The params as one real vector, in JAX or on the host."""
+"""Converts between a pytree of params and one real vector, in JAX or in NumPy."""
 
 import itertools
 import math
@@ -15,9 +15,15 @@ from hybrid_optax._newton.arrays import Array, namespace
 
 
 class Coordinates(NamedTuple):
-    """A complex leaf gives its real parts, then its imaginary parts.
+    """The layout of the params in one real vector.
 
-    `dtype` is the vector's, and `epsilon` is that of the coarsest leaf.
+    A complex leaf contributes its real parts, then its imaginary parts.
+
+    Attributes:
+        structure: The params' tree structure.
+        leaves: The shape and dtype of each leaf.
+        dtype: The vector's dtype.
+        epsilon: The machine epsilon of the least precise leaf.
     """
 
     structure: PyTreeDef
@@ -32,12 +38,12 @@ class Coordinates(NamedTuple):
 
     @property
     def like(self) -> optax.Params:
-        """The params' shapes and dtypes."""
+        """A pytree of the params' shapes and dtypes."""
         return jax.tree.unflatten(self.structure, self.leaves)
 
     @property
     def size(self) -> int:
-        return sum(map(_numbers_in, self.leaves))
+        return sum(map(_real_size, self.leaves))
 
     @property
     def is_real(self) -> bool:
@@ -51,8 +57,11 @@ class Coordinates(NamedTuple):
         return xp.concatenate([xp.ravel(part).astype(self.dtype) for part in parts])
 
     def unravel(self, vector: Array, *, rounded: bool = True) -> optax.Params:
-        """In the params' dtypes, or unless `rounded` in at least float32."""
-        bounds = itertools.pairwise(itertools.accumulate(map(_numbers_in, self.leaves), initial=0))
+        """Returns the vector as a pytree in the params' dtypes.
+
+        With `rounded=False`, a leaf that is narrower than float32 is returned in float32.
+        """
+        bounds = itertools.pairwise(itertools.accumulate(map(_real_size, self.leaves), initial=0))
         leaves = []
         for like, (start, stop) in zip(self.leaves, bounds, strict=True):
             part, half = vector[start:stop], (stop - start) // 2
@@ -63,14 +72,17 @@ class Coordinates(NamedTuple):
         return jax.tree.unflatten(self.structure, leaves)
 
     def round(self, vector: jax.Array) -> jax.Array:
-        """To what the params can hold. A cast would not do, as XLA may keep the extra digits."""
+        """Rounds the vector to values that the params' dtypes can represent.
+
+        Casting there and back would not do, because XLA may keep the extra digits.
+        """
         if all(leaf.dtype == self.dtype for leaf in self.leaves):
             return vector
-        bounds = itertools.accumulate(map(_numbers_in, self.leaves[:-1]))
+        bounds = itertools.accumulate(map(_real_size, self.leaves[:-1]))
         parts = zip(jnp.split(vector, list(bounds)), self.leaves, strict=True)
         infos = ((part, jnp.finfo(like.dtype)) for part, like in parts)
         return jnp.concatenate([jax.lax.reduce_precision(x, i.nexp, i.nmant) for x, i in infos])
 
 
-def _numbers_in(leaf: jax.ShapeDtypeStruct) -> int:
+def _real_size(leaf: jax.ShapeDtypeStruct) -> int:
     return math.prod(leaf.shape) * (2 if leaf.dtype.kind == "c" else 1)

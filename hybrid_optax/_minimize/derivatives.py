@@ -1,4 +1,4 @@
-"""Keeps JAX's differentiation out of `minimize`'s loop, and gives its result a derivative."""
+"""Gives the result of `minimize` a derivative, so that JAX need not differentiate its loop."""
 
 import jax
 import jax.numpy as jnp
@@ -10,50 +10,60 @@ from hybrid_optax._minimize.advice import (
     warn_of_unsolved_derivative,
 )
 from hybrid_optax._minimize.fit import Progress
-from hybrid_optax._minimize.implicit import Found, Outcome, Reports, outcome_of
+from hybrid_optax._minimize.implicit import (
+    FailureCallbacks,
+    FitSolution,
+    Optimum,
+    differentiable_optimum,
+)
 from hybrid_optax._minimize.result import MinimizeResult
 from hybrid_optax._minimize.task import Task
 from hybrid_optax._newton.status import DTYPE, TOLERANCE
 
-_REPORTS = Reports(warn_of_unconverged_derivative, warn_of_unsolved_derivative)
+_WARNINGS = FailureCallbacks(warn_of_unconverged_derivative, warn_of_unsolved_derivative)
 
 
 def differentiable(task: Task, fit: Progress) -> Progress:
-    """The same numbers. Nothing more is computed unless a derivative is asked for."""
+    """Returns `fit` with the same values, but differentiable with respect to the task.
+
+    The params, and the last record's loss and metrics, get a derivative. Nothing more is computed
+    unless one is asked for.
+    """
     if not is_traced(task):
         return fit
     assert fit.records is not None
     records, status = fit.records, jnp.asarray(fit.status)
     last = jax.tree.map(lambda column: column[fit.num_records - 1], (records.loss, records.metrics))
-    found = Found(
-        Outcome(fit.params, *last),
+    solution = FitSolution(
+        Optimum(fit.params, *last),
         (status == TOLERANCE) | (status == DTYPE),
         min(-(-task.budget // task.problem.evaluation_size), MAX_STEPS),
     )
-    outcome = CompiledCode.of(task).jit(_outcome)(task, found)
+    optimum = CompiledCode.of(task).jit(_optimum)(task, solution)
     loss, metrics = jax.tree.map(
-        lambda column, own: jnp.asarray(column).at[fit.num_records - 1].set(own),
+        lambda column, value: jnp.asarray(column).at[fit.num_records - 1].set(value),
         (records.loss, records.metrics),
-        tuple(outcome[1:]),
+        tuple(optimum[1:]),
     )
-    return fit._replace(params=outcome.params, records=records._replace(loss=loss, metrics=metrics))
+    return fit._replace(params=optimum.params, records=records._replace(loss=loss, metrics=metrics))
 
 
 def without_derivative(result: MinimizeResult) -> MinimizeResult:
-    return _refusing(result) if is_traced(result) else result
+    """Returns the result unchanged, except that differentiating it raises a `ValueError`."""
+    return _not_differentiable(result) if is_traced(result) else result
 
 
-def _outcome(task: Task, found: Found) -> Outcome:
-    return outcome_of(_REPORTS, task, found)
+def _optimum(task: Task, solution: FitSolution) -> Optimum:
+    return differentiable_optimum(_WARNINGS, task, solution)
 
 
 @jax.custom_jvp
-def _refusing(result: MinimizeResult) -> MinimizeResult:
+def _not_differentiable(result: MinimizeResult) -> MinimizeResult:
     return result
 
 
-@_refusing.defjvp
-def _refuse(primals: object, tangents: object) -> tuple[MinimizeResult, MinimizeResult]:
+@_not_differentiable.defjvp
+def _raise_on_jvp(primals: object, tangents: object) -> tuple[MinimizeResult, MinimizeResult]:
     raise ValueError(
         "minimize has a derivative only on a finite sum whose loss takes no key. Fix a sample, and "
         "pass it to hx.finite_sum."

@@ -1,4 +1,7 @@
-"""The loop of Newton's steps, with its records and its budget, under a trace or on the host."""
+"""The loop of Newton's method, with its records and its budget.
+
+The same code runs on NumPy arrays on the host, and on JAX arrays under a trace.
+"""
 
 import functools
 from typing import NamedTuple
@@ -10,7 +13,7 @@ import optax
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._engine.cost import WORD
 from hybrid_optax._minimize import oracles
-from hybrid_optax._minimize.measuring import Measurer
+from hybrid_optax._minimize.evaluator import Evaluator
 from hybrid_optax._minimize.task import Task, user_gradient
 from hybrid_optax._newton import iteration, prox_maps, secant
 from hybrid_optax._newton.arrays import Array, dot, length, namespace
@@ -19,12 +22,23 @@ from hybrid_optax._newton.objective import Point
 from hybrid_optax._newton.status import DTYPE, RUNNING, STALLED, STUCK, TOLERANCE
 from hybrid_optax._newton.trial import resolution
 
-_MOST_RECORDS = 2**24
-_PRODUCTS_A_PASS, _FEWEST_PASSES_FOR_PRODUCTS = 5, 1000
+_MAX_RECORDS = 2**24
+# A fit may take 5 Hessian-vector products for each pass in its budget, and at least 5,000.
+_PRODUCTS_PER_PASS, _MIN_PASSES_FOR_PRODUCTS = 5, 1000
 
 
 class Records(NamedTuple):
-    """The columns of a `History`, with room for all that the budget allows."""
+    """The columns of a `History`, allocated for as many records as the budget allows.
+
+    Attributes:
+        loss: The lowest f + ψ so far.
+        grad_norm: The norm of the gradient, or with a penalty of the gradient mapping.
+        metrics: The values of the user's metrics.
+        evals_high: The single-sample gradients spent so far, divided by `WORD`.
+        evals_low: The remainder of that division.
+        products: The Hessian-vector products on all rows so far. None before Newton's method.
+        matrices: The Hessian matrices computed so far. None before Newton's method.
+    """
 
     loss: Array
     grad_norm: Array
@@ -36,12 +50,12 @@ class Records(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """How far a fit has come, whichever method took it there.
+    """How far a fit has come, in a form that the stages and Newton's method share.
 
     Attributes:
-        params: The best so far.
-        records: Those so far, if any.
-        num_records: How many of them are in use.
+        params: The best params so far.
+        records: The records so far, or None if there are none.
+        num_records: How many of the records are in use.
         status: `RUNNING`, unless the fit has ended.
         evaluated: f + ψ, ψ and ∇f at `params`, if they are known.
     """
@@ -55,7 +69,14 @@ class Progress(NamedTuple):
 
 # A checkpoint stores these leaves under the names of their fields.
 class Fit(NamedTuple):
-    """Newton's steps in progress. The first `num_records` records are in use."""
+    """The state that the loop of Newton's method carries.
+
+    Attributes:
+        state: The best point so far, with its scales, the damping and the status.
+        secants: The state of BFGS, or None if the plan has no secant steps.
+        records: The records, with unused ones at the end.
+        num_records: How many of the records are in use.
+    """
 
     state: NewtonState
     secants: secant.Secants | None
@@ -63,26 +84,29 @@ class Fit(NamedTuple):
     num_records: Array
 
 
-def begin(measurer: Measurer, start: Progress) -> Fit:
-    """It evaluates and records the start, unless that is known."""
-    fit = unevaluated(measurer.task, start)
+def start_fit(evaluator: Evaluator, start: Progress) -> Fit:
+    """Returns the loop's first state. It evaluates and records the start, unless that is done."""
+    fit = unevaluated_fit(evaluator.task, start)
     if start.evaluated is not None:
         return fit
-    state = iteration.start_at(measurer.evaluate(fit.state.point.x))
-    return _recorded(measurer, fit._replace(state=state), 0, 0, is_start=True)
+    state = iteration.start_at(evaluator.evaluate(fit.state.point.x))
+    return _append_record(evaluator, fit._replace(state=state), 0, 0, is_start=True)
 
 
-def unevaluated(task: Task, start: Progress) -> Fit:
-    """Unless the start is known, only the shapes of its loss and gradient are right."""
+def unevaluated_fit(task: Task, start: Progress) -> Fit:
+    """Returns the loop's first state without evaluating the loss.
+
+    The loss and gradient are placeholder zeros unless `start.evaluated` holds them.
+    """
     x = task.coordinates.ravel(start.params)
     xp = namespace(x)
-    zero, none = xp.zeros([], x.dtype), xp.zeros([], "int32")
+    zero, zero_count = xp.zeros([], x.dtype), xp.zeros([], "int32")
     point = Point(x, zero, zero, xp.zeros_like(x))
     if start.evaluated is not None:
         loss, penalty = (xp.asarray(value, x.dtype) for value in start.evaluated[:2])
         point = Point(x, loss, penalty, task.coordinates.ravel(start.evaluated[2]))
     if start.records is None:
-        blank = Records(zero, zero, task.record_metrics, none, none)
+        blank = Records(zero, zero, task.record_metrics, zero_count, zero_count)
         records = jax.tree.map(lambda like: xp.zeros((0, *like.shape), like.dtype), blank)
     else:
         loss, norm = (xp.asarray(column, x.dtype) for column in start.records[:2])
@@ -93,119 +117,130 @@ def unevaluated(task: Task, start: Progress) -> Fit:
     return Fit(
         iteration.start_at(point, start.status),
         secant.no_secants(x) if task.plan.has_secants else None,
-        with_room(task, records),
+        padded_to_budget(task, records),
         xp.asarray(start.num_records, "int32"),
     )
 
 
-def with_room(task: Task, records: Records) -> Records:
-    """Each column as long as the budget allows."""
+def padded_to_budget(task: Task, records: Records) -> Records:
+    """Pads or truncates each column to one record for each pass in the budget."""
     xp = namespace(records.loss)
-    room = min(task.budget // task.problem.evaluation_size, _MOST_RECORDS)
+    capacity = min(task.budget // task.problem.evaluation_size, _MAX_RECORDS)
 
     def padded(column: Array) -> Array:
-        return xp.concatenate([column, xp.zeros((room, *column.shape[1:]), column.dtype)])[:room]
+        return xp.concatenate([column, xp.zeros((capacity, *column.shape[1:]), column.dtype)])[
+            :capacity
+        ]
 
     return jax.tree.map(padded, records)
 
 
-def newton_turn(measurer: Measurer, fit: Fit) -> Fit:
-    task, objective, xp = measurer.task, measurer.objective, namespace(fit.num_records)
+def newton_iteration(evaluator: Evaluator, fit: Fit) -> Fit:
+    """Takes one damped Newton iteration and records it."""
+    task, objective, xp = evaluator.task, evaluator.objective, namespace(fit.num_records)
     state, products = iteration.iterate(objective, task.tolerance, fit.state)
     if_stuck: Array | int = STALLED
-    if fit.secants is None:  # With no BFGS to turn to, a few rejected steps do not end the fit.
+    if fit.secants is None:  # With no BFGS to fall back on, rejected steps must not end the fit.
         state = state._replace(misses=0 * state.misses)
     else:
         if_stuck = secant.status_when_stuck(objective, task.tolerance, state, fit.secants)
     status = xp.where(state.status == STUCK, if_stuck, state.status).astype("int32")
     assert fit.records.matrices is not None
     # The Hessian matrix of a quadratic is measured, and counted, only once.
-    is_kept = task.hints.is_quadratic & (fit.records.matrices[fit.num_records - 1] > 0)
+    reuses_matrix = task.hints.is_quadratic & (fit.records.matrices[fit.num_records - 1] > 0)
     fit = fit._replace(state=state._replace(status=status))
-    return _recorded(measurer, fit, products, ~is_kept)
+    return _append_record(evaluator, fit, products, ~reuses_matrix)
 
 
-def secant_turn(measurer: Measurer, fit: Fit) -> Fit:
+def secant_iteration(evaluator: Evaluator, fit: Fit) -> Fit:
+    """Takes one BFGS iteration and records it."""
     assert fit.secants is not None
-    tolerance = measurer.task.tolerance
-    state, secants = secant.iterate(measurer.objective, tolerance, fit.state, fit.secants)
-    return _recorded(measurer, fit._replace(state=state, secants=secants), 0, 0)
+    tolerance = evaluator.task.tolerance
+    state, secants = secant.iterate(evaluator.objective, tolerance, fit.state, fit.secants)
+    return _append_record(evaluator, fit._replace(state=state, secants=secants), 0, 0)
 
 
-TURNS = {RUNNING: newton_turn, STUCK: secant_turn}
-"""What each status calls for."""
+ITERATION_FOR_STATUS = {RUNNING: newton_iteration, STUCK: secant_iteration}
+"""The iteration to take next, for each status of an unfinished fit."""
 
 
 def is_unfinished(task: Task, fit: Fit) -> Array:
+    """Returns whether the fit has not ended, and has the budget for another iteration."""
     records, last, status = fit.records, fit.num_records - (fit.num_records > 0), fit.state.status
     high, low = divmod(min(task.budget, WORD**2) - task.problem.evaluation_size, WORD)
     assert records.products is not None
     spent_high, spent_low = records.evals_high[last], records.evals_low[last]
     has_gradients = (spent_high < high) | (spent_high == high) & (spent_low <= low)
-    most_products = _PRODUCTS_A_PASS * max(len(records.loss), _FEWEST_PASSES_FOR_PRODUCTS)
+    max_products = _PRODUCTS_PER_PASS * max(len(records.loss), _MIN_PASSES_FOR_PRODUCTS)
     has_budget = (
         has_gradients
-        & (records.products[last] < most_products)
+        & (records.products[last] < max_products)
         & (fit.num_records < len(records.loss))
     )
     return ((status == RUNNING) | (status == STUCK)) & has_budget
 
 
-def traced(task: Task, start: Progress) -> Progress:
-    """All the turns as one program."""
-    measurer = Measurer(task)
-    fit = begin(measurer, start)
-    measurer.prepare(fit.state.point.x)
+def run_traced(task: Task, start: Progress) -> Progress:
+    """Runs the whole loop as one JAX program."""
+    evaluator = Evaluator(task)
+    fit = start_fit(evaluator, start)
+    evaluator.cache_constant_hessian(fit.state.point.x)
 
     def while_status_is(status: int, fit: Fit) -> Fit:
-        def goes_on(fit: Fit) -> Array:
+        def continues(fit: Fit) -> Array:
             return (fit.state.status == status) & is_unfinished(task, fit)
 
-        return jax.lax.while_loop(goes_on, functools.partial(TURNS[status], measurer), fit)
+        return jax.lax.while_loop(
+            continues, functools.partial(ITERATION_FOR_STATUS[status], evaluator), fit
+        )
 
-    def each_kind(fit: Fit) -> Fit:
-        # Under `vmap`, a `cond` would take both kinds of turn every time.
+    def newton_then_secant(fit: Fit) -> Fit:
+        # Under `vmap`, a `cond` would run both kinds of iteration every time.
         fit = while_status_is(RUNNING, fit)
         return while_status_is(STUCK, fit) if task.plan.has_secants else fit
 
-    fit = jax.lax.while_loop(lambda fit: is_unfinished(task, fit), each_kind, fit)
-    return ended(measurer, fit)[0]
+    fit = jax.lax.while_loop(lambda fit: is_unfinished(task, fit), newton_then_secant, fit)
+    return progress_and_limit(evaluator, fit)[0]
 
 
-def ended(measurer: Measurer, fit: Fit) -> tuple[Progress, Array]:
-    """Where the fit stands, and the gap that its dtype could leave."""
-    task, xp, (point, scale, *_) = measurer.task, namespace(fit.num_records), fit.state
-    params, limit = task.coordinates.unravel(point.x), resolution(measurer.objective, point, scale)
+def progress_and_limit(evaluator: Evaluator, fit: Fit) -> tuple[Progress, Array]:
+    """Returns the fit's progress, and the gap that rounding in its dtype could leave."""
+    task, xp, (point, scale, *_) = evaluator.task, namespace(fit.num_records), fit.state
+    params, limit = task.coordinates.unravel(point.x), resolution(evaluator.objective, point, scale)
     status = xp.where(fit.state.status == STUCK, RUNNING, fit.state.status)
     if task.standardization is not None:
-        # The user's params are rounded once more, which can cost more than the tolerance allows.
+        # Converting to the user's units rounds again, which can cost more than the tolerance.
         error = scale * task.coordinates.ravel(task.standardization.rounding(params))
-        lost = dot(error, error) / 2
+        rounding_gap = dot(error, error) / 2
         status = xp.where(
-            (status == TOLERANCE) & (lost > task.tolerance.at(point.loss)), DTYPE, status
+            (status == TOLERANCE) & (rounding_gap > task.tolerance.at(point.loss)), DTYPE, status
         )
-        limit = limit + lost
+        limit = limit + rounding_gap
     return Progress(params, fit.records, fit.num_records, status), limit
 
 
-def _recorded(
-    measurer: Measurer,
+def _append_record(
+    evaluator: Evaluator,
     fit: Fit,
     products: Array | int,
     matrices: Array | int,
     is_start: bool = False,
 ) -> Fit:
-    task, xp, point = measurer.task, namespace(fit.num_records), fit.state.point
+    """Appends a record of the current point. On the host, it writes to the columns in place.
+
+    The record adds one pass of gradients, `products` and `matrices` to the counts so far.
+    """
+    task, xp, point = evaluator.task, namespace(fit.num_records), fit.state.point
     last = jax.tree.map(lambda column: column[xp.maximum(fit.num_records - 1, 0)], fit.records)
     high, low = divmod(task.problem.evaluation_size, WORD)
     carried = last.evals_low + low >= WORD
-    gradient = task.coordinates.unravel(_gradient_mapping(measurer, fit.state), rounded=False)
+    gradient = task.coordinates.unravel(_gradient_mapping(evaluator, fit.state), rounded=False)
     has_metrics = jax.tree.leaves(last.metrics)
     record = Records(
-        # A step that rounding hid may seem to have raised the loss.
+        # A step whose decrease is hidden by rounding may seem to have raised the loss.
         point.loss if is_start else xp.minimum(point.loss, last.loss),
         length(task.coordinates.ravel(user_gradient(task.standardization, gradient))),
-        measurer.call(oracles.metrics, point.x) if has_metrics else last.metrics,
+        evaluator.call(oracles.metrics, point.x) if has_metrics else last.metrics,
         last.evals_high + high + carried,
         last.evals_low + low - WORD * carried,
         last.products + products,
@@ -223,12 +258,17 @@ def _recorded(
     )
 
 
-def _gradient_mapping(measurer: Measurer, state: NewtonState) -> Array:
-    """The gradient, or with a penalty the move of a proximal gradient step over its size."""
+def _gradient_mapping(evaluator: Evaluator, state: NewtonState) -> Array:
+    """Returns the gradient, or with a penalty the gradient mapping (x − prox(x − t·∇f))/t.
+
+    The step sizes t are 1/scale². If the prox takes only one, the smallest is used.
+    """
     xp, point = namespace(state.scale), state.point
-    if measurer.task.penalty is None:
+    if evaluator.task.penalty is None:
         return point.grad
-    scale = state.scale if measurer.separable else state.scale.max()
-    unit = 1 / xp.where(scale > 0, scale, 1)
-    stepped = point.x / unit - point.grad * unit
-    return (point.x / unit - measurer.apply(prox_maps.prox, unit, stepped)[0]) / unit
+    scale = state.scale if evaluator.separable else state.scale.max()
+    inverse_scale = 1 / xp.where(scale > 0, scale, 1)
+    stepped = point.x / inverse_scale - point.grad * inverse_scale
+    return (
+        point.x / inverse_scale - evaluator.apply(prox_maps.prox, inverse_scale, stepped)[0]
+    ) / inverse_scale

@@ -1,7 +1,7 @@
-"""Decides at each snapshot whether the stages have done their part of a fit.
+"""Decides at each snapshot whether the SVRG stages should hand over to Newton's method.
 
-They never claim convergence from their own progress. They hand over to Newton's method, which
-measures the gap, unless a ridge has already proved it.
+The stages never claim convergence from the rate of their own progress. Newton's method measures the
+gap, unless a ridge has already proved that it is within the tolerance.
 """
 
 import dataclasses
@@ -33,19 +33,22 @@ from hybrid_optax._stages.vectors import scalar
 from hybrid_optax.methods._recipe import Recipe
 from hybrid_optax.methods._solver import Solver
 
-_LONGEST_WINDOW, _WINDOW_SHARE = 24, 8
-_WAIT_FOR_PROOF = 1e-2
+# Progress is judged over a window of an eighth of the snapshots so far, and at most 24.
+_LONGEST_WINDOW, _WINDOW_DIVISOR = 24, 8
+# Where a ridge can bound the gap, the estimated gap must reach this fraction of the tolerance.
+_RIDGE_TOLERANCE_FACTOR = 1e-2
 
 
 class Handover(NamedTuple):
-    """When to stop.
+    """The settings of the rule that stops the stages.
 
     Attributes:
         tolerance: The gap to reach.
         shortest_window: The fewest snapshots over which progress is judged.
         ridge: The strength μ of a ridge, if the stages should go on until ‖g‖²/2μ is small.
-        is_convex: Whether the rest of the loss is known to be convex, so that this proves the gap.
-        reported: Maps a gradient to the one whose norm the history should hold.
+        is_convex: Whether the rest of the loss is known to be convex, so that ‖g‖²/2μ is a proven
+            bound on the gap.
+        reported: Maps a gradient to the user's units, in which the history reports its norm.
     """
 
     tolerance: Tolerance
@@ -56,9 +59,16 @@ class Handover(NamedTuple):
 
 
 class HandoverState(NamedTuple):
-    """`loss`, `penalty` and `grad_norm` are f + ψ, ψ and the gradient's norm at the best snapshot.
+    """The solver's state, with what the handover rule needs.
 
-    `past` has the least loss up to each snapshot, newest first.
+    Attributes:
+        snapshots: The number of snapshots so far.
+        status: `RUNNING`, `HANDED_OVER`, `TOLERANCE` or `NON_FINITE`.
+        loss: f + ψ at the best snapshot.
+        penalty: ψ at the best snapshot.
+        grad_norm: The norm of the gradient there, or with a penalty of the gradient mapping.
+        past: The lowest loss up to each recent snapshot, newest first.
+        inner: The solver's own state.
     """
 
     snapshots: jax.Array
@@ -79,7 +89,7 @@ MONITOR = Monitor(
 
 @pytree
 class UntilHandover(Recipe):
-    """The solver, with a status that says when it should stop."""
+    """The recipe for the SVRG solver, with a status in its state that says when to stop."""
 
     solver: Solver
     rule: Handover
@@ -98,14 +108,16 @@ class UntilHandover(Recipe):
 
 @dataclasses.dataclass(frozen=True)
 class _WithStatus(Part[HandoverState]):
+    """Wraps the solver, and applies the handover rule at each snapshot."""
+
     inner: Safeguard
     rule: Handover
 
     def init(self, params: optax.Params) -> HandoverState:
         snapshots, status = (zero_beside(params, jnp.int32) for _ in range(2))
         past = jnp.full(2 * _LONGEST_WINDOW + 1, scalar(params, jnp.inf))
-        figures = scalar(params), scalar(params), scalar(params)
-        return HandoverState(snapshots, status, *figures, past, self.inner.init(params))
+        loss_penalty_norm = scalar(params), scalar(params), scalar(params)
+        return HandoverState(snapshots, status, *loss_penalty_norm, past, self.inner.init(params))
 
     def at_snapshot(
         self, grad: optax.Updates, state: HandoverState, params: optax.Params, snapshot: Snapshot
@@ -113,13 +125,15 @@ class _WithStatus(Part[HandoverState]):
         updates, solver = self.inner.update(grad, state.inner, params, snapshot)
         gradient, psi = widen(solver.best_grad), state.penalty
         if (penalty := self.inner.penalty) is not None:
-            sizes = self.inner.prox_steps(solver)
-            gradient = gradient_mapping(penalty, sizes, solver.best_params, gradient)
+            step_sizes = self.inner.prox_steps(solver)
+            gradient = gradient_mapping(penalty, step_sizes, solver.best_params, gradient)
             psi = jnp.asarray(penalty.value(widen(solver.best_params)))
         past = jnp.concatenate([solver.losses.least[None], state.past[:-1]])
-        figures = solver.losses.kept, psi, norm(self.rule.reported(gradient))
-        now = HandoverState(state.snapshots + 1, state.status, *figures, past, solver)
-        return updates, now._replace(status=_status(self.rule, now, gradient))
+        loss_penalty_norm = solver.losses.kept, psi, norm(self.rule.reported(gradient))
+        new_state = HandoverState(
+            state.snapshots + 1, state.status, *loss_penalty_norm, past, solver
+        )
+        return updates, new_state._replace(status=_status(self.rule, new_state, gradient))
 
     def within_stage(
         self, grad: optax.Updates, state: HandoverState, params: optax.Params, step: BatchStep
@@ -129,22 +143,33 @@ class _WithStatus(Part[HandoverState]):
 
 
 def _status(rule: Handover, state: HandoverState, gradient: optax.Updates) -> jax.Array:
+    """Returns the status after a snapshot. With a penalty, `gradient` is the gradient mapping."""
     allowed = rule.tolerance.at(state.loss)
     rounding = LOSS_ROUNDING * epsilon(gradient) * abs(state.loss)
-    is_bounded, wanted = jnp.zeros([], bool), allowed
+    is_bounded, target_gap = jnp.zeros([], bool), allowed
     if rule.ridge is not None:
         bound = jnp.sqrt(2 * rule.ridge) * jnp.sqrt(allowed)
         is_bounded = (norm(gradient) < bound) & (allowed >= rounding)
-        # The few more stages that reach this bound cost less than the products that it saves.
-        wanted = jnp.where(rule.ridge > 0, _WAIT_FOR_PROOF, 1) * allowed
+        # Reaching the bound takes a few more stages, which cost less than the products it saves.
+        target_gap = jnp.where(rule.ridge > 0, _RIDGE_TOLERANCE_FACTOR, 1) * allowed
 
-    # If the falls go on shrinking at this rate, they add up to fall²/(earlier − fall).
-    window = jnp.clip(state.snapshots // _WINDOW_SHARE, rule.shortest_window, _LONGEST_WINDOW)
-    fall, earlier = state.past[window] - state.past[0], state.past[2 * window] - state.past[window]
-    is_near = (fall < earlier) & (earlier < jnp.inf) & (fall / (earlier - fall) * fall <= wanted)
-    # Stages that overshot and were cut short gain little wherever they are.
+    # `recent` and `earlier` are the decreases of the loss over the last two windows. Continued as
+    # a geometric series, the decreases still to come add up to recent²/(earlier − recent).
+    window = jnp.clip(state.snapshots // _WINDOW_DIVISOR, rule.shortest_window, _LONGEST_WINDOW)
+    recent, earlier = (
+        state.past[window] - state.past[0],
+        state.past[2 * window] - state.past[window],
+    )
+    is_near = (
+        (recent < earlier)
+        & (earlier < jnp.inf)
+        & (recent / (earlier - recent) * recent <= target_gap)
+    )
+    # A stage that the safeguard shortened gains little even far from the minimum.
     is_near &= state.inner.reach == 1
-    is_flat = (earlier <= jnp.maximum(rounding, wanted)) & (fall <= jnp.maximum(rounding, earlier))
+    is_flat = (earlier <= jnp.maximum(rounding, target_gap)) & (
+        recent <= jnp.maximum(rounding, earlier)
+    )
     # A loss this far below its start may have no minimum, and the stages would run into underflow.
     has_vanished = abs(state.loss) <= epsilon(gradient) ** 2 * abs(state.inner.losses.start)
 

@@ -1,4 +1,7 @@
-"""Where a fit is to end. A saved fit may be given other limits, and goes on to those."""
+"""The tolerance and the budget of a fit, as a checkpoint stores them.
+
+A saved fit may be resumed with another tolerance or a larger budget, and then continues to those.
+"""
 
 from typing import NamedTuple
 
@@ -8,22 +11,29 @@ from hybrid_optax._newton.objective import Tolerance
 
 
 class Limits(NamedTuple):
-    """`budget` is the most single-sample gradients to spend."""
+    """The conditions that end a fit.
+
+    Attributes:
+        tolerance: The gap to reach.
+        budget: The most single-sample gradients to spend.
+    """
 
     tolerance: Tolerance
     budget: int
 
     @classmethod
     def saved_in(cls, about: About) -> "Limits | None":
-        """None for a save of a release that did not store them."""
+        """Returns the limits in a save's description, or None if its release did not store them."""
         if (saved := about.get("limits")) is None:
             return None
         return cls(Tolerance(saved["tol"], saved["atol"]), int(saved["grad_evals"]))
 
     def as_saved(self) -> dict[str, float]:
+        """Returns the limits in the form that a save's description holds."""
         tol, atol = map(float, self.tolerance)
         return {"tol": tol, "atol": atol, "grad_evals": self.budget}
 
 
-def smaller_budget(directory: FilePath) -> ValueError:
+def smaller_budget_error(directory: FilePath) -> ValueError:
+    """Returns the error for resuming a fit with a smaller budget than it was saved with."""
     return another_job(directory, "it had a larger `max_epochs`, which can only be raised")

@@ -1,4 +1,4 @@
-"""A problem solved to a tolerance, with an account of how it ended."""
+"""The public function `minimize`, which checks its arguments and chooses the kind of fit."""
 
 import jax
 import optax
@@ -9,13 +9,13 @@ from hybrid_optax._base.checks import is_traced, non_negative
 from hybrid_optax._base.types import FilePath
 from hybrid_optax._engine.setup import Metrics
 from hybrid_optax._jobs.inputs import checked_start
-from hybrid_optax._minimize.advice import warn_of_spent_stream
+from hybrid_optax._minimize.advice import warn_unless_stream_converged
 from hybrid_optax._minimize.derivatives import without_derivative
+from hybrid_optax._minimize.finite_sum_fit import FiniteSumFit
 from hybrid_optax._minimize.limits import Limits
-from hybrid_optax._minimize.on_a_stream import StreamFit
 from hybrid_optax._minimize.result import MinimizeResult
-from hybrid_optax._minimize.solving import Solving
 from hybrid_optax._minimize.stages import require_two_snapshots
+from hybrid_optax._minimize.stream_fit import StreamFit
 from hybrid_optax._newton.objective import Tolerance
 from hybrid_optax._transforms.proximal import Penalty, require_penalty
 from hybrid_optax.methods._budget import gradients_in
@@ -39,31 +39,37 @@ def minimize(
 ) -> MinimizeResult:
     """Minimizes a loss to a tolerance, with nothing to tune. It works in `jit` and `vmap`.
 
-    It claims convergence only on a measured Newton step, or where a ridge proves it, and
-    returns the best params that it has seen. Outside `jit` it warns unless it has converged.
-    `jax.grad` goes through the params, and the last record's loss and metrics, to anything that
-    the loss, the data or the penalty depends on.
+    It claims convergence only if a Newton step measures the gap f − f* to be within the tolerance,
+    or a ridge proves that it is. Outside `jit`, it warns unless it has converged. `jax.grad` can
+    differentiate the resulting params, and the last record's loss and metrics, with respect to
+    anything that the loss, the data or the penalty depends on.
 
     An expectation, or a loss that takes a key, has no exact gradient. There it runs
     `hx.hybrid_newton()` until that estimates the gap to be within the tolerance. It claims
     convergence if fresh samples then put the gap below three times the tolerance, with 95%
-    confidence. N samples leave a gap in proportion to 1/N, so give it a fitting `tol` or `atol`.
+    confidence. N samples leave a gap in proportion to 1/N, so choose a `tol` or `atol` that the
+    budget can reach. Such a fit takes no `penalty` and has no derivative.
 
     Args:
-        problem: From `finite_sum`, `expectation`, `out_of_core` or `hx.problems`.
-        params: The starting point, as in `run`. One outside a constraint is projected first.
-        key: Decides every sample.
-        tol: The relative gap to reach, f − f* ≤ tol·|f|. With 0, as far as the dtype allows.
-        atol: An absolute gap that is added to that, for a loss whose minimum is near 0.
-        max_epochs: The budget for gradients, in passes over the data; on an expectation, over
-            `eval_size` samples. Hessian-vector products are counted apart.
+        problem: A problem from `finite_sum`, `expectation`, `out_of_core` or `hx.problems`.
+        params: The starting point, as in `run`. If it violates a constraint, it is projected first.
+        key: The PRNG key that determines every sample.
+        tol: The relative gap to reach, f − f* ≤ tol·|f|. With 0, it goes as far as the dtype
+            allows.
+        atol: An absolute gap that is added to tol·|f|, for a loss whose minimum is near 0.
+        max_epochs: The budget for gradients, in passes over the data. On an expectation, a pass is
+            `eval_size` samples. Hessian-vector products are counted separately.
         penalty: ψ, a penalty or constraint from `hx.prox`. Then f stands for f + ψ.
-        metrics: As in `run`, taken at each record.
-        progress: As in `run`.
-        mesh: As in `run`.
-        checkpoint: A directory to save to as it goes. The same call made again continues from
-            there, also with another `tol` or `atol`, or a larger `max_epochs`. Needs the extra
-            `checkpoint`.
+        metrics: Functions of the params to evaluate at each record, as in `run`.
+        progress: Whether to show a progress bar, as in `run`.
+        mesh: The devices to run on, as in `run`.
+        checkpoint: A directory to save to during the fit. Repeating the call continues from the
+            last save, also with another `tol` or `atol`, or a larger `max_epochs`. This needs the
+            `checkpoint` extra.
+
+    Returns:
+        A `MinimizeResult` with the best params that the fit has seen, its history, whether it
+        `converged`, and a `status` that says why it ended.
 
     Examples:
         >>> import jax, jax.numpy as jnp, hybrid_optax as hx
@@ -80,15 +86,17 @@ def minimize(
     budget = gradients_in(max_epochs, problem.size or problem.evaluation_size, "max_epochs")
     if has_exact_snapshots(problem):
         require_two_snapshots(problem, penalty, budget, max_epochs)
-        solving = Solving(problem, params, key, tolerance, budget, penalty, metrics, mesh)
-        return model.put_back(solving.result(checkpoint, progress))
+        finite_sum_fit = FiniteSumFit(
+            problem, params, key, tolerance, budget, penalty, metrics, mesh
+        )
+        return model.put_back(finite_sum_fit.result(checkpoint, progress))
     if penalty is not None:
         raise ValueError(
             "`penalty` needs a finite sum whose loss takes no key. Fix a sample and pass it to "
             "hx.finite_sum, or run hx.methods.proximal(method, penalty)."
         )
-    fit = StreamFit(problem, key, Limits(tolerance, budget), metrics, mesh)
-    result = fit.result(params, checkpoint, progress)
+    stream_fit = StreamFit(problem, key, Limits(tolerance, budget), metrics, mesh)
+    result = stream_fit.result(params, checkpoint, progress)
     if not is_traced(result):
-        warn_of_spent_stream(result)
+        warn_unless_stream_converged(result)
     return model.put_back(without_derivative(result))

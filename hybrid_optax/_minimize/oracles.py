@@ -1,4 +1,8 @@
-"""The loss, the gradient and the curvature of a task at raveled params. All of it is in JAX."""
+"""The oracles of a task: JAX functions for its loss, gradient and curvature at raveled params.
+
+An argument `scale` is the last estimate of the root of the Hessian's diagonal, or 0 where that
+is unknown. It only sets the length of finite differences.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -17,6 +21,7 @@ from hybrid_optax.problems._batches import ValueAndGrad
 
 
 def evaluate(task: Task, x: jax.Array) -> Point:
+    """Rounds x to the params' dtypes, and evaluates the loss and gradient there."""
     x = rounded(task, x)
     return as_point(task, x, task.problem.evaluate(task.coordinates.unravel(x)))
 
@@ -25,11 +30,12 @@ def rounded(task: Task, x: jax.Array) -> jax.Array:
     return task.coordinates.round(x)
 
 
-def as_point(task: Task, x: jax.Array, found: ValueAndGrad) -> Point:
+def as_point(task: Task, x: jax.Array, at_x: ValueAndGrad) -> Point:
+    """Returns the `Point` at x, given f and ∇f there. It adds the penalty to the loss."""
     penalty = jnp.zeros([], x.dtype)
     if task.penalty is not None:
         penalty = _VectorPenalty(task.penalty, task.coordinates).value(x)
-    return Point(x, found[0].astype(x.dtype) + penalty, penalty, task.coordinates.ravel(found[1]))
+    return Point(x, at_x[0].astype(x.dtype) + penalty, penalty, task.coordinates.ravel(at_x[1]))
 
 
 def metrics(task: Task, x: jax.Array) -> Arrays:
@@ -37,43 +43,45 @@ def metrics(task: Task, x: jax.Array) -> Arrays:
 
 
 def product(task: Task, x: jax.Array, scale: jax.Array, v: jax.Array) -> jax.Array:
-    """The Hessian on all rows, times v. `scale` is each param's last known one, or 0."""
+    """Returns the Hessian on all rows, times v."""
     return _hessian(task, x, scale, task.problem.evaluation_size)(v)
 
 
 def diagonal_and_bound(task: Task, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Returns a linear model's Hessian diagonal, and a diagonal lower bound on its Hessian."""
     assert task.hints.linear is not None
     return task.hints.linear.diagonal_and_bound(task.coordinates.unravel(x))
 
 
 def ridge(task: Task) -> jax.Array:
-    """The least strength of a linear model's ridge."""
+    """Returns the smallest ridge strength on any coefficient of a linear model."""
     assert task.hints.linear is not None
     ones = task.coordinates.unravel(jnp.ones(task.coordinates.size, task.coordinates.dtype))
     return task.hints.linear.least_ridge(ones)
 
 
 def matrix(task: Task, x: jax.Array, scale: jax.Array) -> jax.Array:
-    """The Hessian on the rows that the plan allows."""
-    rows, places = task.plan.matrix_rows, jnp.arange(len(x))
+    """Returns the Hessian matrix on as many rows as the plan allows."""
+    rows, indices = task.plan.matrix_rows, jnp.arange(len(x))
     if task.has_row_curvatures:
         assert task.hints.linear is not None
         return task.hints.linear.hessian(task.coordinates.unravel(x), task.key, rows)
-    times = _hessian(task, x, scale, rows)
+    hessian_times = _hessian(task, x, scale, rows)
 
-    def column(place: jax.Array) -> jax.Array:
-        return times((places == place).astype(x.dtype))
+    def column(index: jax.Array) -> jax.Array:
+        return hessian_times((indices == index).astype(x.dtype))
 
-    if not task.is_smooth:  # A callback may not take a batch.
-        columns = jax.lax.map(column, places)
+    if not task.is_smooth:  # The loss may be a callback that does not support `vmap`.
+        columns = jax.lax.map(column, indices)
         return (columns + columns.T) / 2
-    # Blocks of one length compile to one program.
-    count = -(-len(x) // task.plan.products_at_once)
-    blocks = jnp.arange(count * -(-len(x) // count)).reshape(count, -1)
+    # Blocks of equal length compile to one program, so the last is padded with zero vectors.
+    num_blocks = -(-len(x) // task.plan.products_at_once)
+    blocks = jnp.arange(num_blocks * -(-len(x) // num_blocks)).reshape(num_blocks, -1)
     return jax.lax.map(jax.vmap(column), blocks).reshape(-1, len(x))[: len(x)]
 
 
 def with_penalty(function: Callable[..., T], task: Task, *arrays: jax.Array) -> T:
+    """Returns `function(penalty, *arrays)`, where the penalty acts on raveled params."""
     assert task.penalty is not None
     return function(_VectorPenalty(task.penalty, task.coordinates), *arrays)
 
@@ -81,24 +89,32 @@ def with_penalty(function: Callable[..., T], task: Task, *arrays: jax.Array) -> 
 def _hessian(
     task: Task, x: jax.Array, scale: jax.Array, rows: int
 ) -> Callable[[jax.Array], jax.Array]:
+    """Returns v ↦ Hv on a sample of `rows` rows.
+
+    It uses finite differences of the gradient if JAX cannot take the second derivative.
+    """
+
     def snapshot(point: jax.Array) -> tuple[jax.Array, jax.Array]:
         loss, grad = task.problem.snapshot(task.coordinates.unravel(point), task.key, rows, True)
         return loss.astype(x.dtype), task.coordinates.ravel(grad)
 
     if task.is_smooth:
         return lambda v: jax.jvp(lambda point: snapshot(point)[1], (x,), (v,))[1]
-    loss, here = snapshot(x)
-    # A param may move by a small share of its own size, plus the move that would double the loss.
-    reach = abs(x) + jnp.where(scale > 0, jnp.sqrt(abs(loss)) / scale, x == 0)
+    loss, gradient = snapshot(x)
+    # A finite difference moves each param by at most a small fraction of its typical size: its
+    # magnitude, plus the distance that would roughly double the loss.
+    typical_size = abs(x) + jnp.where(scale > 0, jnp.sqrt(abs(loss)) / scale, x == 0)
 
     def difference(v: jax.Array) -> jax.Array:
-        step = task.accuracy / jnp.max(jnp.where(v == 0, 0, abs(v) / reach))
-        return (snapshot(x + step * v)[1] - here) / step
+        step = task.accuracy / jnp.max(jnp.where(v == 0, 0, abs(v) / typical_size))
+        return (snapshot(x + step * v)[1] - gradient) / step
 
     return difference
 
 
 class _VectorPenalty(NamedTuple):
+    """Adapts a penalty on a pytree of params to raveled params."""
+
     penalty: Penalty
     coordinates: Coordinates
 

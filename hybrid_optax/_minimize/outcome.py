@@ -1,4 +1,4 @@
-"""Turns a finished fit into the user's result."""
+"""Builds the `MinimizeResult` of a fit on a finite sum."""
 
 import dataclasses
 from typing import NamedTuple, cast
@@ -23,7 +23,11 @@ from hybrid_optax.problems._problem import Problem
 
 
 class MinimizeState(NamedTuple):
-    """The `opt_state` of a result. A fit needs no more than its params to go on."""
+    """The `opt_state` of a fit on a finite sum, which needs only its params to continue.
+
+    Attributes:
+        best_params: The best params that the fit has seen.
+    """
 
     best_params: optax.Params
 
@@ -31,31 +35,37 @@ class MinimizeState(NamedTuple):
 def result_of(
     task: Task, end: Progress, problem: Problem, start: optax.Params, placement: Placement
 ) -> MinimizeResult:
-    """`end` has its params in the user's units. They are put on the devices of `start`."""
+    """Returns the result of a finished fit, with its params on the devices of `start`.
+
+    The params of `end` must be in the user's units.
+    """
     if is_traced(end):  # Shapes are fixed, so the last record fills the rest.
         assert end.records is not None
-        taken = jnp.minimum(jnp.arange(len(end.records.loss)), end.num_records - 1)
-        records = jax.tree.map(lambda column: jnp.asarray(column)[taken], end.records)
+        indices = jnp.minimum(jnp.arange(len(end.records.loss)), end.num_records - 1)
+        records = jax.tree.map(lambda column: jnp.asarray(column)[indices], end.records)
         params, status = end.params, jnp.asarray(end.status)
         succeeded = status != NON_FINITE
-    else:  # On the host, since JAX would compile a slice for each length.
+    else:  # Slice in NumPy, since JAX would compile a slice for each length.
         count, code = int(end.num_records), np.int32(end.status)
         records = jax.tree.map(lambda column: np.asarray(column)[:count], end.records)
-        ending = np.asarray(code), np.asarray(code != NON_FINITE)
-        records, (status, succeeded) = cast(Arrays, placement.from_host((records, ending)))
+        flags = np.asarray(code), np.asarray(code != NON_FINITE)
+        records, (status, succeeded) = cast(Arrays, placement.from_host((records, flags)))
         params = placement.from_host(end.params, start)
     params = _canonical(params, problem, task.penalty)
-    prices = task.problem.evaluation_size, task.plan.matrix_rows * task.coordinates.size
-    history = dataclasses.replace(History(*records), _prices=prices)
+    evals_per_count = task.problem.evaluation_size, task.plan.matrix_rows * task.coordinates.size
+    history = dataclasses.replace(History(*records), _prices=evals_per_count)
     return MinimizeResult(params, params, MinimizeState(params), history, succeeded, None, status)
 
 
-def _canonical(found: optax.Params, problem: Problem, penalty: Penalty | None) -> optax.Params:
-    """Equivalent params in the problem's canonical form, unless the penalty prefers these."""
+def _canonical(fitted: optax.Params, problem: Problem, penalty: Penalty | None) -> optax.Params:
+    """Returns equivalent params in the problem's canonical form, if it has one.
+
+    It keeps `fitted` if the canonical params would be infeasible or have a higher penalty.
+    """
     if (canonical := problem.hints.canonical) is None:
-        return found
-    params = canonical(found, penalty is not None)
+        return fitted
+    params = canonical(fitted, penalty is not None)
     if penalty is None:
         return params
-    inside = norm(optax.tree.sub(feasible(penalty, params), params)) == 0
-    return select(inside & (penalty.value(params) <= penalty.value(found)), params, found)
+    is_feasible = norm(optax.tree.sub(feasible(penalty, params), params)) == 0
+    return select(is_feasible & (penalty.value(params) <= penalty.value(fitted)), params, fitted)

@@ -1,4 +1,4 @@
-"""What `minimize` returns."""
+"""The result type of `minimize`."""
 
 import jax
 import numpy as np
@@ -11,25 +11,44 @@ from hybrid_optax._newton.status import DTYPE, STATUSES, TOLERANCE
 
 @pytree
 class MinimizeResult(Result):
-    """The outcome of `minimize`, a `Result` whose `params` are the best that it has seen.
+    """The outcome of `minimize`: a `Result` whose `params` are the best that the fit has seen.
 
-    Its history has a record at each evaluation of the whole loss, of the best params up to there.
-    Inside `jit` and `vmap`, the last record is repeated to the length that the budget allows.
+    On a finite sum, the history has a record for each evaluation of the whole loss, which describes
+    the best params up to that point. Inside `jit` and `vmap`, the last record is repeated up to the
+    length that the budget allows.
     """
 
     _status: jax.Array
 
     @property
     def converged(self) -> jax.Array:
-        """Whether f − f* ≤ tol·|f| + atol, or the dtype can resolve no more."""
+        """Whether f − f* ≤ tol·|f| + atol, or the dtype cannot resolve a smaller gap.
+
+        Returns:
+            A boolean array, which is a scalar except after `vmap`.
+
+        Examples:
+            >>> import jax, jax.numpy as jnp, hybrid_optax as hx
+            >>> problem = hx.finite_sum(lambda x, a: jnp.mean((x - a) ** 2), jnp.linspace(3, 5, 99))
+            >>> bool(hx.minimize(problem, 0.0, jax.random.key(0)).converged)
+            True
+        """
         return (self._status == TOLERANCE) | (self._status == DTYPE)
 
     @property
     def status(self) -> str | np.ndarray | jax.Array:
-        """Why it ended, as a string; after `vmap`, an array of them.
+        """The reason why the fit ended.
 
-        One of "budget spent", "tolerance met", "limit of the dtype", "stalled" and "non-finite at
-        the start". Under a trace, where no string can be, the index into that list.
+        Returns:
+            One of "budget spent", "tolerance met", "limit of the dtype", "stalled" and "non-finite
+                at the start", or after `vmap` an array of them. Under a trace, which cannot hold
+                strings, it is the index into that list.
+
+        Examples:
+            >>> import jax, jax.numpy as jnp, hybrid_optax as hx
+            >>> problem = hx.finite_sum(lambda x, a: jnp.mean((x - a) ** 2), jnp.linspace(3, 5, 99))
+            >>> hx.minimize(problem, 0.0, jax.random.key(0)).status
+            'tolerance met'
         """
         if is_traced(self._status):
             return self._status

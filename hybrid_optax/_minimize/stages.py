@@ -1,4 +1,7 @@
-"""The start of a fit on large data: stages of preconditioned SVRG, until they hand over."""
+"""The first phase of a fit on large data: stages of preconditioned SVRG.
+
+A stage is a snapshot, which computes the exact gradient, followed by steps on mini-batches.
+"""
 
 import dataclasses
 import math
@@ -30,12 +33,12 @@ from hybrid_optax.methods._method import Sizes
 from hybrid_optax.methods._solver import Solver, one_stage, wide_stage
 from hybrid_optax.problems._problem import Problem
 
-_MOST_STAGES_BEFORE_A_MATRIX = 64
+_MAX_STAGES_WITH_MATRIX = 64
 _SHORTEST_WINDOW_WITHOUT_MATRIX = 3
 
 
 def affordable_stages(problem: Problem, penalty: Penalty | None, budget: int) -> Sizes:
-    """As many as `budget` pays for. The last one is only its snapshot."""
+    """Returns the sizes of as many stages as `budget` pays for. The last is only a snapshot."""
     stage = penalty is None and wide_stage(problem) or one_stage(problem)
     count = 1 + (budget - problem.evaluation_size) // Solver.of().stage_cost(stage)
     return stage._replace(num_stages=min(count, MAX_STEPS // stage.num_steps))
@@ -44,7 +47,10 @@ def affordable_stages(problem: Problem, penalty: Penalty | None, budget: int) ->
 def require_two_snapshots(
     problem: Problem, penalty: Penalty | None, budget: int, max_epochs: float
 ) -> None:
-    """The least budget is the same whichever way the fit starts."""
+    """Raises an error unless the budget pays for two snapshots and the steps between them.
+
+    This minimum applies whether or not the fit starts with stages.
+    """
     stage = affordable_stages(problem, penalty, budget)
     if stage.num_stages < 2:
         least = math.ceil(1 + Solver.of().stage_cost(stage) / problem.evaluation_size)
@@ -64,15 +70,19 @@ def run_stages(
     checkpoint: FilePath | None,
     progress: bool | str,
 ) -> Progress:
-    """`problem` is the task's, and `penalty` and `metrics` the user's, all as yet uncaptured."""
-    # One pass is kept back, for the step that checks them.
+    """Runs stages from `params` until they hand over, converge or reach their number.
+
+    `problem` is the standardized problem, and `penalty` and `metrics` are the user's. Unlike those
+    in `task`, none of them is captured yet.
+    """
+    # One pass is reserved for the Newton step that checks the stages' result.
     sizes = affordable_stages(problem, penalty, task.budget - problem.evaluation_size)
     if sizes.num_stages < 2:
         return Progress(params)
     window = _SHORTEST_WINDOW_WITHOUT_MATRIX
-    # With a matrix, Newton's steps soon finish what the stages find hard.
+    # With a Hessian matrix, Newton's method converges fast, so the stages hand over early.
     if task.plan.matrix_rows:
-        count, window = min(sizes.num_stages, _MOST_STAGES_BEFORE_A_MATRIX), 1
+        count, window = min(sizes.num_stages, _MAX_STAGES_WITH_MATRIX), 1
         sizes = sizes._replace(num_stages=count)
     ridge, is_convex = None, task.hints.ridge_proves_gap
     if penalty is None and task.hints.has_ridge and (is_convex or not task.plan.matrix_rows):
@@ -88,11 +98,12 @@ def run_stages(
     work, start = held_constant((run.work, run.params))
 
     autosave = Autosave(checkpoint, Limits(task.tolerance, task.budget), NEWEST_FORMAT)
-    # No user holds this state, and fresh memory for a large one takes as long as a stage.
+    # No user holds this state, so it can be donated. Allocating a large one takes a stage's time.
     driver = autosave.resumed(Driver(run._replace(work=work, params=start), donates_state=True))
 
     def save() -> None:
-        # A piece that stops early has fewer records than it was given, and Newton's come next.
+        # Saves are numbered by the snapshots taken. After an early stop the driver's record count
+        # is higher than that, and would run into the numbers of Newton's saves.
         autosave.save(driver, int(driver.recorded.iterate.opt_state.snapshots) - 1)
 
     driver.advance(progress=progress, after_record=save)
@@ -100,12 +111,13 @@ def run_stages(
 
 
 def _progress_of(state: State) -> Progress:
-    found: HandoverState = state.iterate.opt_state
-    status = found.status if is_traced(state) else np.asarray(found.status)
+    """Converts the stages' last state to a `Progress`, in which a handover counts as `RUNNING`."""
+    handover: HandoverState = state.iterate.opt_state
+    status = handover.status if is_traced(state) else np.asarray(handover.status)
     return Progress(
-        found.inner.best_params,
+        handover.inner.best_params,
         Records(*state.records, *state.grad_evals),
-        found.snapshots,
+        handover.snapshots,
         namespace(status).where(status == HANDED_OVER, RUNNING, status),
-        (found.loss, found.penalty, found.inner.best_grad),
+        (handover.loss, handover.penalty, handover.inner.best_grad),
     )

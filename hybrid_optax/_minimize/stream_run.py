@@ -1,4 +1,4 @@
-"""One run of a fit that has no exact gradient, and its result."""
+"""Drives one run of a fit on a stream, and builds its result."""
 
 import dataclasses
 import math
@@ -17,23 +17,26 @@ from hybrid_optax._jobs.outcome import result_of
 from hybrid_optax._minimize.autosave import Autosave
 from hybrid_optax._minimize.confirmation import mean_over
 from hybrid_optax._minimize.result import MinimizeResult
-from hybrid_optax._minimize.watching import fresh_batches, is_confirmed_again, watch_of
+from hybrid_optax._minimize.stopping import fresh_batches, is_confirmed_again, stopping_state_of
 from hybrid_optax._newton.objective import Tolerance
 from hybrid_optax._newton.status import NON_FINITE, RUNNING, TOLERANCE
 
-_PAIRED_BATCHES, _DEVIATIONS = 64, 3
+# An earlier record replaces the last params if its loss on 64 batches is 3 standard errors lower.
+_PAIRED_BATCHES, _STANDARD_ERRORS = 64, 3
 
 
 class StreamRun:
-    """A run that may end before its last record."""
+    """One run on a stream, which may converge before its last record."""
 
     def __init__(self, driver: Driver) -> None:
         self._driver, self._first_record = driver, 0
 
     def take_over(self, earlier: MinimizeResult) -> bool:
-        """Starts where that fit's gradients are paid for. Returns whether any steps are left.
+        """Makes this run continue an earlier fit, and returns whether any steps are left.
 
-        The driver must have been made with that fit's params.
+        It skips the steps whose cost that fit has already spent, and keeps the optimizer's state if
+        that fit succeeded and the state has the same structure. The driver must have been made with
+        that fit's params.
         """
         driver, spent = self._driver, int(earlier.history.grad_evals[-1])
         planned = History(*driver.state.records, *driver.state.grad_evals).grad_evals
@@ -42,25 +45,27 @@ class StreamRun:
             return False
         driver.advance(0)
         state = driver.state
-        watch, fresh = watch_of(state.iterate.opt_state), state.iterate.opt_state
-        optimizer = fresh if watch is None else fresh[0]
+        stopping, initial = stopping_state_of(state.iterate.opt_state), state.iterate.opt_state
+        optimizer = initial if stopping is None else initial[0]
         is_same_kind = outline(optimizer) == outline(earlier.opt_state)
         if is_same_kind and earlier.succeeded:
             optimizer = driver.placement.put(earlier.opt_state)
         state = state._replace(
             iterate=state.iterate._replace(
-                opt_state=optimizer if watch is None else (optimizer, watch)
+                opt_state=optimizer if stopping is None else (optimizer, stopping)
             ),
-            records=jax.tree.map(lambda own: jnp.broadcast_to(own[0], own.shape), state.records),
+            records=jax.tree.map(
+                lambda column: jnp.broadcast_to(column[0], column.shape), state.records
+            ),
         )
         self._first_record = int(np.searchsorted(driver.positions, position, side="right"))
         driver.continue_from(self._first_record - 1, state, position)
         return True
 
     def finish(self, autosave: Autosave, progress: bool | str, params_name: str) -> MinimizeResult:
-        """Runs to the end, from the last save if there is one.
+        """Runs to the end, from the last save if there is one, and returns the result.
 
-        `params_name` is that of the metric that holds each record's params.
+        `params_name` is the name of the metric that holds each record's params.
         """
         driver = self._driver = autosave.resumed(self._driver)
         setup, placement = driver.work.setup, driver.placement
@@ -70,49 +75,59 @@ class StreamRun:
             autosave.save(driver, setup.num_records)
         run = result_of(driver)
         with placement.tracing():
-            end = driver.code.jit(_ending, static_argnums=(2, 3))
-            result, count = end(setup, placement.put(run), params_name, driver.feed is None)
-        if not is_traced(result):  # On the host, since JAX would compile a slice for each length.
+            build_result = driver.code.jit(_final_result, static_argnums=(2, 3))
+            result, count = build_result(
+                setup, placement.put(run), params_name, driver.feed is None
+            )
+        if not is_traced(result):  # Slice in NumPy: JAX would compile a slice for each length.
             history = placement.to_host(result.history)
             history = jax.tree.map(lambda column: column[self._first_record : int(count)], history)
             result = dataclasses.replace(result, history=placement.from_host(history))
         return placement.hand_back(result)
 
     def is_confirmed(self, tolerance: Tolerance) -> bool:
-        """For a run that has converged, whether the problem in hand bears that out."""
+        """Returns whether a converged run passes its last check again, on this call's problem."""
         driver = self._driver
         with driver.placement.tracing():
             check = driver.code.jit(is_confirmed_again)
             return bool(check(driver.work.setup, driver.state, tolerance))
 
 
-def _ending(
+def _final_result(
     setup: Setup, run: Result, params_name: str, can_draw: bool
 ) -> tuple[MinimizeResult, jax.Array]:
-    """The result, with its last record repeated to the full length, and the number of records."""
-    params, history, watch = run.params, run.history, watch_of(run.opt_state)
+    """Returns the result, with its last record repeated to the full length, and the record count.
+
+    A run that did not converge returns the params of its lowest record in the place of its last
+    ones. If `can_draw` says that fresh batches can be drawn, it does so only if they confirm the
+    lower loss.
+    """
+    params, history, stopping = run.params, run.history, stopping_state_of(run.opt_state)
     last, is_met = jnp.asarray(setup.num_records), jnp.zeros([], bool)
-    if watch is not None:
-        last, is_met = jnp.where(watch.last_record > 0, watch.last_record, last), watch.is_met
-        counts = {"_products": watch.products, "_matrices": 0 * watch.products}
+    if stopping is not None:
+        last, is_met = (
+            jnp.where(stopping.last_record > 0, stopping.last_record, last),
+            stopping.is_met,
+        )
+        counts = {"_products": stopping.products, "_matrices": 0 * stopping.products}
         history = dataclasses.replace(history, **counts, _prices=(setup.method.sizes.batch_size, 0))
-    taken = jnp.minimum(jnp.arange(setup.num_records + 1), last)
-    history = jax.tree.map(lambda column: column[taken], history)
+    indices = jnp.minimum(jnp.arange(setup.num_records + 1), last)
+    history = jax.tree.map(lambda column: column[indices], history)
 
     metrics, loss = dict(history.metrics), history.loss
     lowest = jnp.argmin(jnp.where(jnp.isfinite(loss), loss, jnp.inf))
-    rival = jax.tree.map(lambda column: column[lowest], metrics.pop(params_name))
+    candidate = jax.tree.map(lambda column: column[lowest], metrics.pop(params_name))
     is_better = ~is_met & ~(loss[last] <= loss[lowest])
     if can_draw:
         is_better = jax.lax.cond(
-            is_better, lambda: _is_lower(setup, rival, params), lambda: is_better
+            is_better, lambda: _is_lower(setup, candidate, params), lambda: is_better
         )
     status = jnp.where(is_met, TOLERANCE, RUNNING)
     status = jnp.where(jnp.isfinite(loss[0] + history.grad_norm[0]), status, NON_FINITE)
     result = MinimizeResult(
-        select(is_better, rival, params),
+        select(is_better, candidate, params),
         run.sampled_params,
-        run.opt_state if watch is None else run.opt_state[0],
+        run.opt_state if stopping is None else run.opt_state[0],
         dataclasses.replace(history, metrics=metrics),
         run.succeeded,
         None,
@@ -121,15 +136,18 @@ def _ending(
     return result, last + 1
 
 
-def _is_lower(setup: Setup, rival: optax.Params, params: optax.Params) -> jax.Array:
-    """Whether the loss is significantly lower at `rival`, on fresh batches that the two share."""
+def _is_lower(setup: Setup, candidate: optax.Params, params: optax.Params) -> jax.Array:
+    """Returns whether the loss is significantly lower at `candidate` than at `params`.
+
+    This is a paired test: both are evaluated on the same fresh batches.
+    """
     sampler = fresh_batches(setup, 0)
 
     def moments(number: jax.Array) -> jax.Array:
-        losses = [sampler.value_and_grad(point, number)[0] for point in (params, rival)]
+        losses = [sampler.value_and_grad(point, number)[0] for point in (params, candidate)]
         return (losses[0] - losses[1]) ** jnp.arange(1, 3)
 
-    fall, square = mean_over(moments, 0, _PAIRED_BATCHES, jnp.zeros(2, real_dtype(params)))
-    error = jnp.sqrt(jnp.maximum(square - fall**2, 0) / (_PAIRED_BATCHES - 1))
-    # This also holds if the loss at `params` is not finite.
-    return ~(fall <= _DEVIATIONS * error)
+    decrease, mean_square = mean_over(moments, 0, _PAIRED_BATCHES, jnp.zeros(2, real_dtype(params)))
+    standard_error = jnp.sqrt(jnp.maximum(mean_square - decrease**2, 0) / (_PAIRED_BATCHES - 1))
+    # The negated form is also true if the loss at `params` is not finite.
+    return ~(decrease <= _STANDARD_ERRORS * standard_error)

@@ -1,4 +1,4 @@
-"""All that stays fixed during a fit."""
+"""The `Task`, which holds all that stays fixed during a fit on a finite sum."""
 
 import dataclasses
 import functools
@@ -27,12 +27,22 @@ from hybrid_optax.problems._problem import Problem, evaluation_request
 
 @pytree
 class Task:
-    """Its functions are captured, and take the params of the standardized problem.
+    """All that stays fixed during a fit on a finite sum.
+
+    Its functions are captured, so that the arrays they close over are leaves of this pytree. They
+    take the params of the standardized problem.
 
     Attributes:
+        problem: The standardized problem.
+        penalty: The penalty ψ, or None.
+        metrics: The user's metrics.
         standardization: The map to the user's params, or None if they are the same.
+        tolerance: The gap to reach.
+        key: The PRNG key for every sample.
+        plan: How the fit starts, and how it measures curvature.
         budget: The most single-sample gradients to spend.
         is_smooth: Whether JAX can take the loss's second derivative.
+        coordinates: The layout of the params in one real vector.
     """
 
     problem: Problem
@@ -58,12 +68,13 @@ class Task:
         penalty: Penalty | None,
         metrics: Metrics | None,
     ) -> "Task":
+        """Captures the functions of a standardized problem, and plans its fit."""
         coordinates = Coordinates.of(params)
         like, requests = coordinates.like, [evaluation_request(problem)]
         captured = problem.captured(like, requests)
         source = problem.storage.out_of_core
-        held = problem.evaluation_size if source is None else source.window().rows.size
-        plan = plan_for(captured, coordinates.size, held)
+        rows_in_memory = problem.evaluation_size if source is None else source.window().rows.size
+        plan = plan_for(captured, coordinates.size, rows_in_memory)
         plan = plan._replace(has_stages=plan.has_stages or source is not None)
         if 0 < plan.matrix_rows < problem.evaluation_size:
             requests.append(Request(plan.matrix_rows, key.dtype, is_snapshot=True))
@@ -77,7 +88,10 @@ class Task:
             key,
             plan,
             budget,
-            all(own.programs[0].is_differentiable for own in nodes_of_type(captured, Captured)),
+            all(
+                function.programs[0].is_differentiable
+                for function in nodes_of_type(captured, Captured)
+            ),
             coordinates,
         )
 
@@ -87,12 +101,12 @@ class Task:
 
     @property
     def accuracy(self) -> float:
-        """The relative error of a Hessian-vector product, or of the difference that stands in."""
+        """The relative error of a Hessian-vector product, or of its finite difference."""
         return self.coordinates.epsilon ** (1 if self.is_smooth else 0.5)
 
     @property
     def has_row_curvatures(self) -> bool:
-        """Whether the Hessian is XᵀDX, with one number a row in D."""
+        """Whether the Hessian is XᵀDX, where the diagonal matrix D has one curvature per row."""
         return self.problem.slopes_shape == () and self.is_smooth and self.coordinates.is_real
 
     @property
@@ -103,54 +117,68 @@ class Task:
         return jax.eval_shape(metrics_at, self.metrics, self.coordinates.like)
 
     def for_host(self) -> "Task":
-        """With its standardization in NumPy."""
-        units = jax.tree.map(np.asarray, self.standardization)
-        return dataclasses.replace(self, standardization=units)
+        """Returns the task with its standardization in NumPy arrays."""
+        standardization = jax.tree.map(np.asarray, self.standardization)
+        return dataclasses.replace(self, standardization=standardization)
 
 
 def standardized(
     problem: Problem, params: optax.Params, penalty: Penalty | None
 ) -> tuple[Problem, Standardization | None]:
+    """Returns an equivalent problem that rounding harms less, and the map between their params.
+
+    If there is none, it returns `problem` and None. Penalized leaves are left as they are.
+    """
+
     def is_penalized(name: str) -> bool:
-        """A prox hands back the very leaf that its mask spares."""
+        """Detects a masked leaf by identity: a prox returns it as the same object."""
         if penalty is None:
             return False
-        spared = []
+        is_unchanged = []
 
-        def look(point: optax.Params) -> None:
-            spared.append(penalty.prox(point, 1.0)[name] is point[name])
+        def probe_prox(point: optax.Params) -> None:
+            is_unchanged.append(penalty.prox(point, 1.0)[name] is point[name])
 
-        jax.eval_shape(look, abstract(params))
-        return not spared[0]
+        jax.eval_shape(probe_prox, abstract(params))
+        return not is_unchanged[0]
 
     standardize = problem.hints.standardized
     return (problem, None) if standardize is None else standardize(is_penalized)
 
 
-def in_user_units(metrics: Metrics | None, units: Standardization | None) -> Metrics | None:
-    if metrics is None or units is None:
+def in_user_units(
+    metrics: Metrics | None, standardization: Standardization | None
+) -> Metrics | None:
+    """Wraps the user's metrics so that they can be called on standardized params."""
+    if metrics is None or standardization is None:
         return metrics
     if not isinstance(metrics, Mapping):
-        return Pure(_of_user_params, (as_pytree("metrics", metrics), units))
+        return Pure(_of_user_params, (as_pytree("metrics", metrics), standardization))
     return {
-        name: Pure(_of_user_params, (as_pytree(f"metrics[{name!r}]", metric), units))
+        name: Pure(_of_user_params, (as_pytree(f"metrics[{name!r}]", metric), standardization))
         for name, metric in metrics.items()
     }
 
 
-def user_gradient(units: Standardization | None, gradient: optax.Updates) -> optax.Updates:
-    return gradient if units is None else units.gradient_to_user(gradient)
+def user_gradient(
+    standardization: Standardization | None, gradient: optax.Updates
+) -> optax.Updates:
+    """Converts a gradient of the standardized problem to the user's units."""
+    return gradient if standardization is None else standardization.gradient_to_user(gradient)
 
 
-def _of_user_params(metric: Metric, units: Standardization, params: optax.Params) -> Arrays:
-    return metric(units.to_user(params))
+def _of_user_params(
+    metric: Metric, standardization: Standardization, params: optax.Params
+) -> Arrays:
+    """Evaluates a metric at the user's params that correspond to the standardized `params`."""
+    return metric(standardization.to_user(params))
 
 
 def _captured_penalty(penalty: Penalty | None, like: optax.Params) -> Penalty | None:
-    """So that what its functions close over are leaves."""
+    """Captures a user's penalty, so that the values its functions close over become leaves."""
     if penalty is None or not holds_users_code(penalty):
         return penalty
-    point, number = jax.eval_shape(widen, like), jax.ShapeDtypeStruct((), real_dtype(like))
-    examples = [(point, number), *[(point, point)] * penalty.separable]
+    point, step_size = jax.eval_shape(widen, like), jax.ShapeDtypeStruct((), real_dtype(like))
+    examples = [(point, step_size), *[(point, point)] * penalty.separable]
     prox, value = capture(penalty.prox, examples), capture(penalty.value, [(point,)])  # type: ignore[arg-type]
     return Penalty(prox, value, penalty.separable)

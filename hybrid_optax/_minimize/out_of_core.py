@@ -1,4 +1,4 @@
-"""Measures data that is out of core. Each loss and product is a pass over the source."""
+"""The evaluator for data that is out of core."""
 
 import dataclasses
 import functools
@@ -12,7 +12,7 @@ import optax
 from hybrid_optax._jobs.compiling import CompiledCode
 from hybrid_optax._jobs.devices import Placement
 from hybrid_optax._minimize import oracles
-from hybrid_optax._minimize.measuring import HostMeasurer
+from hybrid_optax._minimize.evaluator import HostEvaluator
 from hybrid_optax._minimize.task import Task
 from hybrid_optax._newton.arrays import Array
 from hybrid_optax._newton.objective import Point
@@ -27,8 +27,11 @@ from hybrid_optax.problems._streamed.streaming import Stream, add_chunk
 from hybrid_optax.problems._streamed.window import Window
 
 
-class StreamedMeasurer(HostMeasurer):
-    """The Hessian matrix only preconditions, so it is measured on one window."""
+class OutOfCoreEvaluator(HostEvaluator):
+    """An evaluator that makes a pass over the source for each loss and Hessian-vector product.
+
+    The Hessian matrix only preconditions, so it is computed on one window of rows in memory.
+    """
 
     def __init__(
         self, task: Task, placement: Placement, problem: OutOfCore, reader: Reader
@@ -37,32 +40,40 @@ class StreamedMeasurer(HostMeasurer):
         self._problem, self._reader = problem, reader
         self._chunk = problem.chunk(task.coordinates.like, evaluation_key())
         self._chunk_code = CompiledCode.of(self._chunk)
-        self._bare = on_this_process(dataclasses.replace(task, problem=None, metrics={}))  # type: ignore[arg-type]
+        self._task_without_data = on_this_process(
+            dataclasses.replace(task, problem=None, metrics={})
+        )  # type: ignore[arg-type]
 
     def evaluate(self, x: Array) -> Point:
         x = self.call(oracles.rounded, x)
-        return self.call(oracles.as_point, x, self._mean(x, self._chunk_code.jit(add_chunk)))
+        return self.call(
+            oracles.as_point, x, self._mean_over_source(x, self._chunk_code.jit(add_chunk))
+        )
 
     def product(self, x: Array, scale: Array, v: Array) -> Array:
-        add = functools.partial(self._chunk_code.jit(_add_product), self._bare, scale, v)
-        return self.task.coordinates.ravel(self._mean(x, add)[1])
+        add = functools.partial(
+            self._chunk_code.jit(_add_product), self._task_without_data, scale, v
+        )
+        return self.task.coordinates.ravel(self._mean_over_source(x, add)[1])
 
     def matrix(self, x: Array, scale: Array) -> Array:
         return self._on_window.matrix(x, scale)
 
     @functools.cached_property
-    def _on_window(self) -> HostMeasurer:
+    def _on_window(self) -> HostEvaluator:
+        """An evaluator for one window of the rows, held in memory."""
         window = cast(Window, self.task.problem)
         with jax.set_mesh(None):
             rows = self._problem.in_memory(on_this_process(self.task.key)).data
-            held = dataclasses.replace(window.rows, data=self.placement.put(rows))
-        return HostMeasurer(dataclasses.replace(self.task, problem=held), self.placement)
+            in_memory = dataclasses.replace(window.rows, data=self.placement.put(rows))
+        return HostEvaluator(dataclasses.replace(self.task, problem=in_memory), self.placement)
 
-    def _mean(self, x: Array, add: Callable[..., ValueAndGrad]) -> ValueAndGrad:
+    def _mean_over_source(self, x: Array, add: Callable[..., ValueAndGrad]) -> ValueAndGrad:
+        """Makes one pass over the source at x, in which `add` accumulates each chunk's term."""
         stream = Stream(self._chunk, self._problem.source.size, add)
         params = self.task.coordinates.unravel(x)
-        found = self._problem.streamed(stream, self._reader, params, evaluation_key())
-        return jax.tree.map(np.asarray, found)
+        mean = self._problem.streamed(stream, self._reader, params, evaluation_key())
+        return jax.tree.map(np.asarray, mean)
 
 
 def _add_product(
@@ -71,11 +82,11 @@ def _add_product(
     v: jax.Array,
     total: ValueAndGrad,
     chunk: FiniteSum,
-    share: jax.Array,
+    weight: jax.Array,
     params: optax.Params,
     *_: jax.Array,
 ) -> ValueAndGrad:
-    """As `add_chunk`, with the product in the place of the gradient."""
+    """Adds a chunk's Hessian-vector product to `total`, as `add_chunk` adds its gradient."""
     coordinates, on_chunk = task.coordinates, dataclasses.replace(task, problem=chunk)
     product = oracles.product(on_chunk, coordinates.ravel(params), scale, v)
-    return add_share(total, share, (0 * share, coordinates.unravel(product, rounded=False)))
+    return add_share(total, weight, (0 * weight, coordinates.unravel(product, rounded=False)))

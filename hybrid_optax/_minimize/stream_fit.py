@@ -1,4 +1,4 @@
-"""`minimize` where there is no exact gradient: on an expectation, or a loss that takes a key."""
+"""Directs a fit on a stream: an expectation, or a loss that takes a key."""
 
 import dataclasses
 import itertools
@@ -21,23 +21,23 @@ from hybrid_optax._jobs.devices import shardings_of
 from hybrid_optax._jobs.driver import Driver
 from hybrid_optax._jobs.run import prepared_run
 from hybrid_optax._minimize.autosave import Autosave
-from hybrid_optax._minimize.limits import Limits, smaller_budget
+from hybrid_optax._minimize.limits import Limits, smaller_budget_error
 from hybrid_optax._minimize.result import MinimizeResult
+from hybrid_optax._minimize.stopping import UntilConfirmed, WithStoppingState
 from hybrid_optax._minimize.stream_run import StreamRun
-from hybrid_optax._minimize.watching import UntilConfirmed, Watched
 from hybrid_optax._newton.status import NON_FINITE, RUNNING, STATUSES
 from hybrid_optax.methods._auto import HybridNewton, on_a_stream
 from hybrid_optax.methods._method import Method
 from hybrid_optax.problems._problem import Problem
 
-_RECORDS = 10
+_NUM_RECORDS = 10
 
 
 class StreamFit:
-    """Takes the checked arguments of `minimize`.
+    """One call of `minimize` on a problem with no exact gradient. Its arguments are checked.
 
-    A run's records are spaced by its budget. So a saved fit that is given other limits goes on as
-    a new run, which saves to a folder of its own.
+    The spacing of a run's records depends on its budget. So a saved fit that is resumed with other
+    limits continues as a new run, which saves to a subfolder of its own.
     """
 
     def __init__(
@@ -49,8 +49,11 @@ class StreamFit:
         mesh: Mesh | None,
     ) -> None:
         self._problem, self._key, self._limits, self._mesh = problem, key, limits, mesh
-        self._is_named = metrics is None or isinstance(metrics, Mapping)
-        given: Arrays = metrics or {} if self._is_named else {"": as_pytree("metrics", metrics)}  # type: ignore[arg-type]
+        self._metrics_are_named = metrics is None or isinstance(metrics, Mapping)
+        given: Arrays = (
+            metrics or {} if self._metrics_are_named else {"": as_pytree("metrics", metrics)}
+        )  # type: ignore[arg-type]
+        # An extra metric records the params. Its name is longer than the user's, so it is unique.
         self._params_name = "_" + max(map(str, given), key=len, default="")
         self._metrics = {**given, self._params_name: lambda point: point}
 
@@ -64,7 +67,9 @@ class StreamFit:
         if checkpoint is not None and saved is not None:
             fit = self._continued(run, fit, saved, checkpoint, progress)
         values = fit.history.metrics
-        history = dataclasses.replace(fit.history, metrics=values if self._is_named else values[""])
+        history = dataclasses.replace(
+            fit.history, metrics=values if self._metrics_are_named else values[""]
+        )
         return dataclasses.replace(fit, history=history)
 
     def _continued(
@@ -75,7 +80,10 @@ class StreamFit:
         directory: FilePath,
         progress: bool | str,
     ) -> MinimizeResult:
-        """`fit` is the result of `run`, which was restored and had those limits."""
+        """Follows a restored run with its saved continuations, then a new one if the limits ask.
+
+        `fit` is the result of `run`, and `limits` are the ones that `run` was saved with.
+        """
         for number in itertools.count(1):
             folder = f"{os.fspath(directory).rstrip('/')}/continued-{number}"
             saved = self._saved_limits(folder)
@@ -85,46 +93,59 @@ class StreamFit:
             run = self._new_run(fit.params, jax.random.fold_in(self._key, number), limits)
             if not run.take_over(fit):
                 return dataclasses.replace(fit, _status=0 * fit._status + RUNNING)  # noqa: SLF001
-            more = run.finish(Autosave(folder, limits), progress, self._params_name)
-            fit = dataclasses.replace(more, history=_joined(fit.history, more.history))
+            continuation = run.finish(Autosave(folder, limits), progress, self._params_name)
+            fit = dataclasses.replace(
+                continuation, history=_concatenated(fit.history, continuation.history)
+            )
             if saved is None:
                 break
         return fit
 
     def _is_final(self, run: StreamRun, fit: MinimizeResult, limits: Limits) -> bool:
+        """Returns whether `fit`, which ran under `limits`, needs no continuation in this call."""
         if fit.converged:
             return run.is_confirmed(self._limits.tolerance)
         return fit.status == STATUSES[NON_FINITE] or limits.budget == self._limits.budget
 
     def _saved_limits(self, directory: FilePath) -> Limits | None:
+        """Returns the limits of the last save, or None if there is no save.
+
+        It raises an error if their budget is larger than that of this call.
+        """
         if (latest := latest_save(directory)) is None:
             return None
-        limits = Limits.saved_in(latest[1]) or self._limits_of_sizes(latest[1]["exact"])
+        limits = Limits.saved_in(latest[1]) or self._inferred_limits(latest[1]["exact"])
         if self._limits.budget < limits.budget:
-            raise smaller_budget(directory)
+            raise smaller_budget_error(directory)
         return limits
 
-    def _limits_of_sizes(self, sizes: Arrays) -> Limits:
-        """For a save that has no limits, a budget that would have given `hybrid_sgd` its sizes."""
-        first, steps = sizes["batch_size"], sizes["num_steps"]
-        cost = first + 2 * sizes.get("second_batch_size", first)
-        least = sizes["init_batch_size"] + (steps - 1) * cost
-        if self._limits.budget in range(least, least + cost):
+    def _inferred_limits(self, sizes: Arrays) -> Limits:
+        """Infers the limits of a save that stores none, from its batch sizes and number of steps.
+
+        Such a save is of a `hybrid_sgd` run. The budget is one that would have given it those
+        sizes.
+        """
+        batch_size, steps = sizes["batch_size"], sizes["num_steps"]
+        step_cost = batch_size + 2 * sizes.get("second_batch_size", batch_size)
+        least = sizes["init_batch_size"] + (steps - 1) * step_cost
+        if self._limits.budget in range(least, least + step_cost):
             return self._limits
-        has_same_batch = on_a_stream(self._problem, least).batch_size == first
-        return self._limits._replace(budget=least if has_same_batch else least + cost - 1)
+        has_same_batch = on_a_stream(self._problem, least).batch_size == batch_size
+        return self._limits._replace(budget=least if has_same_batch else least + step_cost - 1)
 
     def _new_run(self, params: optax.Params, key: jax.Array, limits: Limits) -> StreamRun:
+        """Prepares a run from `params`, with convergence checks where those are possible."""
+
         def driver_of(method: Method) -> Driver:
             earlier = method.recipe.predecessor
-            # Only `hybrid_newton` estimates its gap, and rows on disk cannot be drawn at will.
+            # Only `hybrid_newton` estimates its gap, and a check needs random access to the rows.
             is_in_memory = self._problem.storage.out_of_core is None
             can_confirm = isinstance(method.recipe, HybridNewton) and is_in_memory
             if can_confirm:
-                products = jnp.zeros(_RECORDS + 1, jnp.int32)
-                method = method.with_recipe(Watched(method.recipe, products))
+                products = jnp.zeros(_NUM_RECORDS + 1, jnp.int32)
+                method = method.with_recipe(WithStoppingState(method.recipe, products))
             prepared = prepared_run(
-                method, self._problem, params, key, _RECORDS, self._metrics, self._mesh
+                method, self._problem, params, key, _NUM_RECORDS, self._metrics, self._mesh
             )
             if can_confirm:
                 setup, shardings = prepared.work.setup, shardings_of(prepared.params)
@@ -136,13 +157,19 @@ class StreamFit:
         return StreamRun(driver_of(on_a_stream(self._problem, limits.budget)))
 
 
-def _joined(first: History, second: History) -> History:
-    """The second counts its gradients from the start of the first, but not its products."""
-    columns = ((own.loss, own.grad_norm, own.metrics) for own in (first, second))
+def _concatenated(first: History, second: History) -> History:
+    """Concatenates the histories of a run and its continuation.
+
+    The gradient counts of `second` already include those of `first`, but its product counts do not.
+    """
+    columns = ((part.loss, part.grad_norm, part.metrics) for part in (first, second))
     gradients = np.concatenate([first.grad_evals, second.grad_evals])
     products = np.concatenate([first.hessian_evals, first.hessian_evals[-1] + second.hessian_evals])
     words = (
-        word.astype(np.int32) for own in (gradients, products) for word in np.divmod(own, WORD)
+        word.astype(np.int32)
+        for counts in (gradients, products)
+        for word in np.divmod(counts, WORD)
     )
     joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), *columns)
+    # With these weights, the two counts behind `hessian_evals` act as a high and a low word.
     return dataclasses.replace(History(*joined, *map(jnp.asarray, words)), _prices=(WORD, 1))

@@ -1,0 +1,224 @@
+"""The stopping rule for `hybrid_newton` on a stream.
+
+The run pauses at fixed steps to poll the optimizer's own estimate of the gap f − f*, which costs no
+gradients. If the estimate is small enough, a check on fresh samples follows. The run stops when a
+check confirms the tolerance, or when the budget is spent.
+"""
+
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from hybrid_optax._base.checks import MAX_STEPS
+from hybrid_optax._base.trees import (
+    copy_like,
+    nodes_of_type,
+    pytree,
+    real_dtype,
+    select,
+    zero_beside,
+)
+from hybrid_optax._base.types import Scalar
+from hybrid_optax._engine import cost, kernel
+from hybrid_optax._engine.setup import Record, Setup, State
+from hybrid_optax._jobs.run import Run
+from hybrid_optax._minimize.confirmation import Sampler, confirm
+from hybrid_optax._newton.objective import Tolerance
+from hybrid_optax._tracing.lockstep import earliest
+from hybrid_optax._transforms.newton.averages import MEDIUM_MEMORY
+from hybrid_optax._transforms.step_rule import ratio, running_mean
+from hybrid_optax.methods._recipe import Recipe, Update
+
+_FIRST_POLL, _POLL_GROWTH, _MIN_POLLS = 100, 1.1, 100
+# A check starts once the estimated gap is at most this fraction of the tolerance.
+_CHECK_THRESHOLD = 2 / 3
+# After a failed check, the step count must grow by a factor in this range before the next.
+_MIN_BACKOFF, _MAX_BACKOFF = 1.5, 4.0
+# The gradients that one step computes on its first batch and on its second.
+_GRADIENTS_PER_STEP = np.array([1, 3], np.int32)
+
+
+# A checkpoint stores these leaves under the names of their fields.
+class StoppingState(NamedTuple):
+    """The state of the stopping rule, which is kept beside the optimizer's own state.
+
+    Attributes:
+        mean_loss: A running mean of the loss on recent batches.
+        last_check: The step of the last check.
+        next_check: The first step at which another check is allowed.
+        gradients: The number of batch gradients that the checks have computed.
+        products: The number of their batch Hessian-vector products, up to each record.
+        last_record: The record at which the fit ended, or 0 while it runs.
+        is_met: Whether it ended because the tolerance was confirmed.
+    """
+
+    mean_loss: jax.Array
+    last_check: jax.Array
+    next_check: jax.Array
+    gradients: jax.Array
+    products: jax.Array
+    last_record: jax.Array
+    is_met: jax.Array
+
+
+@pytree
+class WithStoppingState(Recipe):
+    """A recipe chained with a transformation that holds a `StoppingState`.
+
+    That transformation updates the mean loss, and passes the updates on unchanged.
+
+    Attributes:
+        recipe: The optimizer's recipe.
+        products: The initial product counts: a zero for each record.
+    """
+
+    recipe: Recipe
+    products: jax.Array
+
+    def build(self) -> optax.GradientTransformationExtraArgs:
+        def init(params: optax.Params) -> StoppingState:
+            loss, counts = zero_beside(params, real_dtype(params)), zero_beside(params, jnp.int32)
+            return StoppingState(
+                loss, counts, counts, counts, counts + self.products, counts, counts != 0
+            )
+
+        def update(
+            updates: optax.Updates, state: StoppingState, params: optax.Params, **extra: jax.Array
+        ) -> Update:
+            mean = running_mean(state.mean_loss, extra["value"], MEDIUM_MEMORY)
+            mean = jnp.where(jnp.isfinite(mean), mean, state.mean_loss)
+            return updates, state._replace(mean_loss=copy_like(mean, state.mean_loss))
+
+        return optax.chain(self.recipe.build(), optax.GradientTransformationExtraArgs(init, update))
+
+    @property
+    def settings(self) -> dict[str, Scalar]:
+        return self.recipe.settings
+
+
+def stopping_state_of(opt_state: optax.OptState) -> StoppingState | None:
+    """Returns the state of the stopping rule within `opt_state`, or None if it has none."""
+    return next(iter(nodes_of_type(opt_state, StoppingState)), None)
+
+
+_Carry: TypeAlias = tuple[jax.Array, State]
+
+
+@pytree
+class UntilConfirmed(Run):
+    """A run of a `WithStoppingState` recipe that polls the gap, and stops once it is confirmed."""
+
+    tolerance: Tolerance
+
+    def advance(self, state: State, begin: jax.Array, end: jax.Array) -> State:
+        """Advances from step `begin` to `end`, pausing at each poll, unless the run stops first.
+
+        Under `vmap`, an entry that has stopped keeps its state until all have stopped.
+        """
+        polls = jnp.asarray(_poll_steps(self.setup.method.sizes.total_steps), jnp.int32)
+
+        def unfinished(carry: _Carry) -> jax.Array:
+            return (carry[0] < end) & (earliest(carry[1].iterate.opt_state[1].last_record) == 0)
+
+        def up_to_next_poll(carry: _Carry) -> _Carry:
+            position, before = carry
+            index = jnp.sum(polls <= position)
+            stop = jnp.minimum(polls[index], end)
+            after = Run.advance(self, before, position, stop)
+            next_poll = polls[jnp.minimum(index + 1, len(polls) - 1)]
+            is_running = before.iterate.opt_state[1].last_record == 0
+            after = self._poll(after, stop, next_poll, is_running & (stop == polls[index]))
+            return stop, select(is_running, after, before)
+
+        return jax.lax.while_loop(unfinished, up_to_next_poll, (begin, state))[1]
+
+    def has_stopped(self, state: State) -> bool:
+        return int(state.iterate.opt_state[1].last_record) > 0
+
+    def _poll(
+        self, state: State, position: jax.Array, next_poll: jax.Array, is_due: jax.Array
+    ) -> State:
+        """Reads the estimated gap, checks it if it is small enough, and decides whether to stop.
+
+        The run stops if the check passes, or if the budget does not reach the step `next_poll`.
+        Unless `is_due`, it neither checks nor stops.
+        """
+        setup, (params, (optimizer, stopping), _) = self.setup, state.iterate
+        threshold = _CHECK_THRESHOLD * self.tolerance.at(stopping.mean_loss)
+        # A check draws as many batches as the run has taken steps.
+        should_check = is_due & (optimizer.gap <= threshold) & (position >= stopping.next_check)
+        should_check &= self._is_affordable(position, stopping.gradients + position)
+        sampler, batches = fresh_batches(setup, position), should_check * position
+        verdict = confirm(sampler, params, optimizer.preconditioner, self.tolerance, batches)
+
+        # The gap falls as 1/t, so `backoff` times as many steps should bring it to the threshold.
+        backoff = jnp.fmin(ratio(verdict.gap, threshold, jnp.inf), _MAX_BACKOFF).clip(_MIN_BACKOFF)
+        next_check = jnp.minimum(backoff * position, MAX_STEPS // 2).astype(jnp.int32)
+        gradients = stopping.gradients + verdict.gradients
+        ends = is_due & (verdict.is_met | ~self._is_affordable(next_poll, gradients))
+        positions = jnp.asarray(setup.record_positions, jnp.int32)
+        record, is_later = jnp.sum(positions < position, dtype=jnp.int32), positions >= position
+        stopping = stopping._replace(
+            last_check=jnp.where(should_check, position, stopping.last_check),
+            next_check=jnp.where(should_check, next_check, stopping.next_check),
+            gradients=gradients,
+            products=stopping.products + is_later * verdict.products,
+            last_record=ends * record,
+            is_met=verdict.is_met,
+        )
+        state = state._replace(iterate=state.iterate._replace(opt_state=(optimizer, stopping)))
+
+        # Add the check's gradients to the planned cost, and subtract the steps that a stop skips.
+        extra_gradients = verdict.gradients * np.array([1, 0], np.int32)
+        extra_gradients -= ends * (positions[record] - position) * _GRADIENTS_PER_STEP
+        unplanned = jnp.zeros((len(positions), 2, 2), jnp.int32).at[record, 1].set(extra_gradients)
+        records = jax.lax.cond(
+            ends, lambda: _final_records(setup, state, record), lambda: state.records
+        )
+        return state._replace(
+            records=records, grad_evals=cost.with_unplanned(setup, state.grad_evals, unplanned)
+        )
+
+    def _is_affordable(self, steps: jax.Array, batches: jax.Array) -> jax.Array:
+        """Returns whether the budget pays for `steps` steps and `batches` batches of checks."""
+        sizes = self.setup.method.sizes
+        steps_per_batch = sizes.batch_size / int(_GRADIENTS_PER_STEP @ sizes.batches)
+        return jnp.ceil(batches * steps_per_batch) <= sizes.total_steps - steps
+
+
+def is_confirmed_again(setup: Setup, state: State, tolerance: Tolerance) -> jax.Array:
+    """Repeats the last check on the same samples, for a state that was restored."""
+    params, (optimizer, stopping), _ = state.iterate
+    sampler = fresh_batches(setup, stopping.last_check)
+    return confirm(sampler, params, optimizer.preconditioner, tolerance, stopping.last_check).is_met
+
+
+def _final_records(setup: Setup, state: State, record: jax.Array) -> Record:
+    """Returns the records, with the one numbered `record` and all later ones taken now."""
+    indices = jnp.minimum(jnp.arange(setup.num_records + 1), record)
+    records = kernel.retake_record(setup, state, record).records
+    return jax.tree.map(lambda column: column[indices], records)
+
+
+def fresh_batches(setup: Setup, position: jax.Array | int) -> Sampler:
+    """Returns a sampler for a check at this step, whose batches the run itself never draws.
+
+    The run folds numbers up to `MAX_STEPS` + 1 into its key, so this folds in the next one.
+    """
+    key = jax.random.fold_in(jax.random.fold_in(setup.key, MAX_STEPS + 2), position)
+    return Sampler(setup.problem, key, setup.method.sizes.batch_size)
+
+
+def _poll_steps(total: int) -> list[int]:
+    """Returns the steps at which to poll, in a run of `total` steps.
+
+    Each is 10% later than the one before, but later by at most a hundredth of the run.
+    """
+    polls = [min(_FIRST_POLL, total)]
+    while polls[-1] < total:
+        next_poll = min(int(_POLL_GROWTH * polls[-1]), polls[-1] + -(-total // _MIN_POLLS))
+        polls.append(min(next_poll, total))
+    return polls
