@@ -1,9 +1,10 @@
-"""The parts of `hx.methods.auto` for a finite sum, for a loop of your own.
+"""The parts of `hx.methods.auto` on a finite sum, as transformations for your own loop.
 
     safeguard(accelerate(average(preconditioned_svrg())))
 
-A stage is one update with `restart=True`, the whole gradient and `value`, the whole loss; then
-updates from mini-batches, the last with `ends_stage=True`.
+A stage begins at a snapshot: one update with `restart=True`, the full gradient, and the full loss
+as `value`. Updates from mini-batches follow, with `restart=False`. The last of them has
+`ends_stage=True`.
 """
 
 import optax
@@ -23,20 +24,28 @@ __all__ = ["accelerate", "average", "preconditioned_svrg", "safeguard"]
 def preconditioned_svrg(
     penalty: Penalty | None = None, *, beta: ArrayLike = 0.0, safety: ArrayLike = SAFETY
 ) -> optax.GradientTransformationExtraArgs:
-    """Steps from a snapshot x̃, and learns its step size and preconditioner as it goes.
+    """Returns SVRG with a step size and a preconditioner that it learns as it runs.
 
-    With s = x − x̃ and d = g(x) − g(x̃) on one batch, u = ∇f(x̃) + d is SVRG's estimate, and
+    Let x̃ be the snapshot, s = x − x̃, and d = g(x) − g(x̃) the change in one batch's gradient.
+    Then u = ∇f(x̃) + d is SVRG's estimate of the gradient, and each step is
 
         x ← prox(x − η·P·v),  P ∝ mean(d·dᵀ/⟨d, s⟩)⁻¹,  η ≈ safety / mean(⟨d, Pd⟩/⟨d, s⟩)
 
-    where v is the hybrid estimate with u as its unbiased part. P changes only at a snapshot.
-    `update` needs `params`, `restart`, and but for a restart `same_batch_grad_fn`. Given `value`,
-    the batch's loss, it also backs out of places where only that is not finite.
+    where v is the hybrid estimate with u as its unbiased part. The preconditioner P changes only
+    at a snapshot.
+
+    `update` needs `params` and `restart`, and between restarts also `same_batch_grad_fn`. If it is
+    given the batch's loss as `value`, it also backtracks from points where the gradient is finite
+    but the loss is not.
 
     Args:
-        penalty: ψ, from `hx.prox`.
-        beta: β in [0, 1]. Above 0, `update` also needs `grad_fn`.
-        safety: Scales the step.
+        penalty: The penalty ψ, from `hx.prox`.
+        beta: The weight β of the hybrid estimate's recursive part, in [0, 1]. If it is above 0,
+            `update` also needs `grad_fn`.
+        safety: A positive factor on the step size.
+
+    Returns:
+        A transformation whose updates are ready for `optax.apply_updates`.
 
     Examples:
         >>> import jax, jax.numpy as jnp, optax, hybrid_optax as hx
@@ -58,10 +67,19 @@ def preconditioned_svrg(
 
 
 def average(inner: optax.GradientTransformationExtraArgs) -> optax.GradientTransformationExtraArgs:
-    """Ends each stage at a mean of its iterates, the t-th weighted about as t³.
+    """Ends each stage of `inner` at a weighted mean of its iterates.
 
-    That takes most of the batches' noise out of the next snapshot. `update` needs `params`,
-    `restart`, and but for a restart `ends_stage`.
+    The weight of the t-th iterate is roughly proportional to t³. Averaging removes most of the
+    mini-batch noise from the next snapshot.
+
+    `update` needs `params` and `restart`, and between restarts also `ends_stage`.
+
+    Args:
+        inner: The transformation that takes the steps.
+
+    Returns:
+        A transformation that gives the updates of `inner`, except that the last update of a stage
+        leads to the mean.
 
     Examples:
         >>> import optax, hybrid_optax as hx
@@ -80,17 +98,25 @@ def accelerate(
     *,
     memory: int | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Runs L-BFGS on the snapshots' exact gradients, with a stage of `inner` between its loops.
+    """Accelerates `inner` with L-BFGS on the exact gradients at the snapshots.
 
-    The first loop takes from the gradient what earlier snapshots explain, the stage descends
-    along the rest, and the second loop corrects its move. `update` needs `params`, `restart`,
-    and but for a restart `ends_stage`. Put `safeguard` around it.
+    A stage of `inner` takes the place of the initial inverse Hessian in the two-loop recursion.
+    The first loop subtracts the part of the gradient that earlier snapshots explain. The stage
+    descends along the remainder, and the second loop corrects the stage's move. There is no line
+    search, so wrap the result in `safeguard`.
+
+    `update` needs `params` and `restart`, and between restarts also `ends_stage`.
 
     Args:
-        inner: A part whose steps follow the gradient that a restart gives it.
-        penalty: The ψ of `inner`.
-        memory: The pairs of snapshots to keep, each twice the size of the params. By default 16,
-            falling to 2 as the params grow from half a million to three million.
+        inner: A transformation whose steps follow the gradient that it was given at the last
+            restart, as those of `preconditioned_svrg` do.
+        penalty: The penalty ψ that `inner` was given, if any.
+        memory: The number of curvature pairs to keep. Each is twice the size of the params. The
+            default is 16, and falls to 2 as the number of params grows from half a million to
+            three million.
+
+    Returns:
+        A transformation whose stages end at the L-BFGS iterate.
 
     Examples:
         >>> import hybrid_optax as hx
@@ -108,16 +134,22 @@ def accelerate(
 def safeguard(
     inner: optax.GradientTransformationExtraArgs, penalty: Penalty | None = None
 ) -> optax.GradientTransformationExtraArgs:
-    """Starts every stage from the best snapshot so far.
+    """Starts every stage of `inner` from the best snapshot so far.
 
-    After a snapshot that is higher or not finite, the next stages take only a share of their
-    move. Two losses that differ by rounding alone are ranked by the gradients at both ends.
-    `optax.tree.get(state, "best_params")` is the answer. `update` needs `params` and `restart`;
-    with a restart also `value`, the whole loss f, and otherwise `ends_stage`.
+    If the loss at a snapshot is higher than the best or is not finite, the snapshot is rejected,
+    and the next stages take only a fraction of their move. When two losses differ by no more than
+    rounding error, the gradients at the two snapshots decide which is better.
+
+    `update` needs `params` and `restart`. At a restart it also needs the full loss f as `value`,
+    and between restarts it needs `ends_stage`.
 
     Args:
-        inner: The part that takes the steps.
-        penalty: The ψ of `inner`.
+        inner: The transformation that takes the steps.
+        penalty: The penalty ψ that `inner` was given, if any.
+
+    Returns:
+        A transformation whose state holds the best snapshot. Read the solution from it with
+        `optax.tree.get(state, "best_params")`.
 
     Examples:
         >>> import optax, hybrid_optax as hx

@@ -1,7 +1,7 @@
-"""Lets one text of the algorithm run under a JAX trace, and on the host in NumPy.
+"""Array operations that let the same code run under a JAX trace and on the host in NumPy.
 
-XLA takes about 10 ms to compile each small operation, and Newton's method has a hundred around its
-three large ones. So outside a trace only the large ones are compiled.
+XLA takes about 10 ms to compile each small operation, and Newton's method has about a hundred of
+those besides its three large ones. So outside a trace, only the large ones are compiled.
 """
 
 from collections.abc import Callable
@@ -14,18 +14,19 @@ import numpy as np
 from hybrid_optax._base.types import T
 
 Array = jax.Array
-"""Or, on the host, a NumPy array or scalar."""
+"""A JAX array under a trace. On the host, the same annotation covers NumPy arrays and scalars."""
 
 
 def namespace(*arrays: object) -> ModuleType:
+    """Returns `jax.numpy` if any argument is a JAX array, and otherwise `numpy`."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
-def while_loop(goes_on: Callable[[T], Array], turn: Callable[[T], T], carry: T) -> T:
+def while_loop(cond_fun: Callable[[T], Array], body_fun: Callable[[T], T], carry: T) -> T:
     if namespace(*jax.tree.leaves(carry)) is jnp:
-        return jax.lax.while_loop(goes_on, turn, carry)
-    while goes_on(carry):
-        carry = turn(carry)
+        return jax.lax.while_loop(cond_fun, body_fun, carry)
+    while cond_fun(carry):
+        carry = body_fun(carry)
     return carry
 
 
@@ -36,9 +37,10 @@ def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) 
 
 
 def unless(condition: Array, function: Callable[[], T], otherwise: T) -> T:
-    """`function()`, or `otherwise` if the condition holds.
+    """Returns `otherwise` if the condition holds, and `function()` if it does not.
 
-    Under `vmap`, a `cond` would always call it, and copy the data for each entry.
+    It is a loop of at most one iteration. Under `vmap`, a `cond` would always call the function,
+    and would copy the data for each entry.
     """
     return while_loop(lambda c: ~c[0], lambda c: (~c[0], function()), (condition, otherwise))[1]
 
@@ -50,12 +52,15 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
 
 
 def dot(first: Array, second: Array) -> Array:
-    """XLA fuses this with its neighbours, and NumPy wakes no threads for it, unlike for `@`."""
+    """Returns the inner product of two vectors.
+
+    Unlike `@`, this form lets XLA fuse it with nearby operations, and wakes no threads in NumPy.
+    """
     return (first * second).sum()
 
 
 def length(vector: Array) -> Array:
-    """The Euclidean norm, even where the squares would overflow or vanish."""
+    """Returns the Euclidean norm, even where the squares would overflow or underflow."""
     xp = namespace(vector)
     largest = abs(vector).max()
     relative = vector / xp.where((largest > 0) & (largest < xp.inf), largest, 1)
@@ -63,14 +68,14 @@ def length(vector: Array) -> Array:
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
-    """The eigenvalues, ascending, and the eigenvectors."""
+    """Returns the eigenvalues of a symmetric matrix in ascending order, and its eigenvectors."""
     if isinstance(matrix, jax.Array):
         return jnp.linalg.eigh(matrix, symmetrize_input=False)
     return np.linalg.eigh(np.nan_to_num(matrix, posinf=0, neginf=0))
 
 
 def cholesky(matrix: Array) -> tuple[Array, Array]:
-    """The lower factor, and whether it exists."""
+    """Returns the lower Cholesky factor, and whether the factorization succeeded."""
     if isinstance(matrix, jax.Array):
         factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
         return factor, jnp.isfinite(factor[-1, -1])

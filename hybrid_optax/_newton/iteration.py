@@ -1,7 +1,7 @@
-"""One iteration: measure the curvature, try the Newton step, and judge the outcome.
+"""One Newton iteration: measures the curvature, tries the step, and tests for convergence.
 
-The damping is Levenberg and Marquardt's. A fit has converged when the undamped step neither
-promises nor gains more than the tolerance.
+The step has Levenberg-Marquardt damping. A fit has converged when both the predicted and the actual
+decrease of an undamped step are within the tolerance.
 """
 
 from typing import NamedTuple
@@ -19,19 +19,22 @@ from hybrid_optax._newton.trial import (
     try_step,
 )
 
-_MOST_MISSES, _SHARE_OF_DAMPING = 8, 0.9
+# A fit is stuck after this many rejected steps in which the damping term made up more than this
+# fraction of the first-order decrease.
+_MAX_FAILED_DAMPED_STEPS, _DAMPING_DOMINANCE = 8, 0.9
 
 
 class NewtonState(NamedTuple):
-    """The best point so far, and what has been learnt there.
+    """The state of Newton's method.
 
     Attributes:
-        point: That point.
-        scale: The root of the Hessian's diagonal, or 0 where that is unknown.
-        damping: The multiple of scale² that is added to the Hessian.
-        rough_gap: The last undamped step's `rough_gain`.
-        checked_loss: The loss when the damping was last dropped.
-        misses: The steps that failed although the damping alone had set their length.
+        point: The best point so far.
+        scale: The square root of the Hessian's diagonal, or 0 where that is unknown.
+        damping: The multiple of diag(scale²) that is added to the Hessian.
+        rough_gap: The `rough_gain` of the last undamped step. It estimates the part of f − f* that
+            rounding error in the gradient cannot explain.
+        checked_loss: The loss when the damping was last reset to zero to check for convergence.
+        misses: The number of rejected steps whose length was set almost wholly by the damping.
         status: An index into `STATUSES`, or `STUCK`.
     """
 
@@ -45,67 +48,85 @@ class NewtonState(NamedTuple):
 
 
 def start_at(point: Point, status: Array | int = RUNNING) -> NewtonState:
+    """Returns the initial state, marked `NON_FINITE` if the loss or the gradient is not finite."""
     xp = namespace(point.x)
-    zero, none = xp.zeros([], point.x.dtype), xp.zeros([], "int32")
+    zero, zero_count = xp.zeros([], point.x.dtype), xp.zeros([], "int32")
     is_finite = xp.isfinite(point.loss) & xp.isfinite(point.grad).all()
     unknown, status = zero + xp.inf, xp.where(is_finite, status, NON_FINITE).astype("int32")
-    return NewtonState(point, xp.zeros_like(point.x), zero, unknown, unknown, none, status)
+    return NewtonState(point, xp.zeros_like(point.x), zero, unknown, unknown, zero_count, status)
 
 
 def iterate(
     objective: Objective, tolerance: Tolerance, state: NewtonState
 ) -> tuple[NewtonState, Array]:
-    """The next state, and the Hessian-vector products taken. It evaluates the loss once."""
+    """Returns the next state, and the number of Hessian-vector products taken.
+
+    It evaluates the loss once.
+    """
     curvature = objective.measure(state.point.x, state.scale)
-    scale = _renewed_scale(state, curvature.diagonal)
+    scale = _next_scale(state, curvature.diagonal)
     step = propose(objective, tolerance, state.point, curvature, scale, state.damping)
     trial = try_step(objective, state.point, scale, step)
-    judged = _judged(objective, tolerance, state._replace(scale=scale), trial)
-    return judged, curvature.products + step.products
+    new_state = _next_state(objective, tolerance, state._replace(scale=scale), trial)
+    return new_state, curvature.products + step.products
 
 
-def _renewed_scale(state: NewtonState, diagonal: Array) -> Array:
-    """Where the loss has no curvature, it is taken to be a square with the same value and slope."""
+def _next_scale(state: NewtonState, diagonal: Array) -> Array:
+    """Returns each coordinate's scale, which is the square root of its curvature.
+
+    Where the loss has no curvature, the scale is that of a square a·(x − b)² with the same value
+    and slope, or the previous scale if that is larger.
+    """
     xp, at = namespace(diagonal), state.point
-    by_slope = abs(at.grad) / xp.sqrt(2 * xp.where(at.loss == 0, 1, abs(at.loss)))
-    own = xp.sqrt(abs(diagonal))
-    # A damped step is safer with a scale that falls slowly. An undamped one must see what is there.
-    slowed = xp.maximum(own, xp.where(state.damping > 0, state.scale / 2, 0))
-    return xp.where((own > 0) & (own < xp.inf), slowed, xp.maximum(by_slope, state.scale))
+    from_slope = abs(at.grad) / xp.sqrt(2 * xp.where(at.loss == 0, 1, abs(at.loss)))
+    measured = xp.sqrt(abs(diagonal))
+    # A damped step is safer if the scale falls slowly. An undamped step needs the true scale.
+    smoothed = xp.maximum(measured, xp.where(state.damping > 0, state.scale / 2, 0))
+    return xp.where(
+        (measured > 0) & (measured < xp.inf), smoothed, xp.maximum(from_slope, state.scale)
+    )
 
 
-def _judged(
+def _next_state(
     objective: Objective, tolerance: Tolerance, state: NewtonState, trial: Trial
 ) -> NewtonState:
+    """Accepts or rejects the trial step, and updates the damping and the status."""
     xp, at, scale, step = namespace(state.scale), state.point, state.scale, trial.step
     allowed, gap = tolerance.at(at.loss), xp.maximum(step.predicted, trial.gain)
     negligible = xp.maximum(allowed, resolution(objective, at, scale))
-    # Below the params' rounding, a fit goes on while a loss that is not yet zero is seen to fall.
+    # Even if the gap is below the params' rounding error, a fit continues while the loss still
+    # falls measurably and is not yet zero to within that error.
     rounding = params_rounding(objective, at, scale)
-    is_level = at.loss - trial.point.loss <= xp.maximum(allowed, loss_rounding(objective, at))
-    is_small = (gap <= negligible) & (is_level | (abs(at.loss) <= rounding))
+    is_loss_flat = at.loss - trial.point.loss <= xp.maximum(allowed, loss_rounding(objective, at))
+    is_small = (gap <= negligible) & (is_loss_flat | (abs(at.loss) <= rounding))
     is_undamped = state.damping == 0
     rough_gap = xp.where(is_undamped, step.rough_gain, state.rough_gap)
 
-    # A damped step says nothing of the gap, so once those gain little the damping is dropped.
+    # A damped step says nothing about the gap, so once such steps gain little the damping is reset.
+    # If the loss has not fallen since the last reset, another would not help.
     has_fallen = state.checked_loss - at.loss > negligible
     drops_damping = is_small & has_fallen
     is_exhausted = is_small & ~has_fallen & (trial.is_poor | (gap <= rounding))
     move = scale * (trial.point.x - at.x)
-    is_blind = state.damping * dot(move, move) > _SHARE_OF_DAMPING * trial.descent
-    misses = state.misses + (is_blind & ~trial.accepted)
+    is_damping_dominated = state.damping * dot(move, move) > _DAMPING_DOMINANCE * trial.descent
+    failed_steps = state.misses + (is_damping_dominated & ~trial.accepted)
 
-    # By the time it is exhausted, a slope that may be rounding has been tried at each damping.
+    # Once the steps are exhausted, a gradient that may be only rounding error has been tried at
+    # every damping, so `rough_gap` can decide.
     is_minimum = is_undamped & step.complete & is_small | is_exhausted & (rough_gap <= negligible)
-    is_met = step.complete & (xp.maximum(gap, objective.epsilon * abs(at.loss)) <= allowed)
-    status = xp.where(is_exhausted | (misses >= _MOST_MISSES), STUCK, RUNNING)
-    status = xp.where(is_minimum, xp.where(is_met, TOLERANCE, DTYPE), status)
+    meets_tolerance = step.complete & (xp.maximum(gap, objective.epsilon * abs(at.loss)) <= allowed)
+    status = xp.where(is_exhausted | (failed_steps >= _MAX_FAILED_DAMPED_STEPS), STUCK, RUNNING)
+    status = xp.where(is_minimum, xp.where(meets_tolerance, TOLERANCE, DTYPE), status)
 
-    # Where the loss falls without end, its curvature fades until nothing can be measured.
+    # If the loss falls forever without a minimum, its curvature shrinks until it underflows.
     info = xp.finfo(scale.dtype)
-    is_faint = scale < (info.tiny / info.eps) ** 0.5
-    has_faded = (is_faint & (scale > 0)).any() & ((status != RUNNING) | is_faint.all())
-    has_faded |= (abs(at.loss) < info.tiny / info.eps) & (at.loss != 0) & (dot(at.grad, at.x) < 0)
+    is_near_underflow = scale < (info.tiny / info.eps) ** 0.5
+    has_vanished = (is_near_underflow & (scale > 0)).any() & (
+        (status != RUNNING) | is_near_underflow.all()
+    )
+    has_vanished |= (
+        (abs(at.loss) < info.tiny / info.eps) & (at.loss != 0) & (dot(at.grad, at.x) < 0)
+    )
     damping = next_damping(at, scale, state.damping, trial, objective.epsilon)
     return NewtonState(
         select(trial.accepted, trial.point, at),
@@ -113,6 +134,6 @@ def _judged(
         xp.where(drops_damping, 0, damping),
         rough_gap,
         xp.where(drops_damping, at.loss, state.checked_loss),
-        misses,
-        xp.where(has_faded, STALLED, status).astype("int32"),
+        failed_steps,
+        xp.where(has_vanished, STALLED, status).astype("int32"),
     )

@@ -1,8 +1,8 @@
-"""Solves a Newton system by conjugate gradients, preconditioned by its matrix if it has one.
+"""Solves a Newton system by conjugate gradients, preconditioned by the Hessian matrix if known.
 
-The system is scaled to a diagonal near 1. Rounding hides a matrix's smallest eigenvalues, so the
-preconditioner adds a small floor to them. A product along a flat direction resolves its curvature
-far below that floor, so the iterations undo it.
+The system is scaled so that its diagonal is near 1. Rounding hides the smallest eigenvalues of a
+matrix, so the preconditioner adds a small floor to them. A Hessian-vector product along a flat
+direction resolves curvature far below that floor, so the iterations remove the floor's effect.
 """
 
 from typing import NamedTuple
@@ -21,26 +21,28 @@ from hybrid_optax._newton.arrays import (
 )
 from hybrid_optax._newton.objective import Operator
 
-MOST_PRODUCTS = 250
+MAX_PRODUCTS = 250
 FORCING = 1e-3
-"""Far from the minimum, a solve ends once what is left is this share of what it has gained."""
+"""Far from the minimum, a solve ends once the remaining gain is this fraction of that so far."""
 
-_FORCING_OF_A_SAMPLE = 0.1
-_MARGIN = 10
-_FLATTEST, _FLATTEST_WITHOUT_MATRIX = 1e-20, 1e-9
-_WORST_NOISE = 16
-_MOST_FLOORS_OF_ROUNDING = 20
-_MOST_FOR_EIGENVECTORS = 32
+_FORCING_IF_SAMPLED = 0.1
+_SAFETY_MARGIN = 10  # Inflates the estimate of the remaining gain.
+_MIN_CURVATURE, _MIN_CURVATURE_WITHOUT_MATRIX = 1e-20, 1e-9
+_WORST_CASE_NOISE = 16  # As a multiple of `Goal.noise`.
+_CONVEXITY_TOLERANCE = 20  # A negative eigenvalue within this many floors counts as rounding.
+_MAX_SIZE_FOR_EIGH = 32
 
 
 class Goal(NamedTuple):
-    """When a solve may end.
+    """The stopping criteria of a solve.
 
     Attributes:
-        negligible: A gain that would meet the tolerance. A smaller one must be known precisely.
-        noise: The rounding error of an entry of the scaled gradient.
-        accuracy: The relative error of a product.
-        is_sampled: Whether the matrix is too rough to show that the system is not convex.
+        negligible: A gain that is small enough to meet the tolerance. While the gain is below this,
+            `FORCING` does not end the solve, since the gain must be known precisely.
+        noise: The rounding error of one entry of the scaled gradient.
+        accuracy: The relative error of a Hessian-vector product.
+        is_sampled: Whether the matrix comes from a sample of the rows. It is then too inexact to
+            show that the system is not convex.
     """
 
     negligible: Array
@@ -50,26 +52,27 @@ class Goal(NamedTuple):
 
     @property
     def floor(self) -> float:
-        """An eigenvalue that is well clear of the scaled matrix's rounding."""
+        """The shift added to the scaled matrix's eigenvalues, well above their rounding error."""
         return self.accuracy ** (2 / 3)
 
     @property
-    def flattest(self) -> float:
-        """The least curvature that products are asked to resolve."""
-        return max((8 * self.accuracy) ** 2, _FLATTEST)
+    def min_curvature(self) -> float:
+        """The smallest curvature that Hessian-vector products are expected to resolve."""
+        return max((8 * self.accuracy) ** 2, _MIN_CURVATURE)
 
 
 class Solution(NamedTuple):
-    """The x that minimizes ⟨x, Ax⟩/2 − ⟨b, x⟩, as far as it was found.
+    """An approximate minimizer of the quadratic ⟨x, Ax⟩/2 − ⟨b, x⟩.
 
     Attributes:
-        x: The solution.
-        gain: How much lower the quadratic is there than at 0.
-        rough_gain: The gain up to where the residual could be a bad case of rounding, or infinity
-            if it never was that small.
-        is_convex: Whether the matrix is, if there is one.
-        complete: Whether A is convex, and what is left to gain is below `Goal.negligible`.
-        products: How many were taken.
+        x: The minimizer, as far as it was found.
+        gain: The decrease of the quadratic from 0 to `x`.
+        rough_gain: The gain at the first iterate whose residual was within worst-case rounding
+            error, or infinity if there was none.
+        is_convex: Whether the matrix is positive semidefinite up to rounding. It is true if the
+            matrix is missing or sampled.
+        complete: Whether A is convex and the remaining gain is below `Goal.negligible`.
+        products: The number of Hessian-vector products taken.
     """
 
     x: Array
@@ -88,76 +91,93 @@ def solve(
     damping: Scalar = 0.0,
     least_curvature: Scalar = 0.0,
 ) -> Solution:
-    """Solves (A + damping·I)x = b, where A is known to exceed the diagonal `least_curvature`.
+    """Solves (A + damping·I)x = b.
 
     Negative eigenvalues of the matrix count as positive, so the step leads away from a saddle.
+
+    Args:
+        matrix: A or an estimate of it, which serves as the preconditioner, or None.
+        product: The map v ↦ Av, or None to solve with the matrix alone.
+        b: The right-hand side.
+        goal: The stopping criteria.
+        damping: The multiple of the identity that is added to A.
+        least_curvature: The diagonal of a matrix that is known to be a lower bound on A.
     """
     xp = namespace(b)
     inverse, is_convex = (None, xp.ones([], bool))
     if matrix is not None:
         inverse, is_convex = _inverse(matrix, damping, goal.floor)
         is_convex |= goal.is_sampled
-    # With a sampled matrix, the next Newton step gains as much as another product would.
-    forcing = _FORCING_OF_A_SAMPLE if goal.is_sampled else FORCING
+    # With a sampled matrix, the next Newton step gains as much as another product would, so the
+    # solve ends sooner.
+    forcing = _FORCING_IF_SAMPLED if goal.is_sampled else FORCING
 
     def preconditioned(residual: Array) -> tuple[Array, Array, Array]:
-        """Also returns ⟨r, z⟩, and whether what is left to gain is negligible."""
+        """Returns the preconditioned residual z, ⟨r, z⟩, and whether little gain remains."""
         z = residual if inverse is None else inverse(residual)
-        square = dot(residual, z)
+        r_dot_z = dot(residual, z)
         if inverse is None:
-            assumed = min(goal.floor / _MARGIN, _FLATTEST_WITHOUT_MATRIX)
-            left = dot(z, z / xp.maximum(least_curvature, assumed))
+            assumed = min(goal.floor / _SAFETY_MARGIN, _MIN_CURVATURE_WITHOUT_MATRIX)
+            remaining = dot(z, z / xp.maximum(least_curvature, assumed))
         else:  # The floor shortens z along the flattest directions.
-            left = _MARGIN * (square + goal.floor**2 / goal.flattest * dot(z, z))
+            remaining = _SAFETY_MARGIN * (r_dot_z + goal.floor**2 / goal.min_curvature * dot(z, z))
         is_noise = abs(residual).max() <= goal.noise
-        return z, square, (left / 2 <= goal.negligible) | is_noise
+        return z, r_dot_z, (remaining / 2 <= goal.negligible) | is_noise
 
-    def rough(residual: Array, gain: Array) -> Array:
+    def gain_if_noise(residual: Array, gain: Array) -> Array:
         return xp.where(
-            is_convex & (abs(residual).max() <= _WORST_NOISE * goal.noise), gain, xp.inf
+            is_convex & (abs(residual).max() <= _WORST_CASE_NOISE * goal.noise), gain, xp.inf
         )
 
-    def descend(old: _Iterate) -> _Iterate:
+    def cg_step(old: _Iterate) -> _Iterate:
         assert product is not None
         change = product(old.direction) + damping * old.direction
-        curvature, norm = dot(old.direction, change), dot(old.direction, old.direction)
-        is_curved = curvature > xp.maximum(goal.flattest, damping / 2) * norm
-        # Along a direction that is not convex, the last step is as long as the damping allows.
-        last = xp.where(damping > 0, old.square / (damping * norm), 1)
-        size = xp.where(is_curved, old.square / curvature, last)
-        x, gain = old.x + size * old.direction, old.gain + size * old.square / 2
+        curvature, squared_norm = dot(old.direction, change), dot(old.direction, old.direction)
+        is_curved = curvature > xp.maximum(goal.min_curvature, damping / 2) * squared_norm
+        # A direction without positive curvature ends the solve, with a step that is as long as the
+        # damping allows.
+        final_size = xp.where(damping > 0, old.r_dot_z / (damping * squared_norm), 1)
+        size = xp.where(is_curved, old.r_dot_z / curvature, final_size)
+        x, gain = old.x + size * old.direction, old.gain + size * old.r_dot_z / 2
         residual = old.residual - size * change
-        z, square, is_small = preconditioned(residual)
-        good_enough = (gain > goal.negligible) & (square <= forcing * gain)
-        done = is_small | good_enough | ~is_curved | (old.products + 1 >= MOST_PRODUCTS)
-        direction, complete = z + square / old.square * old.direction, is_small & is_curved
-        gains = gain, xp.minimum(old.rough_gain, rough(residual, gain))
-        return _Iterate(x, residual, direction, square, *gains, old.products + 1, complete, done)
+        z, r_dot_z, is_small = preconditioned(residual)
+        good_enough = (gain > goal.negligible) & (r_dot_z <= forcing * gain)
+        done = is_small | good_enough | ~is_curved | (old.products + 1 >= MAX_PRODUCTS)
+        direction, complete = z + r_dot_z / old.r_dot_z * old.direction, is_small & is_curved
+        gains = gain, xp.minimum(old.rough_gain, gain_if_noise(residual, gain))
+        return _Iterate(x, residual, direction, r_dot_z, *gains, old.products + 1, complete, done)
 
-    z, square, is_small = preconditioned(b)
-    done, rough_gain = is_small | ~is_convex | (product is None), rough(b, square / 2)
+    z, r_dot_z, is_small = preconditioned(b)
+    done, rough_gain = is_small | ~is_convex | (product is None), gain_if_noise(b, r_dot_z / 2)
     if inverse is not None and not goal.is_sampled:
-        # All that an exact matrix leaves of the residual is due to its floor.
-        _, rest, is_small = preconditioned(goal.floor * z)
-        rough_gain = rough(goal.floor * z, square / 2)
-        done |= is_small | (square / 2 > goal.negligible) & (rest <= FORCING**2 * square)
-    # If no product is needed, or there is no minimum to find, the step is the preconditioner's.
-    x, gain = xp.where(done, z, 0), xp.where(done, square / 2, 0)
+        # With an exact matrix, the residual after the step z is floor·z, so it needs no product.
+        _, rest_r_dot_z, is_small = preconditioned(goal.floor * z)
+        rough_gain = gain_if_noise(goal.floor * z, r_dot_z / 2)
+        done |= is_small | (r_dot_z / 2 > goal.negligible) & (rest_r_dot_z <= FORCING**2 * r_dot_z)
+    # If no product is needed, or the quadratic has no minimum, the solution is z itself.
+    x, gain = xp.where(done, z, 0), xp.where(done, r_dot_z / 2, 0)
     end = _Iterate(
-        x, b, z, square, gain, rough_gain, xp.zeros([], "int32"), is_small & is_convex, done
+        x, b, z, r_dot_z, gain, rough_gain, xp.zeros([], "int32"), is_small & is_convex, done
     )
     if product is not None:
-        end = while_loop(lambda now: ~now.done, descend, end)
+        end = while_loop(lambda now: ~now.done, cg_step, end)
     return Solution(end.x, end.gain, end.rough_gain, is_convex, end.complete, end.products)
 
 
 class _Iterate(NamedTuple):
-    """`square` is ⟨r, z⟩, for the residual r and its preconditioned form z."""
+    """The state of conjugate gradients. The fields not listed are as in `Solution`.
+
+    Attributes:
+        residual: The residual r.
+        direction: The next search direction.
+        r_dot_z: ⟨r, z⟩, where z is the preconditioned residual.
+        done: Whether the iteration has ended.
+    """
 
     x: Array
     residual: Array
     direction: Array
-    square: Array
+    r_dot_z: Array
     gain: Array
     rough_gain: Array
     products: Array
@@ -166,18 +186,22 @@ class _Iterate(NamedTuple):
 
 
 def _inverse(matrix: Array, damping: Scalar, floor: float) -> tuple[Operator, Array]:
-    """v ↦ (|matrix| + damping + floor)⁻¹v, and whether the matrix is convex up to rounding."""
+    """Returns the preconditioner, and whether the matrix is positive semidefinite up to rounding.
+
+    The preconditioner is v ↦ (|matrix| + damping + floor)⁻¹v, where |matrix| has the absolute
+    values of the matrix's eigenvalues.
+    """
     xp = namespace(matrix)
 
     def by_eigenvectors() -> tuple[Array, Array]:
         values, vectors = eigh(matrix)
         root = vectors / xp.sqrt(abs(values) + damping + floor)[None]
-        return root, values[0] > -_MOST_FLOORS_OF_ROUNDING * floor
+        return root, values[0] > -_CONVEXITY_TOLERANCE * floor
 
-    if len(matrix) <= _MOST_FOR_EIGENVECTORS:
+    if len(matrix) <= _MAX_SIZE_FOR_EIGH:
         root, is_convex = by_eigenvectors()
         return lambda v: root @ (v @ root), is_convex
-    # A Cholesky factor takes a tenth of the time, where it exists.
+    # A Cholesky factorization, if it exists, takes a tenth of the time of `eigh`.
     factor, exists = cholesky(matrix + (damping + floor) * xp.eye(len(matrix), dtype=matrix.dtype))
     root, is_convex = unless(exists, by_eigenvectors, (factor, exists))
     return lambda v: cond(exists, lambda: cho_solve(root, v), lambda: root @ (v @ root)), is_convex

@@ -1,4 +1,4 @@
-"""What Newton's method needs from an objective f + ψ of one real vector."""
+"""The interface between Newton's method and an objective f + ψ of one real vector."""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeAlias
@@ -10,7 +10,7 @@ Operator: TypeAlias = Callable[[Array], Array]
 
 
 class VectorPenalty(Protocol):
-    """ψ, in JAX."""
+    """The penalty ψ and its prox, as JAX functions of one vector."""
 
     def prox(self, x: Array, step_sizes: Array) -> Array: ...
 
@@ -18,16 +18,25 @@ class VectorPenalty(Protocol):
 
 
 class Penalized(Protocol):
+    """Gives Newton's method access to the penalty, both under a trace and on the host."""
+
     @property
     def separable(self) -> bool:
-        """Whether the prox takes a step size for each coordinate, and not only one for all."""
+        """Whether the prox accepts a separate step size for each coordinate."""
 
     def apply(self, function: Callable[..., T], *arrays: Array) -> T:
-        """`function(penalty, *arrays)` for the `VectorPenalty`, compiled if need be."""
+        """Returns `function(penalty, *arrays)` for the `VectorPenalty`, compiled if necessary."""
 
 
 class Point(NamedTuple):
-    """`loss` is f + ψ, `penalty` is ψ alone, and `grad` is ∇f."""
+    """A point at which the objective has been evaluated.
+
+    Attributes:
+        x: The params, as one vector.
+        loss: The value of f + ψ.
+        penalty: The value of ψ alone.
+        grad: The gradient of f.
+    """
 
     x: Array
     loss: Array
@@ -36,16 +45,16 @@ class Point(NamedTuple):
 
 
 class Curvature(NamedTuple):
-    """The Hessian H at one point.
+    """What has been measured of the Hessian H at one point.
 
     Attributes:
-        diagonal: That of H, or an estimate.
+        diagonal: The diagonal of H, or an estimate of it.
         matrix: H or an estimate of it, or None if there are too many params.
-        product: v ↦ Hv on all the rows, or None if `matrix` is all there is.
+        product: The map v ↦ Hv on all the rows, or None if only `matrix` is available.
         accuracy: The relative error of a product.
-        products: How many of them went into `diagonal`.
-        is_sampled: Whether `matrix` is that of only some rows.
-        least: A diagonal matrix that H is known to exceed.
+        products: The number of products taken to find `diagonal`.
+        is_sampled: Whether `matrix` comes from a sample of the rows.
+        least: The diagonal of a matrix that is known to be a lower bound on H.
     """
 
     diagonal: Array
@@ -58,13 +67,14 @@ class Curvature(NamedTuple):
 
 
 class Objective(NamedTuple):
-    """The functions to minimize, and what is known of them.
+    """The objective f + ψ, as the functions that evaluate it and measure its curvature.
 
     Attributes:
-        evaluate: Rounds a vector to the params' dtypes, and evaluates it.
-        measure: The curvature at a point, given each coordinate's last scale, or 0.
-        penalty: ψ, if there is one.
-        epsilon: The machine epsilon of the coarsest leaf.
+        evaluate: Rounds a vector to the params' dtypes, and evaluates the objective there.
+        measure: Returns the curvature at a point, given each coordinate's previous scale, which is
+            0 where it is unknown.
+        penalty: The penalty ψ, or None.
+        epsilon: The machine epsilon of the least precise leaf of the params.
     """
 
     evaluate: Callable[[Array], Point]
@@ -74,9 +84,11 @@ class Objective(NamedTuple):
 
 
 class Tolerance(NamedTuple):
+    """The convergence criterion f − f* ≤ relative·|f| + absolute."""
+
     relative: Scalar
     absolute: Scalar
 
     def at(self, loss: Array) -> Array:
-        """The gap f − f* that is allowed."""
+        """Returns the largest gap f − f* that is allowed at this loss."""
         return self.relative * abs(loss) + self.absolute

@@ -1,6 +1,6 @@
-"""What a proximal Newton step asks of the penalty. These functions are always in JAX.
+"""The operations of a proximal Newton step that involve the penalty. They always run in JAX.
 
-Their coordinates are the params over `unit`, and their step size is 1.
+They work in the coordinates params/unit, in which the prox has step size 1.
 """
 
 from typing import TypeAlias
@@ -13,13 +13,13 @@ from hybrid_optax._newton.arrays import dot
 from hybrid_optax._newton.objective import VectorPenalty
 
 _BISECTIONS = 32
-_MOST_ACCELERATED_STEPS = 256
+_MAX_FISTA_STEPS = 256
 
 _Bracket: TypeAlias = tuple[jax.Array, jax.Array, jax.Array]
 
 
 def prox(penalty: VectorPenalty, unit: jax.Array, point: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The prox of a point, and ψ there."""
+    """Returns the prox of a point, and the value of ψ at the result."""
     moved = penalty.prox(unit * point, unit**2)
     return moved / unit, penalty.value(moved)
 
@@ -27,7 +27,11 @@ def prox(penalty: VectorPenalty, unit: jax.Array, point: jax.Array) -> tuple[jax
 def derivative(
     penalty: VectorPenalty, unit: jax.Array, point: jax.Array, direction: jax.Array, rate: float = 0
 ) -> jax.Array:
-    """Of the prox, as the point moves along `direction` and the step size grows at `rate`."""
+    """Returns a directional derivative of the prox at `point`.
+
+    The point moves along `direction` while the step size grows at `rate`. A finite difference is
+    used if JAX cannot differentiate the prox.
+    """
 
     def along(t: jax.Array) -> jax.Array:
         return penalty.prox(unit * (point + t * direction), (1 + t * rate) * unit**2) / unit
@@ -36,8 +40,10 @@ def derivative(
     if is_differentiable(along, jax.ShapeDtypeStruct((), point.dtype)):
         change = jax.jvp(along, (zero,), (zero + 1,))[1]
     else:
-        reach = jnp.fmin(jnp.linalg.norm(point) / jnp.linalg.norm(direction), 1 / (zero + rate))
-        step = jnp.finfo(point.dtype).eps ** 0.5 * reach
+        natural_scale = jnp.fmin(
+            jnp.linalg.norm(point) / jnp.linalg.norm(direction), 1 / (zero + rate)
+        )
+        step = jnp.finfo(point.dtype).eps ** 0.5 * natural_scale
         change = (along(step) - along(zero)) / step
     return jnp.where(jnp.isfinite(change), change, 0)
 
@@ -45,35 +51,48 @@ def derivative(
 def residual(
     penalty: VectorPenalty, unit: jax.Array, y: jax.Array, gradient: jax.Array
 ) -> jax.Array:
-    """prox(y − gradient) − y."""
+    """Returns the fixed-point residual prox(y − gradient) − y."""
     point = y - gradient
     subgradient = point - prox(penalty, unit, point)[0]
-    # In exact arithmetic the prox stands still along this line. So what it moves is the rounding
-    # error of the subgradient, which a flat direction would magnify.
+    # In exact arithmetic the prox is constant when the point moves along the subgradient and the
+    # step size grows with it. So this derivative is the subgradient's rounding error. It is
+    # subtracted because a flat direction would magnify it.
     return -gradient - (subgradient - derivative(penalty, unit, point, subgradient, 1))
 
 
-def face_system(
+def newton_system(
     penalty: VectorPenalty, unit: jax.Array, y: jax.Array, gradient: jax.Array, hessian: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The residual, the prox's derivative D, and D − D² + DHD: for ℓ₁, H among the non-zeros."""
+    """Returns the residual, the prox's Jacobian D, and the Newton matrix D − D² + DHD.
+
+    For an ℓ₁ penalty, that matrix is the Hessian H restricted to the non-zero coordinates.
+    """
     eye = jnp.eye(len(y), dtype=y.dtype)
-    each = jax.vmap(lambda row: derivative(penalty, unit, y - gradient, row))
-    free = each(eye)
-    return residual(penalty, unit, y, gradient), free, each(eye - free + each(hessian).T)
+    apply_to_rows = jax.vmap(lambda row: derivative(penalty, unit, y - gradient, row))
+    jacobian = apply_to_rows(eye)
+    return (
+        residual(penalty, unit, y, gradient),
+        jacobian,
+        apply_to_rows(eye - jacobian + apply_to_rows(hessian).T),
+    )
 
 
-def accelerated_steps(
+def fista_move(
     penalty: VectorPenalty, unit: jax.Array, y: jax.Array, gradient: jax.Array, hessian: jax.Array
 ) -> jax.Array:
-    """The move of some steps of FISTA from y. They change many signs at once, and cheaply."""
+    """Returns the total move of several FISTA steps from y.
+
+    These steps are cheap, and can change the signs of many coordinates at once.
+    """
 
     def step(count: jax.Array, moves: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        move, before = moves
-        ahead = move + count / (count + 3) * (move - before)
-        return prox(penalty, unit, y + (ahead - gradient - hessian @ ahead))[0] - y, move
+        move, previous = moves
+        extrapolated = move + count / (count + 3) * (move - previous)
+        return prox(penalty, unit, y + (extrapolated - gradient - hessian @ extrapolated))[
+            0
+        ] - y, move
 
-    steps = jnp.arange(min(len(y), _MOST_ACCELERATED_STEPS), dtype=y.dtype)
+    steps = jnp.arange(min(len(y), _MAX_FISTA_STEPS), dtype=y.dtype)
     return jax.lax.scan(lambda c, count: (step(count, c), None), (0 * y, 0 * y), steps)[0][0]
 
 
@@ -85,17 +104,18 @@ def line_search(
     direction: jax.Array,
     change: jax.Array,
 ) -> jax.Array:
-    """The step in (0, 1] at which the envelope's slope turns, by bisection of its logarithm.
+    """Returns the step size in (0, 1] that minimizes the forward-backward envelope on a line.
 
-    `change` is that of the gradient over the whole step.
+    It finds where the slope along `direction` changes sign, by bisection on a logarithmic scale.
+    `change` is the change in the gradient over a full step.
     """
 
-    def halve(carry: _Bracket) -> _Bracket:
+    def bisect(carry: _Bracket) -> _Bracket:
         count, low, high = carry
         step = jnp.where(count == 0, high, jnp.sqrt(low * high))
-        there = residual(penalty, unit, y + step * direction, gradient + step * change)
-        falls = dot(there, direction - change) >= 0
-        return count + 1, jnp.where(falls, step, low), jnp.where(falls, high, step)
+        trial_residual = residual(penalty, unit, y + step * direction, gradient + step * change)
+        is_descending = dot(trial_residual, direction - change) >= 0
+        return count + 1, jnp.where(is_descending, step, low), jnp.where(is_descending, high, step)
 
     start = jnp.int32(0), jnp.asarray(jnp.finfo(y.dtype).eps ** 2, y.dtype), jnp.ones([], y.dtype)
-    return jax.lax.while_loop(lambda c: (c[0] < _BISECTIONS) & (c[1] < c[2]), halve, start)[2]
+    return jax.lax.while_loop(lambda c: (c[0] < _BISECTIONS) & (c[1] < c[2]), bisect, start)[2]

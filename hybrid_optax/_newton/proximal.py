@@ -1,9 +1,9 @@
-"""Minimizes a quadratic q plus a penalty that is known only through its prox.
+"""Minimizes a quadratic q plus a penalty ψ that is known only through its prox.
 
-At the minimum, y = prox(y − ∇q(y)). Semismooth Newton steps solve that equation: the prox's
-derivative tells the free directions from those held at a zero or a bound, as an active set does.
-An exact line search on the forward-backward envelope makes each step a descent (Patrinos and
-Bemporad, 2013, doi:10.1109/CDC.2013.6760233).
+At the minimum, y = prox(y − ∇q(y)). Semismooth Newton steps solve that equation. The prox's
+Jacobian acts as an active set: it separates the free directions from those held at a zero or a
+bound. An exact line search on the forward-backward envelope makes each step a descent step
+(Patrinos and Bemporad, 2013, doi:10.1109/CDC.2013.6760233).
 """
 
 import functools
@@ -13,18 +13,24 @@ from typing import NamedTuple
 from hybrid_optax._base.types import T
 from hybrid_optax._newton import prox_maps
 from hybrid_optax._newton.arrays import Array, dot, namespace, select, unless, while_loop
-from hybrid_optax._newton.linear_solve import FORCING, MOST_PRODUCTS, Goal, Solution, solve
+from hybrid_optax._newton.linear_solve import FORCING, MAX_PRODUCTS, Goal, Solution, solve
 from hybrid_optax._newton.objective import Operator, Penalized
 
-_SHARE_OF_NEGLIGIBLE = 1e-2
-_FEWEST_FOR_ACCELERATION = 32
+_TINY_GAIN_FRACTION = 1e-2  # A step is tiny if it gains this fraction of `Goal.negligible`.
+_MIN_PARAMS_FOR_FISTA = 32
 
 
 class Model(NamedTuple):
-    """q + ψ, in the coordinates params/unit. They must be such that ‖∇²q‖ < 1.
+    """The model q + ψ, in coordinates params/unit that must be scaled so that ‖∇²q‖ < 1.
 
-    `gradient` is that of q at `centre`. `matrix` and `product` give its Hessian as in `solve`, and
-    `diagonal` is near that Hessian's own.
+    Attributes:
+        penalty: The penalty ψ.
+        unit: The unit of each coordinate.
+        centre: The point around which q is expanded.
+        gradient: The gradient of q at `centre`.
+        diagonal: An approximation to the diagonal of ∇²q.
+        matrix: ∇²q or an estimate of it, or None.
+        product: The map v ↦ ∇²q·v, or None if only `matrix` is available.
     """
 
     penalty: Penalized
@@ -36,11 +42,17 @@ class Model(NamedTuple):
     product: Operator | None
 
     def apply(self, function: Callable[..., T], *arrays: Array) -> T:
+        """Calls a function from `prox_maps` with this model's penalty and unit."""
         return self.penalty.apply(function, self.unit, *arrays)
 
 
-class Search(NamedTuple):
-    """`move` leads from the centre to y, and `gradient` is ∇q(y). The rest is as in `Solution`."""
+class ModelSolution(NamedTuple):
+    """An approximate minimizer y of a model. The fields not listed are as in `Solution`.
+
+    Attributes:
+        move: The move from the model's centre to y.
+        gradient: The gradient of q at y.
+    """
 
     move: Array
     gradient: Array
@@ -50,88 +62,112 @@ class Search(NamedTuple):
     products: Array
 
 
-def minimize_model(model: Model, goal: Goal) -> Search:
-    """The matrix finds the active set without a pass over the data. Products refine the step."""
+def minimize_model(model: Model, goal: Goal) -> ModelSolution:
+    """Returns an approximate minimizer of the model.
+
+    If there is a matrix, it finds the active set without a pass over the data. Hessian-vector
+    products then refine the step.
+    """
     xp = namespace(model.centre)
-    zero, none = xp.zeros([], model.centre.dtype), xp.zeros([], "int32")
-    found = Search(0 * model.centre, model.gradient, zero, zero + xp.inf, none > 0, none)
+    zero, zero_count = xp.zeros([], model.centre.dtype), xp.zeros([], "int32")
+    found = ModelSolution(
+        0 * model.centre, model.gradient, zero, zero + xp.inf, zero_count > 0, zero_count
+    )
     if model.matrix is None:
-        return _descend(model, goal, found)
-    if len(model.centre) >= _FEWEST_FOR_ACCELERATION and model.product is not None:
-        move = model.apply(prox_maps.accelerated_steps, model.centre, model.gradient, model.matrix)
+        return _semismooth_newton(model, goal, found)
+    if len(model.centre) >= _MIN_PARAMS_FOR_FISTA and model.product is not None:
+        move = model.apply(prox_maps.fista_move, model.centre, model.gradient, model.matrix)
         change = model.matrix @ move
-        # On a quadratic that is not convex, those steps run away.
-        ahead = found._replace(move=move, gradient=model.gradient + change)
-        found = select(dot(move, change) > 0, ahead, found)
-    found = _descend(model._replace(product=None), goal, found)
+        # FISTA diverges on a quadratic that is not convex, so its move needs positive curvature.
+        warm_start = found._replace(move=move, gradient=model.gradient + change)
+        found = select(dot(move, change) > 0, warm_start, found)
+    found = _semismooth_newton(model._replace(product=None), goal, found)
     if model.product is None:
         return found
     product, is_done = model.product, found.complete & (not goal.is_sampled)
     gradient = unless(is_done, lambda: model.gradient + product(found.move), found.gradient)
-    found = found._replace(gradient=gradient, products=none + ~is_done, complete=is_done)
-    return _descend(model, goal, found)
+    found = found._replace(gradient=gradient, products=zero_count + ~is_done, complete=is_done)
+    return _semismooth_newton(model, goal, found)
 
 
-class _Progress(NamedTuple):
-    """`face` tells one active set from another. `has_landed` is true after a whole or tiny step."""
+class _LoopState(NamedTuple):
+    """The state of the semismooth Newton iteration.
 
-    search: Search
-    face: Array
-    has_landed: Array
+    Attributes:
+        solution: The current iterate.
+        active_set: The prox's Jacobian applied to a vector of ones, which identifies the active
+            set.
+        may_be_final: Whether the last step was tiny or, if only the matrix is used, a full step.
+        steps: The number of steps taken.
+        done: Whether the iteration has ended.
+    """
+
+    solution: ModelSolution
+    active_set: Array
+    may_be_final: Array
     steps: Array
     done: Array
 
 
-def _descend(model: Model, goal: Goal, start: Search) -> Search:
-    xp, is_exact = namespace(model.centre), model.product is not None
+def _semismooth_newton(model: Model, goal: Goal, start: ModelSolution) -> ModelSolution:
+    """Takes Newton steps from `start`, using the model's products if any, or else its matrix."""
+    xp, uses_products = namespace(model.centre), model.product is not None
     hessian = model.product or functools.partial(xp.matmul, model.matrix)
-    # A step may change only one coordinate's side of a kink.
-    most_steps = MOST_PRODUCTS + (0 if is_exact else len(start.move))
+    # In the worst case, each step moves only one coordinate across a kink.
+    max_steps = MAX_PRODUCTS + (0 if uses_products else len(start.move))
 
-    def newton_step(progress: _Progress) -> _Progress:
-        old = progress.search
+    def newton_step(progress: _LoopState) -> _LoopState:
+        old = progress.solution
         y = model.centre + old.move
-        residual, free, matrix = _linearized(model, y, old.gradient)
-        on_face = _solve_on_face(model, matrix, free, free(residual - hessian(residual)), goal)
-        direction = residual + free(on_face.x)
+        residual, jacobian, matrix = _linearized(model, y, old.gradient)
+        inner = _solve_newton_system(
+            model, matrix, jacobian, jacobian(residual - hessian(residual)), goal
+        )
+        direction = residual + jacobian(inner.x)
         change = hessian(direction)
         size = model.apply(prox_maps.line_search, y, old.gradient, direction, change)
         decrement = dot(residual, direction - change) / 2
         gain = old.gain + xp.maximum(size * decrement, 0)
-        products = old.products + is_exact * (2 + on_face.products)
+        products = old.products + uses_products * (2 + inner.products)
 
-        # Even a tiny step can change the active set, so the next one must bear it out.
-        is_tiny, face = ~(decrement > _SHARE_OF_NEGLIGIBLE * goal.negligible), free(xp.ones_like(y))
-        if is_exact:
-            has_landed, is_settled = is_tiny, is_tiny & progress.has_landed
-            gives_up = (gain > goal.negligible) & (decrement <= FORCING * gain)
-        else:  # What the floor leaves of a whole step is for the products to find.
-            has_landed, gives_up = size == 1, ~on_face.is_convex
-            is_settled = is_tiny | progress.has_landed & (face == progress.face).all()
-        done = is_settled | gives_up | (xp.maximum(progress.steps, products) >= most_steps)
+        # Even a tiny step can change the active set, so the next step must confirm convergence.
+        is_tiny, active_set = (
+            ~(decrement > _TINY_GAIN_FRACTION * goal.negligible),
+            jacobian(xp.ones_like(y)),
+        )
+        if uses_products:
+            may_be_final, is_settled = is_tiny, is_tiny & progress.may_be_final
+            stops_early = (gain > goal.negligible) & (decrement <= FORCING * gain)
+        else:  # After a full step, the error due to the eigenvalue floor is left to the products.
+            may_be_final, stops_early = size == 1, ~inner.is_convex
+            is_settled = is_tiny | progress.may_be_final & (active_set == progress.active_set).all()
+        done = is_settled | stops_early | (xp.maximum(progress.steps, products) >= max_steps)
         move, gradient = old.move + size * direction, old.gradient + size * change
-        rough_gain = old.gain + on_face.rough_gain
-        new = Search(move, gradient, gain, rough_gain, is_settled & on_face.complete, products)
-        return _Progress(new, face, has_landed, progress.steps + 1, done)
+        rough_gain = old.gain + inner.rough_gain
+        new = ModelSolution(move, gradient, gain, rough_gain, is_settled & inner.complete, products)
+        return _LoopState(new, active_set, may_be_final, progress.steps + 1, done)
 
-    none = xp.zeros([], "int32")
-    progress = _Progress(start, start.move, none > 0, none, start.complete)
-    return while_loop(lambda progress: ~progress.done, newton_step, progress).search
+    zero_count = xp.zeros([], "int32")
+    progress = _LoopState(start, start.move, zero_count > 0, zero_count, start.complete)
+    return while_loop(lambda progress: ~progress.done, newton_step, progress).solution
 
 
 def _linearized(model: Model, y: Array, gradient: Array) -> tuple[Array, Operator, Array | None]:
-    """As `prox_maps.face_system`, with D as a function, and no matrix if the model has none."""
+    """Returns the residual, the prox's Jacobian as a function, and the Newton matrix.
+
+    They are as in `prox_maps.newton_system`, but the matrix is None if the model has none.
+    """
     if model.matrix is None:
-        free = functools.partial(model.apply, prox_maps.derivative, y - gradient)
-        return model.apply(prox_maps.residual, y, gradient), free, None
-    residual, columns, matrix = model.apply(prox_maps.face_system, y, gradient, model.matrix)
+        jacobian = functools.partial(model.apply, prox_maps.derivative, y - gradient)
+        return model.apply(prox_maps.residual, y, gradient), jacobian, None
+    residual, columns, matrix = model.apply(prox_maps.newton_system, y, gradient, model.matrix)
     return residual, lambda direction: direction @ columns, matrix
 
 
-def _solve_on_face(
-    model: Model, matrix: Array | None, free: Operator, b: Array, goal: Goal
+def _solve_newton_system(
+    model: Model, matrix: Array | None, jacobian: Operator, b: Array, goal: Goal
 ) -> Solution:
-    """Solves (D − D² + DHD)w = b, where `free` applies D."""
+    """Solves (D − D² + DHD)w = b, where `jacobian` applies D and H is the model's Hessian."""
     diagonal, hessian = model.diagonal, model.product
     if matrix is not None:
         diagonal = namespace(b).maximum(diagonal, matrix.diagonal())
@@ -139,8 +175,8 @@ def _solve_on_face(
 
     def product(v: Array) -> Array:
         assert hessian is not None
-        moved = free(unit * v)
-        return unit * free(unit * v - moved + hessian(moved))
+        projected = jacobian(unit * v)
+        return unit * jacobian(unit * v - projected + hessian(projected))
 
     if matrix is not None:
         matrix = unit[:, None] * matrix * unit[None]

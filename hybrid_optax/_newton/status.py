@@ -1,4 +1,4 @@
-"""Why a fit has ended."""
+"""The statuses that say why a fit has ended, or which method takes its next step."""
 
 # Stored results hold an index into this, so a new status goes last.
 STATUSES = (
@@ -8,7 +8,9 @@ STATUSES = (
     "stalled",
     "non-finite at the start",
 )
+# A fit that ends while it is still `RUNNING` has spent its budget.
 RUNNING, TOLERANCE, DTYPE, STALLED, NON_FINITE = range(len(STATUSES))
 
-# No fit ends with these two. The first asks for Newton's steps, and the second for secant steps.
+# No fit ends with these two. `HANDED_OVER` passes a fit from the stages to Newton's method, and
+# `STUCK` passes it from Newton's method to BFGS.
 HANDED_OVER, STUCK = -1, -2

@@ -1,4 +1,4 @@
-"""The damped Newton step, from the curvature at one point."""
+"""Computes the damped Newton step from the curvature at one point."""
 
 from typing import NamedTuple
 
@@ -8,18 +8,19 @@ from hybrid_optax._newton.linear_solve import Goal, solve
 from hybrid_optax._newton.objective import Curvature, Objective, Operator, Penalized, Point
 from hybrid_optax._newton.proximal import Model, minimize_model
 
+# A few power iterations underestimate the largest eigenvalue, so their result gets a margin.
 _POWER_ITERATIONS, _POWER_MARGIN = 8, 2
 
 
 class Step(NamedTuple):
-    """A point to try.
+    """A proposed step.
 
     Attributes:
-        target: The minimum of the damped model.
-        predicted: How much lower that model is there.
-        rough_gain: As in `Solution`.
-        complete: Whether the model is convex, and `predicted` is all that it offers.
-        products: The Hessian-vector products taken.
+        target: The minimizer of the damped model.
+        predicted: The decrease of that model from the current point to `target`.
+        rough_gain: The part of the decrease that rounding cannot explain, as in `Solution`.
+        complete: Whether the model is convex, and can fall only negligibly more than `predicted`.
+        products: The number of Hessian-vector products taken.
     """
 
     target: Array
@@ -29,8 +30,11 @@ class Step(NamedTuple):
     products: Array
 
 
-class _Scaled(NamedTuple):
-    """The Hessian in the coordinates scale·x, as in `Curvature`, and its damping."""
+class _ScaledHessian(NamedTuple):
+    """The Hessian in the coordinates scale·x, with the damping that is to be added to it.
+
+    `matrix` and `product` are as in `Curvature`.
+    """
 
     scale: Array
     damping: Array
@@ -41,8 +45,8 @@ class _Scaled(NamedTuple):
 def newton_step(
     objective: Objective, at: Point, curvature: Curvature, scale: Array, damping: Array, goal: Goal
 ) -> Step:
-    """Minimizes ⟨g, s⟩ + ⟨s, Hs⟩/2 + damping·‖scale·s‖²/2 + ψ(x + s)."""
-    hessian = _scaled(curvature, scale, damping)
+    """Returns the step s that minimizes ⟨g, s⟩ + ⟨s, Hs⟩/2 + damping·‖scale·s‖²/2 + ψ(x + s)."""
+    hessian = _scale_hessian(curvature, scale, damping)
     if objective.penalty is not None:
         return _proximal_step(objective.penalty, at, hessian, goal)
     least = curvature.least / scale / scale
@@ -52,8 +56,8 @@ def newton_step(
     )
 
 
-def _scaled(curvature: Curvature, scale: Array, damping: Array) -> _Scaled:
-    """What is not finite counts as flat."""
+def _scale_hessian(curvature: Curvature, scale: Array, damping: Array) -> _ScaledHessian:
+    """Returns the Hessian in the coordinates scale·x, with zeros for its non-finite entries."""
     xp, matrix, hessian = namespace(scale), curvature.matrix, curvature.product
 
     def finite(array: Array) -> Array:
@@ -62,39 +66,51 @@ def _scaled(curvature: Curvature, scale: Array, damping: Array) -> _Scaled:
     if matrix is not None:
         matrix = finite(matrix / scale[:, None] / scale[None])
     product = None if hessian is None else lambda v: finite(hessian(v / scale) / scale)
-    return _Scaled(scale, damping, matrix, product)
+    return _ScaledHessian(scale, damping, matrix, product)
 
 
-def _proximal_step(penalty: Penalized, at: Point, hessian: _Scaled, goal: Goal) -> Step:
-    """Works in coordinates where a proximal gradient step of size 1 is stable."""
+def _proximal_step(penalty: Penalized, at: Point, hessian: _ScaledHessian, goal: Goal) -> Step:
+    """Returns the Newton step for an objective with a penalty.
+
+    It works in coordinates where a proximal gradient step of size 1 is stable.
+    """
     xp, (scale, damping, matrix, product) = namespace(at.x), hessian
     largest, products = _largest_eigenvalue(hessian)
-    steepest = xp.sqrt(largest + 1 + damping) * (scale if penalty.separable else scale.max())
-    # A power of two changes no digit, so the prox's zeros and bounds survive the scaling.
-    unit = xp.ldexp(xp.ones_like(steepest), -xp.frexp(steepest)[1])
-    shrink = scale * unit
-    added = damping * shrink**2
+    root_lipschitz = xp.sqrt(largest + 1 + damping) * (scale if penalty.separable else scale.max())
+    # Scaling by a power of two is exact, so the prox's zeros and bounds survive it.
+    unit = xp.ldexp(xp.ones_like(root_lipschitz), -xp.frexp(root_lipschitz)[1])
+    rescale = scale * unit
+    damping_diagonal = damping * rescale**2
     model = Model(
         penalty,
         unit,
         at.x / unit,
         at.grad * unit,
-        shrink**2,
-        None if matrix is None else shrink[:, None] * matrix * shrink[None] + xp.diag(added),
-        None if product is None else lambda v: shrink * product(shrink * v) + added * v,
+        rescale**2,
+        None
+        if matrix is None
+        else rescale[:, None] * matrix * rescale[None] + xp.diag(damping_diagonal),
+        None
+        if product is None
+        else lambda v: rescale * product(rescale * v) + damping_diagonal * v,
     )
     found = minimize_model(model, goal)
     # A last proximal gradient step puts the zeros and the bounds in place exactly.
     point = model.centre + (found.move - found.gradient)
     target, value = model.apply(prox_maps.prox, point)
-    rest = target - model.centre - found.move
-    rise = dot(found.move, model.gradient + found.gradient) / 2
-    rise += dot(rest, found.gradient + rest / 2) + (value - at.penalty)
-    return Step(unit * target, -rise, found.rough_gain, found.complete, found.products + products)
+    last_move = target - model.centre - found.move
+    model_change = dot(found.move, model.gradient + found.gradient) / 2
+    model_change += dot(last_move, found.gradient + last_move / 2) + (value - at.penalty)
+    return Step(
+        unit * target, -model_change, found.rough_gain, found.complete, found.products + products
+    )
 
 
-def _largest_eigenvalue(hessian: _Scaled) -> tuple[Array, int]:
-    """A bound on it, and the products that this took."""
+def _largest_eigenvalue(hessian: _ScaledHessian) -> tuple[Array, int]:
+    """Returns an upper estimate of the largest eigenvalue, and the number of products taken.
+
+    With a matrix it is Gershgorin's bound. Otherwise it comes from power iteration.
+    """
     xp, product = namespace(hessian.scale), hessian.product
     if hessian.matrix is not None:
         return abs(hessian.matrix).sum(axis=1).max(), 0

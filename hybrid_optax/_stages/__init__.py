@@ -1,1 +1,1 @@
-"""The parts of the solver for finite sums. docs/solver.md gives the reason for each."""
+"""The parts of the solver for finite sums. The manual explains why each is needed."""

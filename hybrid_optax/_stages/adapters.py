@@ -14,12 +14,12 @@ from hybrid_optax._stages.steps import StepsState
 
 
 def as_transformation(name: str, part: Part[Any]) -> optax.GradientTransformationExtraArgs:
-    """Wraps a part for use with Optax. Errors call it `name`."""
+    """Wraps a part as an Optax transformation, which error messages call `name`."""
     return optax.GradientTransformationExtraArgs(part.init, _Update(name, part))
 
 
 def as_part(transformation: optax.GradientTransformation) -> Part[Any]:
-    """Undoes `as_transformation`, or wraps any other transformation."""
+    """Returns the part behind a result of `as_transformation`, or wraps any other as a part."""
     update = transformation.update
     if isinstance(update, _Update) and transformation.init == update.part.init:
         return update.part
@@ -28,7 +28,11 @@ def as_part(transformation: optax.GradientTransformation) -> Part[Any]:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Update:
-    """Optax's `update` for a part. `outer_snapshot` is passed by `_OtherTransformation` alone."""
+    """The Optax `update` function of a part.
+
+    Only `_OtherTransformation` passes `outer_snapshot`. It carries the `Snapshot` of an outer part
+    through a user's transformation to the parts inside.
+    """
 
     name: str
     part: Part[Any]
@@ -51,8 +55,8 @@ class _Update:
         step = BatchStep(value, keywords.get("ends_stage"), keywords | {"restart": False})
 
         def at_snapshot() -> tuple[optax.Updates, optax.OptState]:
-            own = (outer_snapshot or snapshot)._replace(keywords=snapshot.keywords)
-            return self.part.update(updates, state, params, own)
+            merged = (outer_snapshot or snapshot)._replace(keywords=snapshot.keywords)
+            return self.part.update(updates, state, params, merged)
 
         def within_stage() -> tuple[optax.Updates, optax.OptState]:
             return self.part.update(updates, state, params, step)
@@ -64,7 +68,7 @@ class _Update:
 
 @dataclasses.dataclass(frozen=True)
 class _OtherTransformation(Part[Any]):
-    """A user's transformation as a part. It may hold further parts, as `optax.chain` can."""
+    """A user's transformation, wrapped as a part. It may contain parts, as `optax.chain` can."""
 
     transformation: optax.GradientTransformation
 
@@ -83,7 +87,7 @@ class _OtherTransformation(Part[Any]):
         return self.transformation.update(grad, state, params, **step.keywords)
 
     def prox_steps(self, state: optax.OptState, multiple: Scalar = 1.0) -> optax.Updates:
-        # Optax has no way to ask a wrapper what it wraps, except through its state.
+        # An Optax wrapper does not expose what it wraps, so the step size is found in its state.
         for steps in nodes_of_type(state, StepsState):
             return steps.prox_steps(multiple)
         return super().prox_steps(state, multiple)

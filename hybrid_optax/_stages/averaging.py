@@ -1,4 +1,4 @@
-"""Ends a stage at a mean of its iterates."""
+"""Ends each stage at a weighted mean of its iterates."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -15,10 +15,18 @@ from hybrid_optax._base.types import Scalar
 from hybrid_optax._stages.protocol import BatchStep, Part, Snapshot
 from hybrid_optax._stages.vectors import scalar
 
-_LATENESS = 3
+_WEIGHT_DEGREE = 3  # The weight of the t-th iterate is a polynomial in t of this degree.
 
 
 class AverageState(NamedTuple):
+    """The state of `hx.stages.average`.
+
+    Attributes:
+        steps: The number of updates in this stage so far.
+        mean_move: The move from the newest iterate to the mean of the stage's iterates.
+        inner: The state of the inner part.
+    """
+
     steps: jax.Array
     mean_move: optax.Updates
     inner: optax.OptState
@@ -26,7 +34,7 @@ class AverageState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Averaging(Part[AverageState]):
-    """The part behind `hx.stages.average`."""
+    """The part that implements `hx.stages.average`."""
 
     inner: Part[Any]
 
@@ -44,9 +52,9 @@ class Averaging(Part[AverageState]):
         self, grad: optax.Updates, state: AverageState, params: optax.Params, step: BatchStep
     ) -> tuple[optax.Updates, AverageState]:
         updates, inner_state = self.inner.update(grad, state.inner, params, step)
-        # The mean is held as a move from the newest iterate, which float32 does not round away.
-        kept = state.steps / (state.steps + 1 + _LATENESS)
-        to_mean = optax.tree.scale(kept, optax.tree.sub(state.mean_move, updates))
+        # The mean is stored relative to the newest iterate, so float32 keeps its small changes.
+        decay = state.steps / (state.steps + 1 + _WEIGHT_DEGREE)
+        to_mean = optax.tree.scale(decay, optax.tree.sub(state.mean_move, updates))
         updates = select(step.is_last("average"), optax.tree.add(updates, to_mean), updates)
         return updates, AverageState(state.steps + 1, to_mean, inner_state)
 

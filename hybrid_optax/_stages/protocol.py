@@ -1,7 +1,7 @@
 """The interface between the parts of the solver.
 
-A stage is one update from a snapshot, where the exact gradient is known, and then updates from
-mini-batches. Each part wraps an inner one, and tells it where in the stage they are.
+A stage is one update at a snapshot, where the exact gradient is known, followed by updates from
+mini-batches. The parts are nested, and each tells its inner part which kind of update this is.
 """
 
 import abc
@@ -23,7 +23,7 @@ Keywords: TypeAlias = Mapping[str, object]
 
 
 class Evaluated(NamedTuple):
-    """Params and the exact gradient there."""
+    """A point, with the exact gradient at that point."""
 
     params: optax.Params
     grad: optax.Updates
@@ -34,7 +34,7 @@ class LastStage(NamedTuple):
 
     Attributes:
         start: The snapshot that it started from.
-        end: The point that it reached.
+        end: The point that it reached, or `start` if the loss there was too high to learn from.
         step_fraction: The fraction of its proposed move that was taken.
     """
 
@@ -44,13 +44,14 @@ class LastStage(NamedTuple):
 
 
 class Snapshot(NamedTuple):
-    """The update that starts a stage.
+    """Describes the update that starts a stage.
 
     Attributes:
         grad: The exact gradient, even if an outer part passes on another direction to follow.
-        value: The whole loss, if the user gave it.
-        keywords: For the closures, and for a transformation from outside this library.
-        last_stage: Set by `Safeguard`, and otherwise None.
+        value: The full loss, if the user gave it.
+        keywords: The keywords of `update`. Parts read the closures from them, and pass them on to a
+            transformation from outside this library.
+        last_stage: The stage that has just ended, or None unless `Safeguard` has set it.
         step_fraction: The fraction of this stage's move that `Safeguard` allows.
     """
 
@@ -62,12 +63,12 @@ class Snapshot(NamedTuple):
 
 
 class BatchStep(NamedTuple):
-    """An update from a mini-batch.
+    """Describes an update from a mini-batch.
 
     Attributes:
         value: The batch's loss, if the user gave it.
-        ends_stage: Whether a snapshot comes next, if the user said.
-        keywords: As in `Snapshot`.
+        ends_stage: Whether a snapshot comes next, or None if the user did not say.
+        keywords: The keywords of `update`, as in `Snapshot`.
     """
 
     value: Scalar | None
@@ -75,7 +76,7 @@ class BatchStep(NamedTuple):
     keywords: Keywords
 
     def is_last(self, needed_by: str) -> jax.Array:
-        """Returns `ends_stage`, or raises if it was not given."""
+        """Returns `ends_stage`, or raises an error that names `needed_by` if it was not given."""
         if self.ends_stage is None:
             raise ValueError(
                 f"{needed_by} needs `ends_stage` in every update but a restart: true for the last "
@@ -93,17 +94,19 @@ class Part(abc.ABC, Generic[S]):
     @abc.abstractmethod
     def at_snapshot(
         self, grad: optax.Updates, state: S, params: optax.Params, snapshot: Snapshot
-    ) -> tuple[optax.Updates, S]: ...
+    ) -> tuple[optax.Updates, S]:
+        """Returns the updates and the new state for the first update of a stage."""
 
     @abc.abstractmethod
     def within_stage(
         self, grad: optax.Updates, state: S, params: optax.Params, step: BatchStep
-    ) -> tuple[optax.Updates, S]: ...
+    ) -> tuple[optax.Updates, S]:
+        """Returns the updates and the new state for an update from a mini-batch."""
 
     def prox_steps(self, state: S, multiple: Scalar = 1.0) -> optax.Updates:
-        """Returns a multiple of the innermost part's step size, as a proximal map takes it.
+        """Returns `multiple` times the innermost part's step size, in the form that a prox takes.
 
-        That is one number, or for a separable penalty one for each coordinate.
+        That is one number or, for a separable penalty, one number for each coordinate.
         """
         raise ValueError(
             "With a `penalty`, the innermost part must be hx.stages.preconditioned_svrg."
@@ -112,9 +115,9 @@ class Part(abc.ABC, Generic[S]):
     def update(
         self, grad: optax.Updates, state: S, params: optax.Params, step: Snapshot | BatchStep
     ) -> tuple[optax.Updates, S]:
-        """Applies the rule for this kind of step, and keeps the dtypes of the state."""
+        """Calls `at_snapshot` or `within_stage`, and preserves the dtypes of the state."""
         if isinstance(step, Snapshot):
-            moved = self.at_snapshot(grad, state, params, step)
+            result = self.at_snapshot(grad, state, params, step)
         else:
-            moved = self.within_stage(grad, state, params, step)
-        return copy_like(moved, (widen(params), state))
+            result = self.within_stage(grad, state, params, step)
+        return copy_like(result, (widen(params), state))

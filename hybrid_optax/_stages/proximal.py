@@ -10,30 +10,35 @@ from hybrid_optax._transforms.proximal import Penalty
 from hybrid_optax._transforms.step_rule import ratio
 
 
-def shifted(params: optax.Params, sizes: optax.Updates, vector: optax.Updates) -> optax.Params:
-    """Returns params + sizes·vector, where `sizes` is one number or is shaped like the params."""
-    each = jax.tree.broadcast(sizes, params)
-    return jax.tree.map(lambda x, t, v: x + (t * v).astype(x.dtype), widen(params), each, vector)
+def shifted(params: optax.Params, step_sizes: optax.Updates, vector: optax.Updates) -> optax.Params:
+    """Returns params + step_sizes·vector, for one step size or a pytree of them."""
+    per_leaf = jax.tree.broadcast(step_sizes, params)
+    return jax.tree.map(
+        lambda x, t, v: x + (t * v).astype(x.dtype), widen(params), per_leaf, vector
+    )
 
 
 def proximal_gradient_step(
-    penalty: Penalty, sizes: optax.Updates, params: optax.Params, grad: optax.Updates
+    penalty: Penalty, step_sizes: optax.Updates, params: optax.Params, grad: optax.Updates
 ) -> optax.Params:
-    """Returns prox(params − sizes·grad)."""
-    return penalty.prox(shifted(params, optax.tree.scale(-1, sizes), grad), sizes)
+    """Returns prox(params − step_sizes·grad)."""
+    return penalty.prox(shifted(params, optax.tree.scale(-1, step_sizes), grad), step_sizes)
 
 
 def gradient_mapping(
-    penalty: Penalty, sizes: optax.Updates, params: optax.Params, grad: optax.Updates
+    penalty: Penalty, step_sizes: optax.Updates, params: optax.Params, grad: optax.Updates
 ) -> optax.Updates:
-    """Returns a proximal step's move over its size, which stands for the gradient of f + ψ."""
-    move = between(proximal_gradient_step(penalty, sizes, params, grad), params)
-    each = jax.tree.broadcast(sizes, params)
-    return jax.tree.map(lambda s, t: ratio(s, t, 0).astype(s.dtype), move, each)
+    """Returns (x − prox(x − η·grad))/η, which plays the role of the gradient for f + ψ."""
+    move = between(proximal_gradient_step(penalty, step_sizes, params, grad), params)
+    per_leaf = jax.tree.broadcast(step_sizes, params)
+    return jax.tree.map(lambda s, t: ratio(s, t, 0).astype(s.dtype), move, per_leaf)
 
 
 def feasible(penalty: Penalty | None, params: optax.Params) -> optax.Params:
-    """A prox step of size zero, which is a constraint's projection and otherwise nothing."""
+    """Returns the params projected onto the penalty's constraint, if it has one.
+
+    The projection is a prox with step size zero, which changes nothing for other penalties.
+    """
     if penalty is None:
         return params
 
@@ -42,20 +47,22 @@ def feasible(penalty: Penalty | None, params: optax.Params) -> optax.Params:
 
     projected = project(widen(params))
     if not penalty.separable:
-        # What rounding has taken from its sum, a simplex spreads over the zeros too. From a little
-        # farther out, it leaves them.
-        moved = _total(between(params, projected)) / _total(widen(params)) + epsilon(params)
-        from_outside = project(optax.tree.scale(1 + 4 * moved, widen(params)))
-        has_more_zeros = _nonzeros(from_outside) < _nonzeros(projected)
+        # If rounding has lowered the sum, a projection onto a simplex spreads the deficit over the
+        # zeros too. Projecting from slightly farther out keeps them at zero.
+        relative_move = _l1_norm(between(params, projected)) / _l1_norm(widen(params)) + epsilon(
+            params
+        )
+        from_outside = project(optax.tree.scale(1 + 4 * relative_move, widen(params)))
+        has_more_zeros = _count_nonzero(from_outside) < _count_nonzero(projected)
         projected = select(
-            has_more_zeros & (moved < epsilon(params) ** 0.5), from_outside, projected
+            has_more_zeros & (relative_move < epsilon(params) ** 0.5), from_outside, projected
         )
     return select(all_finite(projected), projected, params)
 
 
-def _total(tree: optax.Params) -> jax.Array:
+def _l1_norm(tree: optax.Params) -> jax.Array:
     return optax.tree.sum(jax.tree.map(jnp.abs, tree))
 
 
-def _nonzeros(tree: optax.Params) -> jax.Array:
+def _count_nonzero(tree: optax.Params) -> jax.Array:
     return optax.tree.sum(jax.tree.map(jnp.count_nonzero, tree))

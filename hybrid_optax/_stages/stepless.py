@@ -1,6 +1,7 @@
-"""Stages of one update, where steps on batches would not repay their passes over the params.
+"""Stages of a single update, for when mini-batch steps are not worth their work on the params.
 
-What is left of the solver is L-BFGS, with a multiple of the given units as its initial matrix.
+Without those steps the solver is L-BFGS. Its initial inverse Hessian is a multiple of a given
+diagonal preconditioner.
 """
 
 import dataclasses
@@ -17,22 +18,30 @@ from hybrid_optax._stages.curvature import Curvature
 from hybrid_optax._stages.pairs import (
     Pairs,
     Secant,
-    affordable_pairs,
     first_loop,
-    no_pairs,
+    init_pairs,
+    pairs_that_fit,
     second_loop,
     with_pair,
 )
 from hybrid_optax._stages.protocol import BatchStep, LastStage, Part, Snapshot
-from hybrid_optax._stages.vectors import between, scalar, square
+from hybrid_optax._stages.vectors import between, scalar, weighted_squared_norm
 from hybrid_optax._transforms.step_rule import ratio
 
-_NUMBERS_FOR_PAIRS = 2**25  # More than with steps, since the pairs are all that it learns.
-_GROWTH = 10.0
+# This is more than `Acceleration` stores, since here the pairs are the only source of curvature.
+_MAX_STORED_ENTRIES = 2**25
+_GROWTH_WITHOUT_CURVATURE = 10.0
 
 
 class SteplessState(NamedTuple):
-    """`size` is the multiple, or 0 before the first snapshot. Only old pickles have `curvature`."""
+    """The state of `Stepless`.
+
+    Attributes:
+        size: The step size, which multiplies the scales to give the initial inverse Hessian. It is
+            0 before the first snapshot.
+        pairs: The L-BFGS memory.
+        curvature: None, except in the pickles of an earlier release.
+    """
 
     size: jax.Array
     pairs: Pairs
@@ -46,7 +55,7 @@ class Stepless(Part[SteplessState]):
     scales: optax.Updates
 
     def init(self, params: optax.Params) -> SteplessState:
-        pairs = no_pairs(widen(params), affordable_pairs(params, _NUMBERS_FOR_PAIRS))
+        pairs = init_pairs(widen(params), pairs_that_fit(params, _MAX_STORED_ENTRIES))
         return SteplessState(scalar(params), pairs)
 
     def at_snapshot(
@@ -54,17 +63,17 @@ class Stepless(Part[SteplessState]):
     ) -> tuple[optax.Updates, SteplessState]:
         assert snapshot.last_stage is not None and snapshot.value is not None
         scales = jax.tree.map(lambda scale: jnp.full_like(state.size, scale), self.scales)
-        learnt, pairs = _learn(state, scales, snapshot.last_stage)
+        learnt_size, pairs = _update_size_and_pairs(state, scales, snapshot.last_stage)
         loss = jnp.asarray(snapshot.value)
         size = jax.lax.cond(
             state.size == 0,
-            lambda: jnp.minimum(_size_to_zero(loss, grad, scales, learnt), 1),
-            lambda: learnt,
+            lambda: jnp.minimum(_polyak_step_size(loss, grad, scales, learnt_size), 1),
+            lambda: learnt_size,
         )
 
-        explained, shares = first_loop(pairs, grad)
-        own = optax.tree.scale(size, optax.tree.mul(scales, between(grad, explained)))
-        updates = optax.tree.scale(snapshot.step_fraction, second_loop(pairs, shares, own))
+        explained, alphas = first_loop(pairs, grad)
+        initial_move = optax.tree.scale(size, optax.tree.mul(scales, between(grad, explained)))
+        updates = optax.tree.scale(snapshot.step_fraction, second_loop(pairs, alphas, initial_move))
         return updates, SteplessState(size, pairs)
 
     def within_stage(
@@ -73,24 +82,33 @@ class Stepless(Part[SteplessState]):
         return optax.tree.zeros_like(grad), state
 
 
-def _learn(state: SteplessState, scales: optax.Updates, last: LastStage) -> tuple[jax.Array, Pairs]:
-    """Takes in the last move. The size stays between Barzilai and Borwein's two."""
+def _update_size_and_pairs(
+    state: SteplessState, scales: optax.Updates, last: LastStage
+) -> tuple[jax.Array, Pairs]:
+    """Returns the step size and the pairs, updated with the secant of the last stage.
+
+    If the secant has positive curvature, the step size is kept between the short and the long
+    Barzilai-Borwein steps.
+    """
     size, secant = state.size, Secant.of(last.start, last.end)
     is_convex = (size > 0) & secant.is_convex
     wanted = size * secant.step_factor(last.step_fraction)
     scaled_change = optax.tree.scale(jnp.sqrt(size), secant.change)
-    short = size * (secant.slope_change / square(scaled_change, scales))
-    long = square(secant.move, jax.tree.map(jnp.reciprocal, scales)) / secant.slope_change
-    grown = jnp.where(last.step_fraction == 1, _GROWTH * size, size)
+    short = size * (secant.slope_change / weighted_squared_norm(scaled_change, scales))
+    long = (
+        weighted_squared_norm(secant.move, jax.tree.map(jnp.reciprocal, scales))
+        / secant.slope_change
+    )
+    grown = jnp.where(last.step_fraction == 1, _GROWTH_WITHOUT_CURVATURE * size, size)
     new = jnp.where(is_convex, jnp.clip(wanted, short, long), grown)
     size = jnp.where((new > 0) & jnp.isfinite(new), new, size)
     return size, with_pair(state.pairs, secant, is_convex)
 
 
-def _size_to_zero(
+def _polyak_step_size(
     loss: jax.Array, grad: optax.Updates, scales: optax.Updates, like: jax.Array
 ) -> jax.Array:
-    """That of a step to where the tangent meets zero, or else 1."""
+    """Returns the step size at which the linearized loss reaches zero, or 1 if there is none."""
     relative = optax.tree.scale(ratio(1, abs(loss), 0), grad)
-    size = (1 / (abs(loss) * square(relative, scales))).astype(like.dtype)
+    size = (1 / (abs(loss) * weighted_squared_norm(relative, scales))).astype(like.dtype)
     return jnp.where((size > 0) & jnp.isfinite(size), size, 1)

@@ -1,4 +1,8 @@
-"""The steps within a stage: the estimate, preconditioned, with a step size read from secants."""
+"""The steps within a stage: preconditioned SVRG, with a step size estimated from secants.
+
+Here s is the move from the snapshot, d is the change in a batch's gradient along it, and P is the
+preconditioner.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -8,19 +12,12 @@ import jax.numpy as jnp
 import optax
 
 from hybrid_optax._base.checks import is_traced
-from hybrid_optax._base.trees import (
-    all_finite,
-    epsilon,
-    norm,
-    select,
-    widen,
-    zero_beside,
-)
+from hybrid_optax._base.trees import all_finite, epsilon, norm, select, widen, zero_beside
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._stages.curvature import Curvature, init_curvature, observe, precondition, refresh
 from hybrid_optax._stages.protocol import BatchStep, Keywords, Part, Snapshot
 from hybrid_optax._stages.proximal import gradient_mapping, proximal_gradient_step
-from hybrid_optax._stages.vectors import between, dot, overlap, scalar
+from hybrid_optax._stages.vectors import abs_dot, between, dot, scalar
 from hybrid_optax._transforms.closures import call_closure
 from hybrid_optax._transforms.proximal import Penalty, ProximalState
 from hybrid_optax._transforms.recursion import HybridState, init_state, recurse, recurse_with
@@ -34,18 +31,26 @@ from hybrid_optax._transforms.step_rule import (
 
 SAFETY = 0.4
 _NAME = "preconditioned_svrg"
-_MEMORY = 0.03
+_NEW_SECANT_WEIGHT = 0.03  # In the running mean of the curvature.
+# The length of the first move: relative to the norm of the params, or absolute if they are zero.
 _FIRST_MOVE, _FIRST_MOVE_FROM_ZERO = 1e-4, 1e-7
 _GROWTH = Growth(searching=10.0, settled=1.5)
-_BEARABLE = 0.7
-_RETREAT = 0.25
-_MOST_SURPRISE, _CLEAR_OF_ROUNDING = 1e4, 4
+_MAX_STEP_TIMES_CURVATURE = 0.7
+_BACKTRACK_FACTOR = 0.25
+# The curvature estimate down-weights a secant whose curvature times the step size is above
+# `_OUTLIER_THRESHOLD`. It ignores one whose |⟨d, s⟩| is below `_ROUNDING_MARGIN` times its rounding
+# error.
+_OUTLIER_THRESHOLD, _ROUNDING_MARGIN = 1e4, 4
 
 
 class Pace(NamedTuple):
-    """`stiffness` is the mean of ⟨d, Pd⟩/|⟨d, s⟩|. `found` ends the first, fast growth.
+    """The state of the step size rule.
 
-    `longest` is the largest step size of this stage.
+    Attributes:
+        step_size: The step size η.
+        stiffness: The running mean of ⟨d, Pd⟩/|⟨d, s⟩|, the preconditioned curvature of a batch.
+        found: Whether the initial search, in which the step size grows fast, has ended.
+        longest: The largest step size since the rule was last reset, as it is for each new P.
     """
 
     step_size: jax.Array
@@ -54,13 +59,24 @@ class Pace(NamedTuple):
     longest: jax.Array
 
 
-def _new_pace(step_size: Scalar, found: bool) -> Pace:
-    """A step that is found is one for a P that makes the stiffness 1."""
+def _init_step_size(step_size: Scalar, found: bool) -> Pace:
+    """Returns a reset state of the step size rule.
+
+    If `found` is true, P has just been normalized, so the mean curvature starts at 1.
+    """
     return Pace(*map(jnp.asarray, (step_size, float(found), found, step_size)))
 
 
 class StepsState(NamedTuple):
-    """`anchor` is SVRG's state. `hybrid` is None for β = 0, and `proximal` without a penalty."""
+    """The state of `hx.stages.preconditioned_svrg`.
+
+    Attributes:
+        anchor: The state of SVRG, which holds the snapshot and the gradient that the stage follows.
+        hybrid: The state of the hybrid estimator, or None if β = 0.
+        curvature: The curvature estimate and the preconditioner.
+        pace: The state of the step size rule.
+        proximal: ψ and the gradient mapping's norm at the snapshot, or None without a penalty.
+    """
 
     anchor: HybridState
     hybrid: HybridState | None
@@ -75,12 +91,13 @@ class StepsState(NamedTuple):
 
 
 def unless_zero(beta: Scalar | None) -> Scalar | None:
+    """Returns `beta`, or None if it is known to be zero at trace time."""
     return beta if is_traced(beta) or beta != 0 else None
 
 
 @dataclasses.dataclass(frozen=True)
 class Steps(Part[StepsState]):
-    """The part behind `hx.stages.preconditioned_svrg`.
+    """The part that implements `hx.stages.preconditioned_svrg`.
 
     `scales` is a diagonal preconditioner with one scale per leaf, or None to learn one.
     """
@@ -91,13 +108,13 @@ class Steps(Part[StepsState]):
     scales: optax.Updates | None = None
 
     def init(self, params: optax.Params) -> StepsState:
-        report = ProximalState(zero_beside(params, jnp.int32), scalar(params), scalar(params))
+        proximal = ProximalState(zero_beside(params, jnp.int32), scalar(params), scalar(params))
         return StepsState(
             init_state(params),
             None if self.beta is None else init_state(params),
             init_curvature(params, self.penalty, self.scales),
             Pace(scalar(params), scalar(params), scalar(params) != 0, scalar(params)),
-            None if self.penalty is None else report,
+            None if self.penalty is None else proximal,
         )
 
     def at_snapshot(
@@ -107,11 +124,17 @@ class Steps(Part[StepsState]):
             grad, state.anchor, params, True, None, None, keep_snapshot=True
         )
         curvature = refresh(state.curvature)
-        size = norm(widen(params))
-        first = ratio(jnp.where(size > 0, _FIRST_MOVE * size, _FIRST_MOVE_FROM_ZERO), norm(grad), 1)
-        pace = select(state.anchor.count == 0, _new_pace(first, False), state.pace)
-        pace = select(curvature.seen > state.curvature.seen, _new_pace(self.safety, True), pace)
-        state = state._replace(anchor=anchor, curvature=curvature, pace=pace)
+        params_norm = norm(widen(params))
+        first_step = ratio(
+            jnp.where(params_norm > 0, _FIRST_MOVE * params_norm, _FIRST_MOVE_FROM_ZERO),
+            norm(grad),
+            1,
+        )
+        rule = select(state.anchor.count == 0, _init_step_size(first_step, False), state.pace)
+        rule = select(
+            curvature.seen > state.curvature.seen, _init_step_size(self.safety, True), rule
+        )
+        state = state._replace(anchor=anchor, curvature=curvature, pace=rule)
         if self.penalty is not None:
             mapping = gradient_mapping(self.penalty, state.prox_steps(), params, snapshot.grad)
             psi = jnp.asarray(self.penalty.value(widen(params)))
@@ -121,36 +144,44 @@ class Steps(Part[StepsState]):
     def within_stage(
         self, grad: optax.Updates, state: StepsState, params: optax.Params, step: BatchStep
     ) -> tuple[optax.Updates, StepsState]:
-        anchor = state.anchor.prev_params
-        anchor_grad = call_closure(_NAME, "same_batch_grad_fn", step.keywords, anchor)
-        move, change = between(anchor, params), between(anchor_grad, grad)
-        product, squared_change = jnp.abs(dot(move, change)), dot(change, _move(state, change))
+        snapshot = state.anchor.prev_params
+        snapshot_grad = call_closure(_NAME, "same_batch_grad_fn", step.keywords, snapshot)
+        move, change = between(snapshot, params), between(snapshot_grad, grad)
+        slope_change, squared_change = (
+            jnp.abs(dot(move, change)),
+            dot(change, _scaled_step(state, change)),
+        )
         # Outside the domain of a logarithm, the loss is NaN but its gradient is not.
-        finite = all_finite((product + squared_change, 0.0 if step.value is None else step.value))
-        change, product = select(
-            finite, (change, product), optax.tree.zeros_like((change, product))
+        finite = all_finite(
+            (slope_change + squared_change, 0.0 if step.value is None else step.value)
         )
-        stiffness = ratio(ratio(squared_change, product, 0), state.pace.step_size, 0)
-        pace = self._next_pace(state, jnp.where(finite, stiffness, 0), squared_change)
+        change, slope_change = select(
+            finite, (change, slope_change), optax.tree.zeros_like((change, slope_change))
+        )
+        curvature = ratio(ratio(squared_change, slope_change, 0), state.pace.step_size, 0)
+        rule = self._next_step_size(state, jnp.where(finite, curvature, 0), squared_change)
         # A batch of zero weights does not show that the loss is flat, so the step must not grow.
-        empty = (product == 0) & (optax.tree.norm(widen(anchor_grad), ord=1) == 0)
-        pace = select(empty, state.pace, pace)
-        retreat = state.pace._replace(
-            step_size=_RETREAT * state.pace.step_size, found=jnp.asarray(True)
+        is_empty = (slope_change == 0) & (optax.tree.norm(widen(snapshot_grad), ord=1) == 0)
+        rule = select(is_empty, state.pace, rule)
+        backtracked = state.pace._replace(
+            step_size=_BACKTRACK_FACTOR * state.pace.step_size, found=jnp.asarray(True)
         )
-        # One overshoot into exp must not pass for the curvature around the snapshot.
-        counted = product * jnp.maximum(1, pace.longest * stiffness / _MOST_SURPRISE)
-        rounding = epsilon(params) * overlap(move, widen(anchor_grad))
-        counted = jnp.where(finite & (product > _CLEAR_OF_ROUNDING * rounding), counted, 0)
+        # A larger divisor caps an outlier's term in the curvature estimate. One overshoot into
+        # an exponential must not be taken for the curvature near the snapshot.
+        divisor = slope_change * jnp.maximum(1, rule.longest * curvature / _OUTLIER_THRESHOLD)
+        rounding = epsilon(params) * abs_dot(move, widen(snapshot_grad))
+        divisor = jnp.where(finite & (slope_change > _ROUNDING_MARGIN * rounding), divisor, 0)
         state = state._replace(
-            curvature=observe(state.curvature, change, counted, anchor_grad, state.anchor.v),
-            pace=select(finite, pace, retreat),
+            curvature=observe(state.curvature, change, divisor, snapshot_grad, state.anchor.v),
+            pace=select(finite, rule, backtracked),
         )
-        # A rare, steep batch is cut down to what the step can bear.
-        trusted = jnp.where(finite, at_most_one(_BEARABLE, pace.step_size * stiffness), 0)
-        estimate = optax.tree.add_scale(state.anchor.v, trusted, change)
+        # For a rare batch of high curvature, d is scaled down so that the step stays stable.
+        clip_factor = jnp.where(
+            finite, at_most_one(_MAX_STEP_TIMES_CURVATURE, rule.step_size * curvature), 0
+        )
+        estimate = optax.tree.add_scale(state.anchor.v, clip_factor, change)
         updates, state = self._descend(estimate, state, params, step.keywords)
-        return select(finite, updates, optax.tree.scale(_RETREAT - 1, move)), state
+        return select(finite, updates, optax.tree.scale(_BACKTRACK_FACTOR - 1, move)), state
 
     def prox_steps(self, state: StepsState, multiple: Scalar = 1.0) -> optax.Updates:
         return state.prox_steps(multiple)
@@ -158,6 +189,7 @@ class Steps(Part[StepsState]):
     def _descend(
         self, estimate: optax.Updates, state: StepsState, params: optax.Params, closures: Keywords
     ) -> tuple[optax.Updates, StepsState]:
+        """Takes one step along SVRG's estimate or, if β > 0, along the hybrid built on it."""
         if self.beta is not None:
             assert state.hybrid is not None
             estimate, hybrid = recurse(
@@ -171,28 +203,35 @@ class Steps(Part[StepsState]):
             )
             state = state._replace(hybrid=hybrid)
         if self.penalty is None:
-            return optax.tree.scale(-1, _move(state, estimate)), state
+            return optax.tree.scale(-1, _scaled_step(state, estimate)), state
         target = proximal_gradient_step(self.penalty, state.prox_steps(), params, estimate)
         return between(params, target), state
 
-    def _next_pace(
-        self, state: StepsState, stiffness: jax.Array, squared_change: jax.Array
+    def _next_step_size(
+        self, state: StepsState, batch_curvature: jax.Array, squared_change: jax.Array
     ) -> Pace:
-        """Until the step is found, only the newest secant is clear of rounding."""
+        """Updates the mean curvature, and grows the step size up to `safety` divided by that mean.
+
+        During the initial search only the newest secant counts, since the earlier, shorter ones are
+        dominated by rounding error.
+        """
         step_size, mean, found, longest = state.pace
-        mean = running_mean(mean, stiffness, jnp.where(found, _MEMORY, 1) * (stiffness > 0))
-        move = _move(state, state.anchor.v)
-        # Where nothing curves, only this ends the growth before it overflows.
-        room = jnp.maximum(dot(move, move), step_size) < jnp.finfo(step_size.dtype).max ** 0.8
+        mean = running_mean(
+            mean, batch_curvature, jnp.where(found, _NEW_SECANT_WEIGHT, 1) * (batch_curvature > 0)
+        )
+        move = _scaled_step(state, state.anchor.v)
+        # On a loss with no curvature, only this check stops the growth before it overflows.
+        can_grow = jnp.maximum(dot(move, move), step_size) < jnp.finfo(step_size.dtype).max ** 0.8
         step_size, found = _GROWTH.next_step(
             step_size,
             found,
-            limit=jnp.where(stiffness > 0, ratio(self.safety, mean, jnp.inf), jnp.inf),
-            may_grow_to=lambda _: room,
+            limit=jnp.where(batch_curvature > 0, ratio(self.safety, mean, jnp.inf), jnp.inf),
+            may_grow_to=lambda _: can_grow,
             is_clear=squared_change > CLEAR_CHANGE**2 * dot(move, state.anchor.v),
         )
         return Pace(step_size, mean, found, jnp.maximum(longest, step_size))
 
 
-def _move(state: StepsState, vector: optax.Updates) -> optax.Updates:
+def _scaled_step(state: StepsState, vector: optax.Updates) -> optax.Updates:
+    """Returns η·P·vector."""
     return optax.tree.scale(state.pace.step_size, precondition(state.curvature, vector))

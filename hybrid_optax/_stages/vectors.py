@@ -8,17 +8,18 @@ from hybrid_optax._base.trees import real_dtype, widen, zero_beside
 
 
 def scalar(params: optax.Params, value: float = 0.0) -> jax.Array:
-    """A number for a state, in the params' precision and on their devices."""
+    """Returns a real scalar for a state, in the params' precision and on their devices."""
     return zero_beside(params, real_dtype(params)) + value
 
 
 def dot(first: optax.Updates, second: optax.Updates) -> jax.Array:
+    """Returns the real part of the inner product of two pytrees."""
     products = jax.tree.map(lambda a, b: jnp.real(jnp.conj(a) * b), first, second)
     return optax.tree.sum(products)
 
 
-def square(vector: optax.Updates, weights: optax.Updates) -> jax.Array:
-    """⟨v, weights·v⟩. A leaf's weight may be one number, which then costs no pass."""
+def weighted_squared_norm(vector: optax.Updates, weights: optax.Updates) -> jax.Array:
+    """Returns ⟨v, weights·v⟩. A leaf's weight may be one number, which saves a pass over it."""
 
     def of_leaf(leaf: jax.Array, weight: jax.Array) -> jax.Array:
         return dot(leaf, weight * leaf) if jnp.ndim(weight) else weight * dot(leaf, leaf)
@@ -26,14 +27,20 @@ def square(vector: optax.Updates, weights: optax.Updates) -> jax.Array:
     return optax.tree.sum(jax.tree.map(of_leaf, vector, weights))
 
 
-def overlap(first: optax.Updates, second: optax.Updates) -> jax.Array:
-    """Σ|a·b|: the size of a gradient along a move, free of units and of cancellation."""
+def abs_dot(first: optax.Updates, second: optax.Updates) -> jax.Array:
+    """Returns Σ|a·b| over all entries.
+
+    It measures the size of a gradient along a move, whatever the units of the params and without
+    cancellation.
+    """
     return dot(*jax.tree.map(jnp.abs, (first, second)))
 
 
 def between(start: optax.Params, end: optax.Params) -> optax.Updates:
+    """Returns end − start."""
     return optax.tree.sub(widen(end), widen(start))
 
 
 def after(params: optax.Params, updates: optax.Updates) -> optax.Params:
+    """Returns params + updates."""
     return optax.tree.add(widen(params), updates)

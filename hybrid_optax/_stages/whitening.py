@@ -3,12 +3,15 @@
 import jax
 import jax.numpy as jnp
 
-_MOST_FOR_A_LOOP = 64
+_MAX_SIZE_FOR_ELIMINATION = 64
 
 
 def whitened(symmetric: jax.Array, columns: jax.Array) -> jax.Array:
-    """L⁻¹·columns, where L·Lᵀ = `symmetric`. It is not finite unless that is positive definite."""
-    if len(symmetric) > _MOST_FOR_A_LOOP:
+    """Returns L⁻¹·columns, where L is the lower Cholesky factor of `symmetric`.
+
+    The result is not finite unless `symmetric` is positive definite.
+    """
+    if len(symmetric) > _MAX_SIZE_FOR_ELIMINATION:
         return _by_factor(symmetric, columns)
     return jax.lax.platform_dependent(symmetric, columns, cpu=_by_elimination, default=_by_factor)
 
@@ -19,17 +22,25 @@ def _by_factor(symmetric: jax.Array, columns: jax.Array) -> jax.Array:
 
 
 def _by_elimination(symmetric: jax.Array, columns: jax.Array) -> jax.Array:
-    """Sooner compiled than LAPACK's two calls, which need transposed copies and import SciPy."""
+    """Computes the same result as `_by_factor`, by a loop of Gaussian elimination.
+
+    The loop compiles faster than the two LAPACK calls, which need transposed copies and import
+    SciPy.
+    """
     size = len(symmetric)
 
-    def eliminate(pivot: jax.Array, both: jax.Array) -> jax.Array:
+    def eliminate(pivot: jax.Array, augmented: jax.Array) -> jax.Array:
         pivot = jnp.asarray(pivot)
-        row = jax.lax.dynamic_index_in_dim(both, pivot, 0, False, allow_negative_indices=False)
-        own = jax.lax.dynamic_index_in_dim(row, pivot, 0, False, allow_negative_indices=False)
-        row /= jnp.sqrt(own)
-        place = jax.lax.broadcasted_iota(pivot.dtype, both.shape, 0)
-        later = jnp.where(place > pivot, both - row[:size, None] * row[None], both)
-        return jnp.where(place == pivot, row, later)
+        row = jax.lax.dynamic_index_in_dim(augmented, pivot, 0, False, allow_negative_indices=False)
+        pivot_entry = jax.lax.dynamic_index_in_dim(
+            row, pivot, 0, False, allow_negative_indices=False
+        )
+        row /= jnp.sqrt(pivot_entry)
+        row_index = jax.lax.broadcasted_iota(pivot.dtype, augmented.shape, 0)
+        eliminated = jnp.where(
+            row_index > pivot, augmented - row[:size, None] * row[None], augmented
+        )
+        return jnp.where(row_index == pivot, row, eliminated)
 
-    both = jnp.concatenate([symmetric, columns], axis=1)
-    return jax.lax.fori_loop(0, size, eliminate, both)[:, size:]
+    augmented = jnp.concatenate([symmetric, columns], axis=1)
+    return jax.lax.fori_loop(0, size, eliminate, augmented)[:, size:]
