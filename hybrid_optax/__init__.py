@@ -24,10 +24,10 @@ from hybrid_optax._transforms.storm import storm
 __version__ = VERSION
 _stored_names.register_old_modules()
 
-# The rest is imported on first use. It rests on JAX's less stable interfaces, and a change in those
-# must not take the transformations with it.
-_MODULES = ("datasets", "methods", "plots", "problems")
-_HOMES = {
+# The remaining names are imported on first use. They depend on JAX's less stable interfaces, and a
+# change in those interfaces must not break the transformations above.
+_LAZY_MODULES = ("datasets", "methods", "plots", "problems")
+_MODULE_OF_LAZY_NAME = {
     "MinimizeResult": "_minimize.result",
     "Result": "_engine.results",
     "grid": "_jobs.configs",
@@ -65,10 +65,12 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> object:
-        if name in _MODULES:
+        if name in _LAZY_MODULES:
             return importlib.import_module(f"{__name__}.{name}")
-        if name in _HOMES:
-            return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+        if name in _MODULE_OF_LAZY_NAME:
+            return getattr(
+                importlib.import_module(f"{__name__}.{_MODULE_OF_LAZY_NAME[name]}"), name
+            )
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

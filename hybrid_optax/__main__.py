@@ -1,3 +1,5 @@
+"""Runs the `hybrid-optax` command as `python -m hybrid_optax`."""
+
 import sys
 
 from hybrid_optax._cli.main import main

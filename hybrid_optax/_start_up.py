@@ -1,6 +1,7 @@
-"""Handles Ctrl-C while the command starts up, and does nothing in any other process.
+"""Handles Ctrl-C while the `hybrid-optax` command starts up.
 
-The package imports this first, since the handler must be in place before JAX loads.
+In any other program this module does nothing. The package imports it first, because the handler
+must be in place before JAX loads.
 """
 
 import os
@@ -10,13 +11,16 @@ import sys
 import threading
 from pathlib import Path
 
-INTERRUPTED = 130
+INTERRUPTED = 130  # The shell's exit status for Ctrl-C: 128 + SIGINT.
 # Python lets the module's name follow its flags with no space, as in -umhybrid_optax.
 _THIS_MODULE = re.compile(r"(-[^m]*m)?hybrid_optax(\.__main__)?")
 
 
 def _guard_start_up() -> None:
-    """In the command, exits at once on Ctrl-C: an import can swallow the exception or print it."""
+    """Makes Ctrl-C exit at once, if this process is the command.
+
+    A `KeyboardInterrupt` is unreliable during start-up, because an import can swallow or print it.
+    """
     arguments = sys.argv or [""]
     as_module = arguments[0] == "-m" and _THIS_MODULE.fullmatch(sys.orig_argv[-len(arguments)])
     is_command = as_module or Path(arguments[0]).name in ("hybrid-optax", "hybrid-optax.exe")
@@ -25,7 +29,7 @@ def _guard_start_up() -> None:
 
 
 def end_start_up() -> None:
-    """From here on there may be results to save, so Ctrl-C raises again."""
+    """Makes Ctrl-C raise `KeyboardInterrupt` again, so that the command can save its results."""
     if signal.getsignal(signal.SIGINT) is _exit_at_once:
         signal.signal(signal.SIGINT, signal.default_int_handler)
         sys.unraisablehook = _repeat_lost_interrupt
@@ -37,7 +41,7 @@ def _exit_at_once(*_: object) -> None:
 
 
 def _repeat_lost_interrupt(unraisable: "sys.UnraisableHookArgs") -> None:
-    """Python drops an exception that is raised in a garbage collector's callback."""
+    """Sends SIGINT again if Python drops the interrupt, as it does in a garbage collector hook."""
     if unraisable.exc_type is KeyboardInterrupt:
         threading.Timer(0.05, signal.raise_signal, [signal.SIGINT]).start()
     else:

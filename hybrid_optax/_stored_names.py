@@ -1,11 +1,15 @@
-"""A pickle names each class by its module, so what has moved stays reachable from its old one."""
+"""Keeps the pickles of earlier releases loadable.
+
+A pickle refers to a class by its module and name, so a class that has moved must stay importable
+from its old module.
+"""
 
 import importlib
 import sys
 from collections.abc import Callable
 from types import ModuleType
 
-# For each module of a release that has gone, the one that took its place.
+# Maps each removed module of an earlier release to the module that replaced it.
 _MODULES = {
     "_base.capture": "_tracing.capture",
     "_engine.result": "_engine.results",
@@ -17,7 +21,7 @@ _MODULES = {
     },
     **{f"problems._{name}": f"problems._streamed.{name}" for name in ("out_of_core", "sources")},
 }
-# The names that went elsewhere than the rest of their module.
+# Maps (old module, old name) to (new module, new name), for the exceptions to `_MODULES`.
 _RENAMED = {
     ("_engine.result", "Best"): ("_jobs.sweep_result", "Best"),
     ("_engine.result", "SweepResult"): ("_jobs.sweep_result", "SweepResult"),
@@ -28,8 +32,8 @@ _RENAMED = {
 }
 
 
-def _finder_for(old: str) -> Callable[[str], object]:
-    """A `__getattr__` for that module. It imports nothing until a name is asked for."""
+def _forwarding_getattr(old: str) -> Callable[[str], object]:
+    """Returns a `__getattr__` for the module `old`, which imports its replacement on demand."""
 
     def find(name: str) -> object:
         if name.startswith("__"):
@@ -41,6 +45,7 @@ def _finder_for(old: str) -> Callable[[str], object]:
 
 
 def register_old_modules() -> None:
+    """Adds a forwarding module to `sys.modules` for each removed module."""
     for old in _MODULES:
         module = sys.modules[f"hybrid_optax.{old}"] = ModuleType(f"hybrid_optax.{old}")
-        vars(module)["__getattr__"] = _finder_for(old)
+        vars(module)["__getattr__"] = _forwarding_getattr(old)

@@ -1,1 +1,1 @@
-"""Helpers that know nothing of optimization."""
+"""Types, pytree helpers and argument checks that are not specific to optimization."""

@@ -22,6 +22,7 @@ _PACKAGE = str(Path(__file__).parent.parent)
 
 
 def is_traced(*trees: object) -> bool:
+    """Returns whether any leaf of the pytrees is a JAX tracer."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
@@ -34,6 +35,7 @@ def require_static(name: str, value: object) -> None:
 
 
 def whole_number(name: str, value: object, minimum: int = 1) -> int:
+    """Returns `value` as an int, or raises unless it is a concrete whole number ≥ `minimum`."""
     require_static(name, value)
     if isinstance(value, float) and value.is_integer():
         value = int(value)
@@ -49,9 +51,11 @@ def whole_number(name: str, value: object, minimum: int = 1) -> int:
 def in_range(
     name: str, value: ArrayLike, low: float, high: float, ends: str = "()", hint: str = ""
 ) -> Scalar:
-    """Returns a Python float, or for a tracer an array that is NaN outside the interval.
+    """Checks that `value` is a scalar between `low` and `high`, and returns it.
 
-    `ends` holds the interval's two brackets, such as "[)".
+    A concrete value is returned as a Python float, and raises if it is out of range. A traced value
+    is returned as an array, which is NaN if it is out of range. `ends` holds the interval's two
+    brackets, such as "[)", and `hint` is appended to the error message.
     """
     interval = f"{ends[0]}{low:.6g}, {high:.6g}{ends[1]}"
     if isinstance(value, str) or not isinstance(value, jax.Array) and np.ndim(value) != 0:
@@ -64,8 +68,8 @@ def in_range(
         return above & (number <= high if ends[1] == "]" else number < high)
 
     if isinstance(value, jax.core.Tracer):
-        wide = value.astype(jnp.promote_types(value.dtype, jnp.float32))
-        return jnp.where(inside(wide), wide, jnp.nan)
+        widened = value.astype(jnp.promote_types(value.dtype, jnp.float32))
+        return jnp.where(inside(widened), widened, jnp.nan)
     try:
         number = float(value)  # type: ignore[arg-type]
     except TypeError:
@@ -85,16 +89,20 @@ def non_negative(name: str, value: ArrayLike) -> Scalar:
 
 
 def where_valid(name: str, values: Floats, valid: ArrayLike, rule: str) -> Floats:
-    """Names the first entry that is not `valid`. In a tracer, such entries become NaN."""
+    """Returns `values`, or raises an error that names the first invalid entry and states `rule`.
+
+    If `values` is traced, its invalid entries become NaN instead.
+    """
     if is_traced(values):
         return jnp.where(valid, values, jnp.nan)
     if not np.all(valid):
-        place = np.argwhere(~np.asarray(valid))[0].tolist()
-        raise ValueError(f"`{name}{place or ''}` is {values[*place]}. {rule}")
+        index = np.argwhere(~np.asarray(valid))[0].tolist()
+        raise ValueError(f"`{name}{index or ''}` is {values[*index]}. {rule}")
     return values
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
+    """Imports an optional dependency, or raises an error that names the extra to install."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -105,8 +113,8 @@ def import_extra(module: str, extra: str) -> ModuleType:
 
 
 def warn(message: str) -> None:
-    """At the user's own line."""
-    own_frames, frame = 0, inspect.currentframe()
+    """Issues a `RuntimeWarning` that points at the first caller outside this package."""
+    package_frames, frame = 0, inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE + os.sep):
-        own_frames, frame = own_frames + 1, frame.f_back
-    warnings.warn(message, RuntimeWarning, stacklevel=own_frames + 1)
+        package_frames, frame = package_frames + 1, frame.f_back
+    warnings.warn(message, RuntimeWarning, stacklevel=package_frames + 1)

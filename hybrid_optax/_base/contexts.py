@@ -1,4 +1,4 @@
-"""Settings of JAX that hold while this library traces."""
+"""Context managers for the JAX settings that apply while this library traces."""
 
 import contextlib
 
@@ -6,9 +6,10 @@ import jax
 
 
 def full_precision() -> contextlib.AbstractContextManager[None]:
-    """Float32 products in float32, unless the user chose otherwise.
+    """Returns a context with full-precision matrix products, unless the user set a precision.
 
-    GPUs and TPUs round the factors by default, which swamps a difference of two nearby gradients.
+    By default, GPUs and TPUs round the factors of a float32 product. That error swamps the
+    difference of two nearby gradients.
     """
     if jax.default_matmul_precision.value is not None:
         return contextlib.nullcontext()
@@ -16,5 +17,8 @@ def full_precision() -> contextlib.AbstractContextManager[None]:
 
 
 def no_mesh() -> contextlib.AbstractContextManager[object]:
-    """A program remembers the mesh that it was traced under, and `shard_map` brings its own."""
+    """Returns a context in which no device mesh is active.
+
+    A traced program records the active mesh, which can conflict with the mesh of a `shard_map`.
+    """
     return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))

@@ -1,4 +1,4 @@
-"""A derivative along one direction, even of a function that JAX cannot differentiate forward."""
+"""Directional derivatives, with fallbacks for functions that do not support forward mode."""
 
 import functools
 from collections.abc import Callable
@@ -14,7 +14,10 @@ from hybrid_optax._base.types import Arrays, T
 
 
 def is_differentiable(function: Callable[..., Arrays], point: Arrays, *others: Arrays) -> bool:
-    """Whether forward mode works in `point`. It does not through a callback or a `custom_vjp`."""
+    """Returns whether forward mode can differentiate `function` with respect to `point`.
+
+    Forward mode fails on a callback or a `custom_vjp`.
+    """
 
     def derivatives(point: Arrays, *others: Arrays) -> Arrays:
         def along(direction: Arrays) -> Arrays:
@@ -34,7 +37,10 @@ def is_differentiable(function: Callable[..., Arrays], point: Arrays, *others: A
 def value_and_slope(
     function: Callable[[Arrays], T], point: Arrays, direction: Arrays
 ) -> tuple[T, T]:
-    """As `jax.jvp`, or else from two calls."""
+    """Returns the value of `function` at `point` and its derivative along `direction`.
+
+    It uses `jax.jvp` where forward mode works, and a forward difference otherwise.
+    """
     point, direction = copy_like((point, direction), (point, point))
     if is_differentiable(function, point):
         return jax.jvp(function, (point,), (direction,))
@@ -44,12 +50,12 @@ def value_and_slope(
 
 
 def jvp(function: Callable[..., T], points: Arrays, directions: Arrays) -> tuple[T, T]:
-    """As `jax.jvp`, but through a `custom_vjp` too, by reversing reverse mode."""
-    if is_differentiable(lambda own: function(*own), points):
+    """Computes `jax.jvp`, by applying reverse mode twice if a `custom_vjp` blocks forward mode."""
+    if is_differentiable(lambda arguments: function(*arguments), points):
         return jax.jvp(function, points, directions)
-    value, pull_back = jax.vjp(function, *points)
+    value, vjp_fn = jax.vjp(function, *points)
     zeros = jax.tree.map(_zero_tangent, value)
-    return value, jax.vjp(pull_back, zeros)[1](directions)[0]
+    return value, jax.vjp(vjp_fn, zeros)[1](directions)[0]
 
 
 def _zero_tangent(leaf: jax.Array) -> Arrays:
@@ -59,17 +65,18 @@ def _zero_tangent(leaf: jax.Array) -> Arrays:
 
 
 def difference_step(point: Arrays, direction: Arrays) -> jax.Array:
-    """The longest step that moves no x by more than √ε·(1 + |x|)."""
+    """Returns the longest step along `direction` that moves no entry x by over √ε·(1 + |x|)."""
 
-    def relative(x: jax.Array, along: jax.Array) -> jax.Array:
-        reach = float(jnp.finfo(jnp.result_type(x)).eps) ** 0.5 * (1 + abs(widen(x)))
-        return jnp.max(abs(along) / reach, initial=0)
+    def relative_move(x: jax.Array, component: jax.Array) -> jax.Array:
+        max_move = float(jnp.finfo(jnp.result_type(x)).eps) ** 0.5 * (1 + abs(widen(x)))
+        return jnp.max(abs(component) / max_move, initial=0)
 
     largest = functools.reduce(
-        jnp.maximum, jax.tree.leaves(jax.tree.map(relative, point, direction))
+        jnp.maximum, jax.tree.leaves(jax.tree.map(relative_move, point, direction))
     )
     return jax.lax.stop_gradient(1 / jnp.where(largest > 0, largest, 1))
 
 
 def moved(point: Arrays, step: jax.Array, direction: Arrays) -> Arrays:
+    """Returns `point + step * direction`, computed in at least float32, in `point`'s dtypes."""
     return copy_like(optax.tree.add_scale(widen(point), step, direction), point)

@@ -1,13 +1,15 @@
-"""Errors that carry their facts as attributes, so that the command can explain them in flags."""
+"""Errors with their details as attributes, so that the command can restate them with its flags."""
 
 
-class _ErrorWithFacts(ValueError):
-    def __init__(self, message: str, **facts: object) -> None:
+class _DetailedError(ValueError):
+    """A `ValueError` that stores its keyword arguments as attributes."""
+
+    def __init__(self, message: str, **details: object) -> None:
         super().__init__(message)
-        vars(self).update(facts)
+        vars(self).update(details)
 
 
-class RangeError(_ErrorWithFacts):
+class RangeError(_DetailedError):
     """The `value` of an `argument` lies outside its `interval`."""
 
     argument: str
@@ -15,28 +17,33 @@ class RangeError(_ErrorWithFacts):
     value: float
 
 
-class BudgetError(_ErrorWithFacts):
-    """A `budget` of gradient evaluations is below the least that is `needed`."""
+class BudgetError(_DetailedError):
+    """The `budget` of gradient evaluations is below the minimum, `needed`."""
 
     budget: int
     needed: int
 
 
-class StepCountError(_ErrorWithFacts):
-    """A method has more `steps` than can be counted."""
+class StepCountError(_DetailedError):
+    """A method has more `steps` than Optax's int32 counter can hold."""
 
     steps: int
 
 
-class LabelError(_ErrorWithFacts):
-    """Labels cannot be mapped to ±1. `needs_choice` is whether naming the positive one would do."""
+class LabelError(_DetailedError):
+    """The labels cannot be mapped to ±1.
+
+    Attributes:
+        finding: What is wrong with the labels, without advice on how to fix it.
+        needs_choice: Whether choosing the positive label would fix it.
+    """
 
     finding: str
     needs_choice: bool
 
 
-class RowError(_ErrorWithFacts):
-    """A `row` of features holds a `value` that is not finite, or whose square is not."""
+class RowError(_DetailedError):
+    """A `row` of features holds a `value` that is not finite, or whose square overflows."""
 
     row: int
     value: float

@@ -1,4 +1,4 @@
-"""Functions as pytrees, so that what holds one can pass through `jit`."""
+"""Wraps functions as pytrees, so that objects which hold them can be passed through `jit`."""
 
 import inspect
 from collections.abc import Callable
@@ -12,9 +12,14 @@ from hybrid_optax._base.types import Arrays, T
 
 @pytree
 class Pure(Generic[T]):
-    """One of this library's functions and its first arguments.
+    """A function of this library, with its leading arguments bound.
 
-    It reads nothing else, so its identity can stand for it and it is never captured.
+    The function reads nothing but its arguments, so its identity determines what it computes.
+    Unlike a user's function, it does not have to be traced again at the start of each run.
+
+    Attributes:
+        function: The function, which is part of the pytree's structure.
+        arguments: The bound arguments, whose arrays are the pytree's leaves.
     """
 
     function: Callable[..., T] = static()
@@ -25,7 +30,7 @@ class Pure(Generic[T]):
 
 
 def as_pytree(name: str, function: Callable[..., T]) -> Callable[..., T]:
-    """A user's function, with the arrays that are bound to it as leaves."""
+    """Returns a user's function as a pytree whose leaves are the arrays bound to it."""
     if not callable(function):
         raise ValueError(f"`{name}` must be a function; got {type(function).__name__}.")
     if isinstance(function, jax.tree_util.Partial | Pure):
@@ -36,6 +41,7 @@ def as_pytree(name: str, function: Callable[..., T]) -> Callable[..., T]:
 
 
 def holds_users_code(tree: object) -> bool:
+    """Returns whether `tree` contains a user's function, as wrapped by `as_pytree`."""
     return bool(nodes_of_type(tree, jax.tree_util.Partial))
 
 

@@ -14,10 +14,10 @@ Arrays: TypeAlias = chex.ArrayTree
 """A pytree of arrays that is neither params nor a state, such as a batch."""
 
 Floats: TypeAlias = np.ndarray | jax.Array
-"""An array on the host, where it can be checked, or else a traced one."""
+"""A NumPy array, whose values can be checked, or a traced JAX array."""
 
 Matrix: TypeAlias = Any
-"""A dense or sparse matrix of NumPy, SciPy or JAX, which share no type."""
+"""A dense or sparse matrix from NumPy, SciPy or JAX. These have no common base class."""
 
 FilePath: TypeAlias = str | os.PathLike[str]
 

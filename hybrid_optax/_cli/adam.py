@@ -1,4 +1,4 @@
-"""Adam at the best rate of a grid, as a rival."""
+"""A baseline: Adam with its learning rate tuned on a grid."""
 
 import argparse
 
@@ -11,14 +11,17 @@ from hybrid_optax._base.types import Scalar
 from hybrid_optax._cli import lineup
 from hybrid_optax._cli.experiment import Experiment
 
-_EXPONENTS = np.linspace(-5, 1, 13)
-_MOST_SHIFTS = 3
+_EXPONENTS = np.linspace(-5, 1, 13)  # The initial grid of learning rates, as powers of 10.
+_MAX_GRID_SHIFTS = 3
 
 
-def tuned(
+def run_tuned(
     args: argparse.Namespace, experiment: Experiment
 ) -> tuple[list[hx.Result], dict[str, object]]:
-    """The runs whose median loss ends lowest, and their settings. The search is not charged."""
+    """Returns Adam's runs at the rate with the lowest median final loss, and their settings.
+
+    The search over learning rates does not count against the budget.
+    """
     problem = experiment.problem
     batch_size = lineup.build("hybrid_sgd", problem, args.epochs, args.batch_size).batch_size
     steps = int(args.epochs * experiment.facts["rows"] // batch_size)
@@ -28,7 +31,7 @@ def tuned(
         return hx.Method(optax.adam(schedule), steps, batch_size)
 
     exponents, tried = _EXPONENTS, set()
-    for _ in range(1 + _MOST_SHIFTS):
+    for _ in range(1 + _MAX_GRID_SHIFTS):
         rates = 10.0**exponents
         tried.update(rates.tolist())
         best = hx.sweep(
@@ -44,7 +47,7 @@ def tuned(
         ).best()
         if 0 < best.position < len(rates) - 1:
             break
-        # A winner at the edge may have a better neighbour, so the grid is centred on it.
+        # The best rate is at the edge of the grid, so centre the grid on it and search again.
         exponents = exponents + exponents[best.position] - exponents.mean()
     runs = [jax.tree.map(lambda leaf, i=i: leaf[i], best.result) for i in range(args.seeds)]
     settings = best.config | {"learning_rates_tried": sorted(tried)}

@@ -5,11 +5,12 @@ from hybrid_optax._base.errors import BudgetError, LabelError, RangeError, RowEr
 
 
 def flag(setting: str) -> str:
+    """Returns the flag for a setting, such as "--step-size" for "step_size"."""
     return "--" + setting.replace("_", "-")
 
 
-def in_flags(error: BaseException) -> str:
-    """Returns one line that says what went wrong, and what to type instead."""
+def explain_error(error: BaseException) -> str:
+    """Returns one line that says what went wrong and, where known, which flags to change."""
     return " ".join(_explained(error).split()) or type(error).__name__
 
 
@@ -29,8 +30,8 @@ def _explained(error: BaseException) -> str:
                 "Raise --batch-size or lower --epochs."
             )
         case LabelError(finding=finding, needs_choice=needs_choice):
-            cure = "Say which class is positive with --positive-label." if needs_choice else ""
-            return f"{finding} {cure}"
+            advice = "Say which class is positive with --positive-label." if needs_choice else ""
+            return f"{finding} {advice}"
         case RowError(row=row, value=value):
             return (
                 f"Row {row} of the data holds {value}, which is not finite, or too large to square "

@@ -1,4 +1,4 @@
-"""The command's options and help."""
+"""Defines and parses the command's options."""
 
 import argparse
 import math
@@ -13,6 +13,8 @@ from hybrid_optax._cli.experiment import BUNDLED, PROBLEMS
 
 
 class _Parser(argparse.ArgumentParser):
+    """An argument parser that accepts no abbreviations and reports an error in one line."""
+
     def __init__(self, **kwargs: Any) -> None:
         # An abbreviation that works today would break when an option is added.
         super().__init__(allow_abbrev=False, **kwargs)
@@ -21,9 +23,11 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"hybrid-optax: error: {message}. See `{self.prog} --help`.\n")
 
 
-def _number(
+def _number_type(
     kind: Callable[[str], float], wanted: str, accept: Callable[[float], bool]
 ) -> Callable[[str], float]:
+    """Returns an argparse type that converts with `kind` and validates with `accept`."""
+
     def parse(text: str) -> float:
         try:
             if accept(value := kind(text)):
@@ -35,21 +39,21 @@ def _number(
     return parse
 
 
-_COUNT = _number(int, "a whole number from 1 up", lambda value: value >= 1)
-_SEED = _number(int, "a whole number from 0 to 2147483647", lambda value: 0 <= value < 2**31)
-_FINITE = _number(float, "a number", math.isfinite)
-_POSITIVE = _number(float, "a number above 0", lambda value: 0 < value < math.inf)
-_NON_NEGATIVE = _number(float, "a number from 0 up", lambda value: 0 <= value < math.inf)
+_COUNT = _number_type(int, "a whole number from 1 up", lambda value: value >= 1)
+_SEED = _number_type(int, "a whole number from 0 to 2147483647", lambda value: 0 <= value < 2**31)
+_FINITE = _number_type(float, "a number", math.isfinite)
+_POSITIVE = _number_type(float, "a number above 0", lambda value: 0 < value < math.inf)
+_NON_NEGATIVE = _number_type(float, "a number from 0 up", lambda value: 0 <= value < math.inf)
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
-    """Exits with status 2 on bad options."""
-    top = _Parser(
+    """Returns the parsed options, or exits with status 2 if they are invalid."""
+    parser = _Parser(
         prog="hybrid-optax",
         description="Run variance-reduced methods and their rivals on binary classification data.",
     )
-    top.add_argument("--version", action="version", version=f"%(prog)s {VERSION}")
-    commands = top.add_subparsers(dest="command", required=True, metavar="{compare,sweep}")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {VERSION}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{compare,sweep}")
     names = ", ".join(lineup.METHODS)
 
     compare = commands.add_parser(
@@ -58,7 +62,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         description="Run several methods; print a table, and write a figure, a CSV and a JSON.",
         epilog="Example: hybrid-optax compare w8a --test-data w8a_test --preset single-sample",
     )
-    group = _add_shared(compare).add_argument
+    group = _add_shared_options(compare).add_argument
     group(
         "--preset",
         choices=lineup.PRESETS,
@@ -69,18 +73,18 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     group(
         "--methods",
         nargs="+",
-        choices=[*lineup.METHODS, *lineup.RIVALS],
+        choices=[*lineup.METHODS, *lineup.COMPARE_ONLY],
         metavar="NAME",
-        help=f"methods in place of the preset's, from: {names}, {', '.join(lineup.RIVALS)}",
+        help=f"methods in place of the preset's, from: {names}, {', '.join(lineup.COMPARE_ONLY)}",
     )
 
-    sweeping = commands.add_parser(
+    sweep_parser = commands.add_parser(
         "sweep",
         help="run one method over a grid of one or two settings",
         description="Run one method over every combination of the given values, in one program.",
         epilog="Example: hybrid-optax sweep train.txt --c1 0.1 1 10 --smoothness 0.1 0.45",
     )
-    group = _add_shared(sweeping).add_argument
+    group = _add_shared_options(sweep_parser).add_argument
     group(
         "--method",
         choices=lineup.METHODS,
@@ -92,11 +96,11 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         group(flag(name), nargs="+", type=_FINITE, metavar="X", help=f"values of {meaning}")
     group("--chunk-size", type=_COUNT, metavar="N", help="configurations at once, to cap memory")
 
-    args, unknown = top.parse_known_args(argv)
+    args, unknown = parser.parse_known_args(argv)
     command = commands.choices[args.command]
     if unknown:
         command.error(f"unrecognized arguments: {' '.join(unknown)}")
-    if command is sweeping:
+    if command is sweep_parser:
         try:
             sweep.swept_values(args)
         except ValueError as error:
@@ -104,8 +108,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     return args
 
 
-def _add_shared(command: argparse.ArgumentParser) -> Any:
-    """Adds the options of both commands, and returns the group for the methods' options."""
+def _add_shared_options(command: argparse.ArgumentParser) -> Any:
+    """Adds the options common to both subcommands, and returns the group of method options."""
     data = command.add_argument_group("data and problem").add_argument
     data(
         "data",

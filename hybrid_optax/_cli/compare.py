@@ -1,4 +1,4 @@
-"""`hybrid-optax compare`."""
+"""The `hybrid-optax compare` subcommand, which runs several methods on one problem."""
 
 import argparse
 import sys
@@ -8,12 +8,13 @@ import jax
 import hybrid_optax as hx
 from hybrid_optax._base.checks import import_extra
 from hybrid_optax._cli import adam, lbfgs, lineup, minima
-from hybrid_optax._cli.advice import in_flags
+from hybrid_optax._cli.advice import explain_error
 from hybrid_optax._cli.experiment import Experiment
 from hybrid_optax._cli.output import Output, print_table, summary
 
 
 def compare(args: argparse.Namespace, experiment: Experiment, output: Output) -> int:
+    """Runs each method, saving after each one. Returns 0 if all finished, and otherwise 1."""
     names = list(dict.fromkeys(args.methods or lineup.PRESETS[args.preset].methods))
     reports: dict[str, dict[str, object]]
     reports = output.settings["methods"] = {name: {"status": "not run"} for name in names}
@@ -23,15 +24,15 @@ def compare(args: argparse.Namespace, experiment: Experiment, output: Output) ->
             try:
                 runs, description = _run(name, args, experiment)
             except Exception as error:  # Whatever went wrong, the other methods should still run.
-                reports[name] = {"status": "failed", "error": in_flags(error)}
+                reports[name] = {"status": "failed", "error": explain_error(error)}
                 print(f"hybrid-optax: {name} failed: {reports[name]['error']}", file=sys.stderr)
             else:
                 finished = all(run.succeeded for run in runs)
                 if not finished:
-                    cure = f"Try other steps with `hybrid-optax sweep --method {name}`."
-                    if name in lineup.RIVALS:
-                        cure = "Check the scale of the data."
-                    print(f"hybrid-optax: {name} diverged. {cure}", file=sys.stderr)
+                    advice = f"Try other steps with `hybrid-optax sweep --method {name}`."
+                    if name in lineup.COMPARE_ONLY:
+                        advice = "Check the scale of the data."
+                    print(f"hybrid-optax: {name} diverged. {advice}", file=sys.stderr)
                 reports[name] = {"status": "finished" if finished else "diverged"}
                 reports[name] |= description
                 for seed, run in enumerate(runs):
@@ -48,10 +49,10 @@ def compare(args: argparse.Namespace, experiment: Experiment, output: Output) ->
 def _run(
     name: str, args: argparse.Namespace, experiment: Experiment
 ) -> tuple[list[hx.Result], dict[str, object]]:
-    """A method's runs, and its entry in settings.json."""
+    """Returns a method's runs and its entry in settings.json."""
     if name == "adam_tuned":
-        return adam.tuned(args, experiment)
-    if name == "lbfgs":  # It draws nothing, so one run stands for every seed.
+        return adam.run_tuned(args, experiment)
+    if name == "lbfgs":  # L-BFGS is deterministic, so one run serves for every seed.
         run, steps = lbfgs.run(experiment, args.epochs, args.records)
         return [run], {"num_steps": steps, "batch_size": experiment.facts["rows"]}
     preset_batch_size = lineup.PRESETS[args.preset].batch_size
@@ -62,6 +63,7 @@ def _run(
 def _run_seeds(
     name: str, method: hx.Method, args: argparse.Namespace, experiment: Experiment
 ) -> list[hx.Result]:
+    """Runs the method once for each seed, with a progress bar."""
     runs = []
     progress_bar = import_extra("tqdm", "progress").tqdm
     steps = method.num_steps * method.num_stages
@@ -84,6 +86,7 @@ def _run_seeds(
 
 
 def _report(results: dict[str, list[hx.Result]], experiment: Experiment, output: Output) -> None:
+    """Prints the table of results, estimates f* and writes the figure."""
     size, reports = experiment.facts["rows"], output.settings["methods"]
     print_table(
         [

@@ -1,4 +1,4 @@
-"""Turns the data and problem options into a problem to run."""
+"""Loads the data and builds the problem that the command's options describe."""
 
 import argparse
 import inspect
@@ -20,10 +20,20 @@ PROBLEMS = {
     "two_layer": problems.two_layer,
     "logistic_difference": problems.logistic_difference,
 }
-BUNDLED = "digits"
+BUNDLED = "digits"  # The default data set, which comes with scikit-learn.
 
 
 class Experiment(NamedTuple):
+    """A problem with everything needed to run methods on it and to report the results.
+
+    Attributes:
+        problem: The training problem.
+        start: The initial params.
+        metrics: The training accuracy and, with test data, the test accuracy.
+        title: The title of the figure.
+        facts: The problem's λ, dimensions and smoothness constant, for settings.json.
+    """
+
     problem: Problem
     start: jax.Array
     metrics: Mapping[str, Callable[[jax.Array], jax.Array]]
@@ -32,6 +42,7 @@ class Experiment(NamedTuple):
 
 
 def prepare(args: argparse.Namespace) -> Experiment:
+    """Returns the experiment that the options describe."""
     X, y, *test = _load(args)
     if len(np.unique(y)) < 2:
         raise ValueError(
@@ -42,7 +53,7 @@ def prepare(args: argparse.Namespace) -> Experiment:
     lam = args.lam
     if lam is None:
         lam = inspect.signature(make_problem).parameters["lam"].default
-    # From a start at zero, the weight of a column that no row uses stays exactly zero.
+    # Unused columns are dropped: their weights start at zero and would stay exactly zero.
     used = np.unique(X.indices) if hasattr(X, "indices") else None
     if used is not None and not used.size:
         raise ValueError(f"{args.data} has labels but no features.")
@@ -64,6 +75,7 @@ def prepare(args: argparse.Namespace) -> Experiment:
 
 
 def _compact(X: Any, used: np.ndarray | None, precision: str) -> Any:
+    """Returns the `used` columns of `X` in the given precision, as a dense array if it is small."""
     if used is not None:
         X = X[:, used]
         if len(used) <= 512 and X.shape[0] * len(used) <= 2**25:  # Narrow rows are faster dense.
@@ -72,15 +84,16 @@ def _compact(X: Any, used: np.ndarray | None, precision: str) -> Any:
 
 
 def _load(args: argparse.Namespace) -> tuple[Any, ...]:
+    """Returns `(X, y)`, followed by `(X_test, y_test)` in the same tuple if there is test data."""
     options = {"normalize": args.normalize, "positive_label": args.positive_label}
     sources = [args.data] + [args.test_data] * (args.test_data is not None)
-    # A folder does not hide a data set's name, but a pipe counts as a file.
+    # A pipe counts as a file. A folder does not, so it cannot shadow a data set of the same name.
     is_file = [(path := Path(name).expanduser()).exists() and not path.is_dir() for name in sources]
     if all(is_file):
         load = datasets.load_libsvm if args.test_data is None else datasets.load_libsvm_pair
         return load(*sources, **options)
     if sources == [BUNDLED]:
-        return _digits(**options)
+        return _load_digits(**options)
     for source, found in zip(sources, is_file, strict=True):
         if not found and source not in NAMES and source != BUNDLED:
             raise ValueError(
@@ -97,8 +110,11 @@ def _load(args: argparse.Namespace) -> tuple[Any, ...]:
     return tuple(part for pair in loaded for part in pair)
 
 
-def _digits(normalize: bool, positive_label: float | None) -> tuple[Any, ...]:
-    """scikit-learn's digits, centred: 5 to 9 against 0 to 4, with every fifth image held out."""
+def _load_digits(normalize: bool, positive_label: float | None) -> tuple[Any, ...]:
+    """Returns scikit-learn's digits, centred, with every fifth image held out as test data.
+
+    By default the task is to tell the digits 5 to 9 from 0 to 4.
+    """
     X, digits = import_extra("sklearn.datasets", "data").load_digits(return_X_y=True)
     (y,) = signed_labels(
         BUNDLED, [digits >= 5 if positive_label is None else digits], positive_label

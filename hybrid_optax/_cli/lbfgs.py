@@ -1,7 +1,7 @@
-"""`optax.lbfgs` on all the data, as a rival.
+"""A baseline: `optax.lbfgs` on all the data.
 
-`hx.Method` would take a new gradient at each iterate, though the line search has just computed it.
-That would double the rival's bill, so it has a loop of its own.
+It has a separate loop because `hx.Method` would compute a new gradient at each iterate, although
+the line search has just computed it. That would double the baseline's cost.
 """
 
 import functools
@@ -23,7 +23,15 @@ Loss: TypeAlias = Callable[[Problem, optax.Params], jax.Array]
 
 
 class Point(NamedTuple):
-    """An iterate of L-BFGS, and the passes over the data that it has cost."""
+    """An iterate of L-BFGS.
+
+    Attributes:
+        params: The iterate itself.
+        state: The state of `optax.lbfgs`.
+        loss: The loss at `params`.
+        gradient: The gradient at `params`.
+        passes: The number of passes over the data spent so far.
+    """
 
     params: optax.Params
     state: optax.OptState
@@ -33,7 +41,7 @@ class Point(NamedTuple):
 
 
 class _History(NamedTuple):
-    """What the table, the CSV and the figure read from a result's history."""
+    """The fields of a result's history that the table, the CSV file and the figure read."""
 
     grad_evals: ArrayLike
     loss: ArrayLike
@@ -42,9 +50,12 @@ class _History(NamedTuple):
 
 
 def run(experiment: Experiment, epochs: float, num_records: int) -> tuple[Result, int]:
-    """The run, and its number of steps. Each trial of a line search costs one pass."""
+    """Runs L-BFGS for at most `epochs` passes, and returns the result and the number of steps.
+
+    Each trial of a line search costs one pass.
+    """
     records = []
-    for passes, point in _affordable_points(experiment, epochs):
+    for passes, point in _points_within_budget(experiment, epochs):
         metrics = {name: metric(point.params) for name, metric in experiment.metrics.items()}
         spent = passes * experiment.facts["rows"]
         records.append(_History(spent, point.loss, np.linalg.norm(point.gradient), metrics))
@@ -59,32 +70,34 @@ def run(experiment: Experiment, epochs: float, num_records: int) -> tuple[Result
     return Result(point.params, point.params, point.state, history, finite, None), steps
 
 
-def _affordable_points(experiment: Experiment, epochs: float) -> Iterator[tuple[int, Point]]:
+def _points_within_budget(experiment: Experiment, epochs: float) -> Iterator[tuple[int, Point]]:
+    """Yields `(passes, iterate)` until the budget is spent, or L-BFGS stalls or diverges."""
     problem = experiment.problem
-    point = first_point(_evaluated, problem, experiment.start)
+    point = first_point(_full_loss, problem, experiment.start)
     yield 0, point
     while True:
-        earlier = point
-        point = descend(_evaluated, problem, point, -math.inf, point.passes + 1)
+        previous = point
+        point = descend(_full_loss, problem, point, -math.inf, point.passes + 1)
         if int(point.passes) > epochs:
             return
         yield int(point.passes), point
-        if not np.isfinite(point.loss) or np.array_equal(point.params, earlier.params):
+        if not np.isfinite(point.loss) or np.array_equal(point.params, previous.params):
             return
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def first_point(loss: Loss, problem: Problem, start: optax.Params) -> Point:
+    """Returns the initial iterate, whose loss and gradient cost one pass."""
     value, gradient = jax.value_and_grad(loss, 1)(problem, start)
     point = Point(start, optax.lbfgs().init(start), value, gradient, jnp.int32(1))
-    return copy_like(point, point)  # A weak type would have `descend` compiled twice.
+    return copy_like(point, point)  # With weak types, `descend` would compile twice.
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def descend(
-    loss: Loss, problem: Problem, start: Point, goal: float, most_passes: int | jax.Array
+    loss: Loss, problem: Problem, start: Point, goal: float, max_passes: int | jax.Array
 ) -> Point:
-    """Takes steps until the loss is at most `goal`, or `most_passes` have been spent."""
+    """Takes steps until the loss is at most `goal`, or `max_passes` passes have been spent."""
 
     def step(point: Point) -> Point:
         updates, state = optax.lbfgs().update(
@@ -102,33 +115,36 @@ def descend(
         return copy_like(Point(params, state, value, gradient, point.passes + trials), point)
 
     def is_unfinished(point: Point) -> jax.Array:
-        return (point.loss > goal) & (point.passes < most_passes)
+        return (point.loss > goal) & (point.passes < max_passes)
 
     return jax.lax.while_loop(is_unfinished, step, start)
 
 
-def _evaluated(problem: Problem, params: jax.Array) -> jax.Array:
-    """The loss as a record measures it, with the problem's own gradient."""
+def _full_loss(problem: Problem, params: jax.Array) -> jax.Array:
+    """Returns the loss of `problem.evaluate`, whose derivative is the gradient from that call."""
 
     @jax.custom_jvp
     def loss(params: jax.Array) -> jax.Array:
         return problem.evaluate(params)[0]
 
     @loss.defjvp
-    def loss_with_slope(
-        at: tuple[jax.Array], along: tuple[jax.Array]
+    def loss_jvp(
+        primals: tuple[jax.Array], tangents: tuple[jax.Array]
     ) -> tuple[jax.Array, jax.Array]:
-        value, gradient = problem.evaluate(*at)
-        return value, jnp.vdot(gradient, *along)
+        value, gradient = problem.evaluate(*primals)
+        return value, jnp.vdot(gradient, *tangents)
 
     return loss(params)
 
 
 @jax.jit
-def solve(problem: Problem, start: optax.Params, goal: float, most_passes: int) -> Point:
-    """The studies' and benchmarks' rival: one program, with the loss on all rows as one batch."""
+def solve(problem: Problem, start: optax.Params, goal: float, max_passes: int) -> Point:
+    """Runs L-BFGS to `goal` in one compiled program, with all rows as one batch.
+
+    This is the baseline of the studies and benchmarks among the examples.
+    """
 
     def loss(problem: Any, params: optax.Params) -> jax.Array:
         return problem.loss(params, problem.data)
 
-    return descend(loss, problem, first_point(loss, problem, start), goal, most_passes)
+    return descend(loss, problem, first_point(loss, problem, start), goal, max_passes)

@@ -10,13 +10,15 @@ from hybrid_optax.methods._auto import untuned_sgd
 from hybrid_optax.methods._budget import gradients_in
 
 
-def _double_loop(snapshot: Callable[[int], float]) -> Callable[..., Method]:
+def _double_loop(snapshot_size: Callable[[int], float]) -> Callable[..., Method]:
+    """Returns `hybrid_dl` with a snapshot of `snapshot_size(n)` samples."""
+
     @functools.wraps(methods.hybrid_dl)
-    def recipe(problem: Problem, **options: Any) -> Method:
-        size = max(1, round(snapshot(problem.size or 1)))
+    def make_method(problem: Problem, **options: Any) -> Method:
+        size = max(1, round(snapshot_size(problem.size or 1)))
         return methods.hybrid_dl(problem, init_batch_size=size, **options)
 
-    return recipe
+    return make_method
 
 
 def _untuned_hybrid(
@@ -48,19 +50,22 @@ METHODS: dict[str, Callable[..., Method]] = {
     "spiderboost": methods.spiderboost,
     "storm": methods.storm,
 }
-# These are more than one `Method`, so only `compare` runs them.
-RIVALS = ("lbfgs", "adam_tuned")
-_OWN_BATCH_SIZE = ("auto", "hybrid_sgd", "spiderboost", "hybrid_svrg")
+# These baselines cannot be expressed as a single `Method`, so only `compare` runs them.
+COMPARE_ONLY = ("lbfgs", "adam_tuned")
+# The step sizes of these methods are tied to their default batch sizes, so presets keep those.
+_IGNORE_PRESET_BATCH_SIZE = ("auto", "hybrid_sgd", "spiderboost", "hybrid_svrg")
 
 
 class Preset(NamedTuple):
+    """A group of methods to compare, and the batch size that they run with."""
+
     batch_size: int
     methods: list[str]
 
 
 _SINGLE_LOOPS = ["hybrid_sl", "hybrid_asl", "sgd", "sgd_decay"]
 PRESETS = {
-    "overview": Preset(1, ["auto", "hybrid_sgd", *RIVALS, "spiderboost", "hybrid_sl"]),
+    "overview": Preset(1, ["auto", "hybrid_sgd", *COMPARE_ONLY, "spiderboost", "hybrid_sl"]),
     "single-sample": Preset(
         1, [*_SINGLE_LOOPS, "hybrid_dl", "svrg", "svrg_plus", "svrg_plus_large_step", "spider"]
     ),
@@ -79,9 +84,13 @@ def build(
     preset_batch_size: int = 1,
     settings: Mapping[str, Scalar] | None = None,
 ) -> Method:
-    """Without a `batch_size`, a method whose step is tied to a batch size of its own keeps it."""
+    """Returns the method called `name`, with a budget of `epochs` and any further `settings`.
+
+    Without a `batch_size`, the preset's is used, capped at a tenth of the data. A method whose step
+    size is tied to a particular batch size uses that one instead.
+    """
     size = problem.size or 1
-    if batch_size is None and name not in _OWN_BATCH_SIZE:
+    if batch_size is None and name not in _IGNORE_PRESET_BATCH_SIZE:
         batch_size = min(preset_batch_size, max(1, size // 10))
         if name == "svrg" and batch_size > 1:
             batch_size = round(size ** (2 / 3))
@@ -89,5 +98,6 @@ def build(
 
 
 def describe(method: Method) -> dict[str, object]:
+    """Returns a method's sizes and hyperparameters, for settings.json."""
     sizes = ("num_steps", "num_stages", "batch_size", "init_batch_size", "replace")
     return {name: getattr(method, name) for name in sizes} | method.settings

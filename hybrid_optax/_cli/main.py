@@ -1,4 +1,4 @@
-"""Runs a command and turns its errors into one line and an exit status."""
+"""The command's entry point, which turns errors into a one-line message and an exit status."""
 
 import sys
 import warnings
@@ -8,20 +8,21 @@ import jax
 
 from hybrid_optax._base.checks import import_extra
 from hybrid_optax._cli import arguments, compare, experiment, sweep
-from hybrid_optax._cli.advice import in_flags
+from hybrid_optax._cli.advice import explain_error
 from hybrid_optax._cli.output import Output, refuse_overwrite
 from hybrid_optax._start_up import INTERRUPTED, end_start_up
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Runs the command with `argv`, by default the process's arguments, and returns its status."""
     output = None
     try:
         args = arguments.parse(argv)
-        for module in ("sklearn", "matplotlib", "tqdm"):  # Before the work, not after it.
+        for module in ("sklearn", "matplotlib", "tqdm"):  # Fail early if one is missing.
             import_extra(module, "cli")
         refuse_overwrite(args)
         with jax.enable_x64(args.precision == "float64"), warnings.catch_warnings():
-            # The commands report divergence themselves, with advice in flags.
+            # The subcommands report divergence themselves, with advice that names their flags.
             warnings.filterwarnings("ignore", ".*(diverged|not finite at the)", RuntimeWarning)
             prepared = experiment.prepare(args)
             end_start_up()
@@ -29,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             command = sweep.sweep if args.command == "sweep" else compare.compare
             return command(args, prepared, output)
     except (ValueError, OSError, ImportError, MemoryError, jax.errors.JaxRuntimeError) as error:
-        print("hybrid-optax: error:", in_flags(error), file=sys.stderr)
+        print("hybrid-optax: error:", explain_error(error), file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         saved = "nothing was saved"

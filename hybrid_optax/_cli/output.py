@@ -1,4 +1,4 @@
-"""The folder of results. docs/command-line.md describes its files."""
+"""Writes the folder of results, whose files the manual describes, and prints tables."""
 
 import argparse
 import csv
@@ -19,12 +19,13 @@ from hybrid_optax import Result
 from hybrid_optax._base.version import VERSION
 from hybrid_optax._cli.experiment import Experiment
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # The version of the output files' layout.
 _FILES = ("history.csv", "settings.json", "figure.png", "figure.pdf")
 _PACKAGES = ("jax", "jaxlib", "optax", "numpy", "scipy", "scikit-learn")
 
 
 def refuse_overwrite(args: argparse.Namespace) -> None:
+    """Raises if `--output` is a file, or holds results and `--overwrite` was not given."""
     if args.output is None:
         return
     if args.output.exists() and not args.output.is_dir():
@@ -36,6 +37,7 @@ def refuse_overwrite(args: argparse.Namespace) -> None:
 
 
 def _new_folder() -> Path:
+    """Creates and returns the first of `results`, `results-2`, ... that does not exist."""
     for number in itertools.count(1):
         folder = Path("results" if number == 1 else f"results-{number}")
         try:
@@ -47,7 +49,16 @@ def _new_folder() -> Path:
 
 
 class Output:
-    """Rewrites its files whole after each method, so an interrupt loses only the one running."""
+    """The folder of results.
+
+    Its files are rewritten in full after each method, so an interrupt loses only the method that is
+    running.
+
+    Attributes:
+        folder: The folder's path.
+        has_records: Whether this command has written history.csv.
+        settings: The contents of settings.json, which the subcommands add to.
+    """
 
     def __init__(self, args: argparse.Namespace, experiment: Experiment) -> None:
         self._made_folder = args.output is None or not args.output.exists()
@@ -70,7 +81,10 @@ class Output:
         }
 
     def add(self, labels: dict[str, object], result: Result) -> None:
-        """Adds one run's records. The labels are our own names and numbers, never free text."""
+        """Adds one run's records, each with the columns in `labels`.
+
+        The labels hold only this package's method names and numbers, never free text from the user.
+        """
         self._rows.extend(labels | record for record in self._records(result))
 
     def _records(self, result: Result) -> Iterator[dict[str, object]]:
@@ -85,7 +99,10 @@ class Output:
             yield dict(zip(columns, values, strict=True))
 
     def write(self) -> None:
-        """Writes nothing over earlier results until there is something to put in their place."""
+        """Writes history.csv and settings.json, and deletes any figure, which would be stale.
+
+        Earlier results in the folder are left alone until there are records to replace them.
+        """
         if not self._rows and (self.folder / "settings.json").exists():
             return
         if self._rows:
@@ -95,11 +112,12 @@ class Output:
             writer.writerows(self._rows)
             self._replace("history.csv", text.getvalue())
             self.has_records = True
-        self._replace("settings.json", json.dumps(_strict(self.settings), indent=2) + "\n")
+        self._replace("settings.json", json.dumps(_json_safe(self.settings), indent=2) + "\n")
         for name in _FILES[2:]:
             (self.folder / name).unlink(missing_ok=True)
 
     def remove_if_unused(self) -> None:
+        """Removes the folder if this command created it and it is still empty."""
         if self._made_folder and not any(self.folder.iterdir()):
             self.folder.rmdir()
 
@@ -108,12 +126,13 @@ class Output:
             figure.savefig(self.folder / name)
 
     def _replace(self, name: str, text: str) -> None:
-        unfinished = self.folder / f".{name}.tmp"
+        """Writes a file atomically, through a temporary file."""
+        temporary = self.folder / f".{name}.tmp"
         try:
-            unfinished.write_text(text, encoding="utf-8")
-            unfinished.replace(self.folder / name)
+            temporary.write_text(text, encoding="utf-8")
+            temporary.replace(self.folder / name)
         finally:
-            unfinished.unlink(missing_ok=True)
+            temporary.unlink(missing_ok=True)
 
 
 def _version(package: str) -> str | None:
@@ -123,12 +142,12 @@ def _version(package: str) -> str | None:
         return None
 
 
-def _strict(value: object) -> object:
-    """JSON has no NaN or infinity."""
+def _json_safe(value: object) -> object:
+    """Replaces NaN and infinity by None throughout `value`, since JSON cannot represent them."""
     if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
+        return {key: _json_safe(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_strict(item) for item in value]
+        return [_json_safe(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
@@ -139,16 +158,16 @@ def print_table(rows: list[dict[str, str]]) -> None:
 
 
 def summary(runs: list[Result]) -> dict[str, str]:
-    """The medians of the last records, as table cells."""
+    """Returns the medians of the runs' final records, formatted as table cells."""
 
-    def last(values: Iterator[jax.Array]) -> float:
+    def final_median(values: Iterator[jax.Array]) -> float:
         return float(np.median([float(column[-1]) for column in values]))
 
-    norm = last(run.history.grad_norm for run in runs)
+    norm = final_median(run.history.grad_norm for run in runs)
     cells = {
-        "loss": f"{last(run.history.loss for run in runs):.9g}",
+        "loss": f"{final_median(run.history.loss for run in runs):.9g}",
         "grad_norm^2": f"{norm * norm:.1e}",
     }
     for name in sorted(runs[0].history.metrics, reverse=True):
-        cells[name] = f"{last(run.history.metrics[name] for run in runs):.4f}"
+        cells[name] = f"{final_median(run.history.metrics[name] for run in runs):.4f}"
     return cells

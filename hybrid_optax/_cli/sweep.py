@@ -1,4 +1,4 @@
-"""`hybrid-optax sweep`."""
+"""The `hybrid-optax sweep` subcommand, which runs one method over a grid of settings."""
 
 import argparse
 import inspect
@@ -12,10 +12,11 @@ import numpy as np
 import hybrid_optax as hx
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._cli import lineup
-from hybrid_optax._cli.advice import flag, in_flags
+from hybrid_optax._cli.advice import explain_error, flag
 from hybrid_optax._cli.experiment import Experiment
 from hybrid_optax._cli.output import Output, print_table, summary
 
+# The settings that can be swept, with their descriptions for --help.
 SETTINGS = {
     "c1": "c1, which scales 1 - beta (default when nothing is swept: 0.01 to 100)",
     "beta": "beta; the step follows from it",
@@ -27,6 +28,7 @@ SETTINGS = {
 
 
 def swept_values(args: argparse.Namespace) -> dict[str, list[float]]:
+    """Returns the values of each swept setting, or raises if the method cannot sweep them."""
     accepted = inspect.signature(lineup.METHODS[args.method]).parameters
     axes = {name: getattr(args, name) for name in SETTINGS if getattr(args, name)}
     axes = axes or {"c1": np.geomspace(0.01, 100, 9).tolist()}
@@ -41,6 +43,8 @@ def swept_values(args: argparse.Namespace) -> dict[str, list[float]]:
 
 
 def sweep(args: argparse.Namespace, experiment: Experiment, output: Output) -> int:
+    """Runs the sweep, saves and prints its results, and returns the exit status."""
+
     def make_method(**config: Scalar) -> hx.Method:
         return lineup.build(
             args.method, experiment.problem, args.epochs, args.batch_size, settings=config
@@ -68,15 +72,15 @@ def sweep(args: argparse.Namespace, experiment: Experiment, output: Output) -> i
     try:
         job.advance(progress=not args.quiet and args.method)
     except KeyboardInterrupt:
-        # A part of a sweep is not worth the whole results that --overwrite would replace.
+        # Save the partial sweep, unless it would replace earlier results under --overwrite.
         if job.records_done and not (output.folder / "history.csv").exists():
             _save(job.result(), "interrupted", reports, args, output)
         raise
     results = job.result()
     print_table(_save(results, "finished", reports, args, output))
     if not results.succeeded.all(axis=1).any():
-        cure = "smaller --learning-rate" if args.method == "storm" else "smaller --step-size"
-        raise ValueError(f"every configuration in range diverged. Try a {cure}.")
+        advice = "smaller --learning-rate" if args.method == "storm" else "smaller --step-size"
+        raise ValueError(f"every configuration in range diverged. Try a {advice}.")
     best = results.best("grad_norm").config
     output.write_figure(hx.plots.sweep(results, title=f"{experiment.title}\n{args.method}"))
     print("Lowest gradient norm:", " ".join(f"{flag(k)} {v:.8g}" for k, v in best.items()))
@@ -87,24 +91,25 @@ def sweep(args: argparse.Namespace, experiment: Experiment, output: Output) -> i
 def _describe(
     make_method: Callable[..., hx.Method], configs: dict[str, np.ndarray], position: int
 ) -> dict[str, Any]:
+    """Returns one configuration's entry in settings.json, with its error if it is out of range."""
     config = {name: float(values[position]) for name, values in configs.items()}
     try:
         return {"config": config, **lineup.describe(make_method(**config))}
     except ValueError as error:
-        return {"config": config, "status": "out of range", "error": in_flags(error)}
+        return {"config": config, "status": "out of range", "error": explain_error(error)}
 
 
 def _save(
     results: hx.SweepResult,
-    ending: str,
+    status: str,
     reports: list[dict[str, Any]],
     args: argparse.Namespace,
     output: Output,
 ) -> list[dict[str, str]]:
-    """Writes the files, and returns the rows of the table."""
+    """Writes the files and returns the table's rows. `status` labels the runs that succeeded."""
     results, table = jax.device_get(results), []
     for position, report in enumerate(reports):
-        report.setdefault("status", ending if results.succeeded[position].all() else "diverged")
+        report.setdefault("status", status if results.succeeded[position].all() else "diverged")
         runs = [_entry(results, position, seed) for seed in range(args.seeds)]
         for seed, run in enumerate(runs):
             output.add({"method": args.method, **report["config"], "seed": seed}, run)

@@ -1,4 +1,4 @@
-"""Binary classification data in the LIBSVM format. Needs the extra `data`."""
+"""Loaders for data sets in the LIBSVM format. They need the extra `data`."""
 
 from hybrid_optax.datasets._libsvm import load_libsvm, load_libsvm_pair
 from hybrid_optax.datasets._named import load_named

@@ -1,4 +1,4 @@
-"""Turns LIBSVM files into a matrix and labels."""
+"""Loads LIBSVM files as a sparse matrix and labels."""
 
 from typing import TYPE_CHECKING
 
@@ -12,7 +12,7 @@ from hybrid_optax.datasets._prepare import signed_labels, unit_rows
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
 
-_KEEP_LABELS = "Or read them as written, with `keep_labels=True`."
+_KEEP_LABELS_ADVICE = "Or read them as written, with `keep_labels=True`."
 
 
 def load_libsvm(
@@ -24,22 +24,27 @@ def load_libsvm(
     zero_based: bool | None = None,
     keep_labels: bool = False,
 ) -> tuple["csr_matrix", np.ndarray]:
-    """Reads a LIBSVM file as a float64 SciPy CSR matrix and labels ±1.
+    """Reads a LIBSVM file as a sparse matrix and labels ±1.
 
-    Compression, encoding and line ends are detected. Column indices may go up to 100,000,000
-    and a line to 2²⁵ characters. Past 2²⁷ characters, a file may unpack to 200 times its size.
+    The compression, encoding and line endings are detected. A column index may be at most
+    100,000,000, and a line at most 2²⁵ characters long. A compressed file is refused if it expands
+    to more than 2²⁷ characters and also to more than 200 times its size.
 
     Args:
-        path: The file.
-        normalize: Scale each row to unit norm, as the paper does.
-        positive_label: The class that becomes +1, against all others. By default the file must
-            have two labels, and the larger is positive.
-        num_features: The width; by default up to the last column in use.
-        zero_based: Whether the first column is 0 or 1; by default 0 if the file uses it.
-        keep_labels: Give the labels as written, in float64, for a regression or many classes.
+        path: The file to read.
+        normalize: Whether to scale each row to unit norm, as the paper does.
+        positive_label: The label that becomes +1, while all others become −1. By default the file
+            must have two labels, and the larger becomes +1.
+        num_features: The number of columns; by default up to the last column in use.
+        zero_based: Whether column indices start at 0 instead of 1. By default they do if the file
+            uses index 0.
+        keep_labels: Whether to return the labels as written, for regression or multiclass data.
+
+    Returns:
+        `(X, y)`, a SciPy CSR matrix and a NumPy array of labels, both in float64.
 
     Raises:
-        ValueError: For a line that cannot be read, naming the file, the line and the cause.
+        ValueError: If a line cannot be read. The message names the file, the line and the cause.
 
     Examples:
         >>> import pathlib, tempfile, hybrid_optax as hx
@@ -63,12 +68,34 @@ def load_libsvm_pair(
     zero_based: bool | None = None,
     keep_labels: bool = False,
 ) -> tuple["csr_matrix", np.ndarray, "csr_matrix", np.ndarray]:
-    """Reads a training and a test file with one width, one index base and one label mapping.
+    """Reads a training file and a test file in the LIBSVM format, consistently with each other.
 
-    The options are those of `load_libsvm`.
+    The two files share their number of columns, their index base and their mapping of labels. Each
+    is read as in `load_libsvm`.
+
+    Args:
+        train_path: The file of training data.
+        test_path: The file of test data.
+        normalize: Whether to scale each row to unit norm.
+        positive_label: The label that becomes +1, while all others become −1. By default the files
+            must have two labels between them, and the larger becomes +1.
+        num_features: The number of columns; by default up to the last column that either file uses.
+        zero_based: Whether column indices start at 0 instead of 1. By default they do if either
+            file uses index 0.
+        keep_labels: Whether to return the labels as written, for regression or multiclass data.
 
     Returns:
-        X, y, X_test, y_test.
+        `(X, y, X_test, y_test)`, as SciPy CSR matrices and NumPy arrays in float64.
+
+    Examples:
+        >>> import pathlib, tempfile, hybrid_optax as hx
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     train, test = pathlib.Path(folder, "train.txt"), pathlib.Path(folder, "test.txt")
+        ...     _ = train.write_text("1 1:0.5 3:2\\n0 2:1.5\\n")
+        ...     _ = test.write_text("0 1:4\\n")
+        ...     X, y, X_test, y_test = hx.datasets.load_libsvm_pair(train, test)
+        >>> X_test.toarray().tolist(), y_test.tolist()
+        ([[4.0, 0.0, 0.0]], [-1.0])
     """
     paths = [train_path, test_path]
     train, test = _load(paths, normalize, positive_label, num_features, zero_based, keep_labels)
@@ -83,6 +110,7 @@ def _load(
     zero_based: bool | None,
     keep_labels: bool,
 ) -> list[tuple["csr_matrix", np.ndarray]]:
+    """Returns `(X, y)` for each file, with the same columns and label mapping for all."""
     if keep_labels and positive_label is not None:
         raise ValueError("`positive_label` turns labels into ±1. Leave out it or `keep_labels`.")
     sparse = import_extra("scipy.sparse", "data")
@@ -109,5 +137,5 @@ def _load(
 
     labels = [rows.labels for rows in files]
     if not keep_labels:
-        labels = signed_labels(source, labels, positive_label, _KEEP_LABELS)
+        labels = signed_labels(source, labels, positive_label, _KEEP_LABELS_ADVICE)
     return [(matrix(*rows[1:]), y) for rows, y in zip(files, labels, strict=True)]

@@ -1,4 +1,4 @@
-"""The paper's data sets by name, through the libsvmdata package."""
+"""Loads the paper's data sets by name, through the libsvmdata package."""
 
 import numpy as np
 
@@ -17,17 +17,24 @@ def load_named(
 ) -> tuple[Matrix, np.ndarray]:
     """Loads one of the paper's data sets, downloading it on first use.
 
-    libsvmdata keeps it under `$LIBSVMDATA_HOME`, by default `~/data`. X is a SciPy CSR matrix,
-    or for epsilon a dense array, and the labels are ±1.
+    The libsvmdata package stores the download under `$LIBSVMDATA_HOME`, by default `~/data`.
 
     Args:
-        name: w8a, rcv1.binary, real-sim, news20.binary, url or epsilon; or a test split:
-            w8a_test, rcv1.binary_test or epsilon_test.
-        normalize: As in `load_libsvm`.
-        positive_label: As in `load_libsvm`.
+        name: One of w8a, rcv1.binary, real-sim, news20.binary, url and epsilon, or one of the test
+            splits w8a_test, rcv1.binary_test and epsilon_test.
+        normalize: Whether to scale each row to unit norm, as the paper does.
+        positive_label: The label that becomes +1; by default the larger of the two.
+
+    Returns:
+        `(X, y)`, with labels ±1. `X` is a SciPy CSR matrix, or a dense array for epsilon.
 
     Raises:
         ConnectionError: If the download fails.
+
+    Examples:
+        >>> import hybrid_optax as hx
+        >>> X, y = hx.datasets.load_named("w8a", normalize=True)  # doctest: +SKIP
+        >>> problem = hx.problems.nonconvex_logistic(X, y)  # doctest: +SKIP
     """
     if name not in NAMES:
         raise ValueError(
@@ -37,7 +44,7 @@ def load_named(
     libsvmdata = import_extra("libsvmdata", "data")
     try:
         X, labels = libsvmdata.fetch_dataset(NAMES[name])
-    except (RuntimeError, OSError) as error:  # Its downloader wraps network errors in RuntimeError.
+    except (RuntimeError, OSError) as error:  # libsvmdata wraps network errors in RuntimeError.
         raise ConnectionError(
             f"Could not download {name}; is there a network connection? Without one, get the "
             "LIBSVM file another way and pass its path, to load_libsvm or on the command line. "

@@ -1,4 +1,8 @@
-"""Parses LIBSVM lines: with scikit-learn where they are regular, one by one where not."""
+"""Parses the LIBSVM format.
+
+Well-formed blocks of lines go to scikit-learn's fast parser. Any other block is parsed line by
+line, which tolerates more and reports the line at fault.
+"""
 
 import io
 import math
@@ -12,21 +16,28 @@ from hybrid_optax._base.checks import import_extra
 from hybrid_optax._base.types import FilePath
 from hybrid_optax.datasets._text import line_blocks
 
-MAX_INDEX = 100_000_000
+MAX_INDEX = 100_000_000  # The largest column index that a file may use.
 
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.I | re.A)
 _INDEX = re.compile(r"\+?\d+", re.A)
 _SPACED_COLON = re.compile(r" ?: ?")
 _COMMENT = re.compile(r"#.*")
-_QUERY = re.compile(r"qid:(?<=\S[ \t]qid:)[0-9]+(?!\S)")
+_QUERY_ID = re.compile(r"qid:(?<=\S[ \t]qid:)[0-9]+(?!\S)")
 _BLANK_LINES = re.compile(r"\n\s+", re.A)
 _LINE = re.compile(r"\S.*")
-# Byte-order marks of joined files, DOS's end of file, and a word processor's minus.
-_STRAYS = str.maketrans({"\ufeff": " ", "\x1a": " ", "\u2212": "-"})
+# Replaces byte-order marks in concatenated files, DOS's end-of-file mark and the Unicode minus.
+_STRAY_CHARACTERS = str.maketrans({"\ufeff": " ", "\x1a": " ", "\u2212": "-"})
 
 
 class Rows(NamedTuple):
-    """Rows as written: the labels and indices are the file's own."""
+    """Sparse rows, with the labels and column indices as the file has them.
+
+    Attributes:
+        labels: The label of each row.
+        lengths: The number of entries in each row.
+        indices: The column indices of all entries, row after row.
+        values: The values of those entries.
+    """
 
     labels: np.ndarray
     lengths: np.ndarray
@@ -39,17 +50,18 @@ def read_rows(path: FilePath) -> Rows:
     for first_line, text in line_blocks(path):
         text = _COMMENT.sub("", text) if "#" in text else text
         if text and not text.isspace():
-            blocks.append(_read_regular(text) or _read_by_line(path, text, first_line))
+            blocks.append(_read_with_sklearn(text) or _read_by_line(path, text, first_line))
     if not any(len(block.labels) for block in blocks):
         raise ValueError(f"{path} has no data. Each line should read like `1 3:0.5 7:2`.")
     return Rows(*map(np.concatenate, zip(*blocks, strict=True)))
 
 
-def _read_regular(text: str) -> Rows | None:
+def _read_with_sklearn(text: str) -> Rows | None:
+    """Parses `text` with scikit-learn, or returns None if it must be parsed line by line."""
     reader = import_extra("sklearn.datasets", "data").load_svmlight_file
-    text = _QUERY.sub("", text) if "qid" in text else text
+    text = _QUERY_ID.sub("", text) if "qid" in text else text
     text = _BLANK_LINES.sub("\n", text)
-    # scikit-learn reads 1_0 as 10, and skips whatever follows "qid" unseen.
+    # scikit-learn reads 1_0 as 10, and skips whatever follows "qid" without checking it.
     if "_" in text or "qid" in text or "\0" in text:
         return None
     try:
@@ -62,12 +74,13 @@ def _read_regular(text: str) -> Rows | None:
 
 
 def _read_by_line(path: FilePath, text: str, first_line: int) -> Rows:
+    """Parses `text` one line at a time. `first_line` is its first line's number in the file."""
     labels, lengths, indices, values = [], [], [], []
-    for number, line in _numbered_lines(text.translate(_STRAYS), first_line):
+    for number, line in _numbered_lines(text.translate(_STRAY_CHARACTERS), first_line):
         tokens = _SPACED_COLON.sub(":", " ".join(line.split())).split()
         try:
-            labels.append(_label(tokens[0]))
-            features = _features(tokens[1:])
+            labels.append(_parse_label(tokens[0]))
+            features = _parse_features(tokens[1:])
         except ValueError as error:
             raise ValueError(f"{path}, line {number}: {error}") from None
         lengths.append(len(features))
@@ -83,7 +96,7 @@ def _read_by_line(path: FilePath, text: str, first_line: int) -> Rows:
 
 
 def _numbered_lines(text: str, number: int) -> Iterator[tuple[int, str]]:
-    """The lines that are not blank."""
+    """Yields each non-blank line with its number, counting from `number`."""
     position = 0
     for line in _LINE.finditer(text):
         number += text.count("\n", position, line.start())
@@ -91,49 +104,54 @@ def _numbered_lines(text: str, number: int) -> Iterator[tuple[int, str]]:
         yield number, line[0]
 
 
-def _shown(token: str) -> str:
+def _quoted(token: str) -> str:
+    """Returns `token` quoted and truncated for an error message."""
     return repr(token if len(token) <= 40 else token[:40] + "...")
 
 
-def _label(token: str) -> float:
+def _parse_label(token: str) -> float:
     if ":" in token:
-        raise ValueError(f"the label is missing before {_shown(token)}. Start the line with it.")
+        raise ValueError(f"the label is missing before {_quoted(token)}. Start the line with it.")
     if "," in token or ";" in token:
         raise ValueError(
-            f"the label {_shown(token)} is not one number; is this CSV, or multi-label? "
+            f"the label {_quoted(token)} is not one number; is this CSV, or multi-label? "
             "Write each row as `label index:value ...`, with spaces between."
         )
-    return _number(token, "the label", "Use a number for each class, and # before a comment.")
+    return _parse_number(token, "the label", "Use a number for each class, and # before a comment.")
 
 
-def _number(text: str, role: str, cure: str) -> float:
+def _parse_number(text: str, role: str, advice: str) -> float:
+    """Parses a finite number. In an error, `role` names it and `advice` says how to fix it."""
     if not _NUMBER.fullmatch(text):
-        raise ValueError(f"{role} {_shown(text)} is not a number. {cure}")
+        raise ValueError(f"{role} {_quoted(text)} is not a number. {advice}")
     if not math.isfinite(number := float(text)):
-        raise ValueError(f"{role} {_shown(text)} is not finite. Fill it in or remove it.")
+        raise ValueError(f"{role} {_quoted(text)} is not finite. Fill it in or remove it.")
     return number
 
 
-def _features(tokens: list[str]) -> dict[int, float]:
+def _parse_features(tokens: list[str]) -> dict[int, float]:
+    """Parses the `index:value` tokens of one line, skipping query IDs."""
     features = {}
     for token in tokens:
         index, colon, value = token.partition(":")
         if not colon:
-            raise ValueError(f"{_shown(token)} has no colon. Write each feature as index:value.")
+            raise ValueError(f"{_quoted(token)} has no colon. Write each feature as index:value.")
         if ":" in value:
-            raise ValueError(f"{_shown(token)} has two colons. A space or a value is missing.")
+            raise ValueError(f"{_quoted(token)} has two colons. A space or a value is missing.")
         if not value:
-            raise ValueError(f"{_shown(token)} has no value. Is the file cut off? Copy it again.")
+            raise ValueError(f"{_quoted(token)} has no value. Is the file cut off? Copy it again.")
         if index == "qid":
             continue
         if not _INDEX.fullmatch(index):
-            raise ValueError(f"the index {_shown(index)} is not a whole number from 0 up.")
+            raise ValueError(f"the index {_quoted(index)} is not a whole number from 0 up.")
         if len(index) > 30 or int(index) > MAX_INDEX:
             raise ValueError(
-                f"the index {_shown(index)} is above the limit of {MAX_INDEX:,}. "
+                f"the index {_quoted(index)} is above the limit of {MAX_INDEX:,}. "
                 "Renumber the columns."
             )
         if int(index) in features:
             raise ValueError(f"the index {int(index)} is repeated. Keep one of its values.")
-        features[int(index)] = _number(value, "the value", "Write it like 1234.5, with a point.")
+        features[int(index)] = _parse_number(
+            value, "the value", "Write it like 1234.5, with a point."
+        )
     return features

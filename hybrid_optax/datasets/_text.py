@@ -1,4 +1,4 @@
-"""Reads a text file however it was compressed and encoded."""
+"""Reads a text file in blocks, detecting its compression and encoding."""
 
 import bz2
 import codecs
@@ -14,8 +14,10 @@ from typing import Any
 
 from hybrid_optax._base.types import FilePath
 
-MAX_LINE = 2**25
-MAX_PACKING = 200
+MAX_LINE = 2**25  # In characters.
+# A guard against decompression bombs: a file that expands to more than `ANY_PACKING_UP_TO`
+# characters must not exceed this compression ratio.
+MAX_COMPRESSION_RATIO = 200
 ANY_PACKING_UP_TO = 2**27
 
 _BLOCK_CHARACTERS = 2**22
@@ -25,14 +27,15 @@ _DECOMPRESSORS: dict[bytes, Any] = {
     b"\xfd7zXZ": lzma.open,
     b"\x5d\x00\x00": lzma.open,
 }
-# UTF-32 comes first, since its little-endian mark begins with UTF-16's.
-_MARKS = {
+# UTF-32 comes first, since its little-endian byte-order mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_ZERO_BYTES = {
+# Without a byte-order mark, the zeros among the first four bytes of ASCII text give its encoding.
+_ZERO_BYTE_PATTERNS = {
     (False, True, True, True): "utf-32-le",
     (True, True, True, False): "utf-32-be",
     (False, True, False, True): "utf-16-le",
@@ -41,16 +44,16 @@ _ZERO_BYTES = {
 
 
 def line_blocks(path: FilePath) -> Iterator[tuple[int, str]]:
-    """Whole lines, a few megabytes at a time, each block with the number of its first line."""
+    """Yields `(number of the first line, text)` for blocks of whole lines, a few megabytes each."""
     with contextlib.ExitStack() as stack:
         raw = stack.enter_context(open(os.path.expanduser(path), "rb"))
         try:
             stream = stack.enter_context(_decompressed(path, raw))
-            # A byte that is not UTF-8 is harmless in a comment and reported anywhere else.
+            # An undecodable byte is harmless in a comment, and the parser reports it elsewhere.
             text = io.TextIOWrapper(stream, _encoding(stream.peek(4)[:4]), errors="replace")
             blocks = _blocks(path, text)
-            packed = stream is not raw and raw.seekable()
-            yield from _within_packing_limit(path, blocks, raw) if packed else blocks
+            check_ratio = stream is not raw and raw.seekable()
+            yield from _within_ratio_limit(path, blocks, raw) if check_ratio else blocks
         except (EOFError, OSError, lzma.LZMAError, zlib.error, zipfile.BadZipFile) as error:
             raise ValueError(
                 f"{path} is damaged or cut off ({error}). Download or compress it again."
@@ -73,20 +76,24 @@ def _blocks(path: FilePath, text: io.TextIOWrapper) -> Iterator[tuple[int, str]]
         first_line += block.count("\n")
 
 
-def _within_packing_limit(
+def _within_ratio_limit(
     path: FilePath, blocks: Iterator[tuple[int, str]], raw: io.BufferedReader
 ) -> Iterator[tuple[int, str]]:
-    """Holds the first blocks back, so that no time goes into parsing a file that is refused."""
+    """Yields `blocks`, or raises if the file exceeds the limit on its compression ratio.
+
+    The first blocks are held back until the limit has been checked, so that no time is spent
+    parsing a file that is then refused.
+    """
     held, characters = [], 0
     for block in blocks:
         held.append(block)
         characters += len(block[1])
         if characters > ANY_PACKING_UP_TO:
-            if characters > MAX_PACKING * raw.tell():
+            if characters > MAX_COMPRESSION_RATIO * raw.tell():
                 raise ValueError(
                     f"{path} unpacks to over {ANY_PACKING_UP_TO:,} characters and over the limit "
-                    f"of {MAX_PACKING} times its size, which real data does not. If it is what "
-                    "you meant, unpack it first."
+                    f"of {MAX_COMPRESSION_RATIO} times its size, which real data does not. If it "
+                    "is what you meant, unpack it first."
                 )
             yield from held
             held.clear()
@@ -94,6 +101,7 @@ def _within_packing_limit(
 
 
 def _decompressed(path: FilePath, raw: io.BufferedReader) -> Any:
+    """Returns a stream of the decompressed bytes, or `raw` itself if it is not compressed."""
     head = raw.peek(6)
     if head.startswith(b"\x28\xb5\x2f\xfd"):
         raise ValueError(f"{path} is compressed with zstd. Unpack it, or use gzip, bzip2 or xz.")
@@ -110,7 +118,8 @@ def _decompressed(path: FilePath, raw: io.BufferedReader) -> Any:
 
 
 def _encoding(head: bytes) -> str:
-    for mark, encoding in _MARKS.items():
+    """Returns the encoding that a file's first four bytes indicate; by default UTF-8."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if head.startswith(mark):
             return encoding
-    return _ZERO_BYTES.get(tuple(byte == 0 for byte in head), "utf-8-sig")  # type: ignore[arg-type]
+    return _ZERO_BYTE_PATTERNS.get(tuple(byte == 0 for byte in head), "utf-8-sig")  # type: ignore[arg-type]

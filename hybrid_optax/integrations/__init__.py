@@ -1,4 +1,4 @@
-"""Optimizers in the form that other libraries' loops take."""
+"""Adapters that let other libraries' training loops use this library's optimizers."""
 
 from typing import Any
 
@@ -11,18 +11,18 @@ __all__ = ["numpyro_optimizer"]
 
 
 def numpyro_optimizer(transformation: optax.GradientTransformation | None = None) -> Any:
-    """An optimizer for NumPyro's `SVI` that passes each step's loss on as `value_fn`.
+    """Returns an optimizer for NumPyro's `SVI` that passes each step's loss on as `value_fn`.
 
-    All gradients of a step share its draws and its subsample. Mutable state advances once a step.
-    Needs the extra `numpyro`.
+    All gradients within a step use the same random draws and the same subsample. Mutable state
+    advances once per step. The optimizer's state is `(step, (params, opt_state))`, as with
+    NumPyro's wrapper for Optax. This function needs the extra `numpyro`.
 
     Args:
         transformation: Any Optax transformation; by default `hx.hybrid_newton()`. It is given
             `value`, `grad` and `value_fn`, so line searches work too.
 
     Returns:
-        What `SVI` takes as `optim`. Its state is `(step, (params, opt_state))`, as with NumPyro's
-        own wrapper of Optax.
+        An optimizer to pass to `SVI` as `optim`.
 
     Examples:
         >>> import jax, numpyro, numpyro.distributions as dist

@@ -1,18 +1,17 @@
-"""Named methods: each an Optax chain and its sizes, with steps from its paper.
+"""Named methods, each an Optax chain with the batch sizes and step sizes from its paper.
 
-`auto` needs only a budget. The others share these keyword arguments.
+A named method is a function that builds a `Method` for `hx.run` or `hx.sweep`. Among them, `auto`
+needs only a budget. `bound` and `plan` apply the convergence theory.
 
-- `epochs`: a budget of `epochs · n` single-sample gradients, never exceeded. Methods with
-  stages run as many whole stages as fit.
-- `num_steps`: m + 1, the updates in one stage. A single loop takes this or `epochs`; with
-  stages, both together set the stage length and the budget.
-- `num_stages`: S, in place of `epochs`; by default 1.
-- `batch_size`, `init_batch_size`: b̂ and b.
-- `second_batch_size`, for the hybrids: the samples behind the gradient difference; by default
-  b̂, which the paper's bounds assume.
-- `smoothness`: L; by default the problem's, or else an estimate that `run` makes.
-- `step_size`: η, in place of the method's own rule.
-- `replace`: whether a batch may hold a sample twice.
+"The paper" is Tran-Dinh, Pham, Phan and Nguyen, arXiv:1905.05920, and the notation follows it:
+
+- n is the number of samples, and one epoch is n single-sample gradients.
+- A stage is one update from a snapshot gradient on b samples, then m updates from mini-batches of
+  b̂ samples. A single-loop method has one stage, and a double-loop method has S.
+- L is the smoothness constant and η the step size.
+- ρ is the variance of a mini-batch's mean as a fraction of the variance of one sample.
+- β is the weight of the SARAH term in the hybrid estimator, and 1 − β is the weight of its unbiased
+  term.
 """
 
 from hybrid_optax.methods._auto import auto

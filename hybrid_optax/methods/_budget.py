@@ -1,4 +1,4 @@
-"""Turns a budget into a method's sizes."""
+"""Converts a budget of gradient evaluations into a method's sizes."""
 
 import math
 
@@ -10,6 +10,7 @@ from hybrid_optax.problems._problem import Problem, checked_problem
 
 
 def data_size(problem: Problem, needed_by: str) -> int:
+    """Returns the number of samples n, or raises an error that `needed_by` needs a finite sum."""
     size = checked_problem(problem).size
     if size is None:
         raise ValueError(
@@ -20,21 +21,27 @@ def data_size(problem: Problem, needed_by: str) -> int:
 
 
 def gradients_in(epochs: float, size: int, name: str = "epochs") -> int:
+    """Returns the number of single-sample gradients in `epochs` passes over `size` samples."""
     require_static(name, epochs)
-    # Rounding first keeps 0.29 epochs of 100 samples at 29.
+    # Without the rounding, 0.29 epochs of 100 samples would be 28.999… and floor to 28.
     return math.floor(round(float(positive(name, epochs)) * size, 6))
 
 
-def _budget(problem: Problem, epochs: float) -> int:
+def _gradient_budget(problem: Problem, epochs: float) -> int:
     return gradients_in(epochs, data_size(problem, "`epochs`"))
 
 
 def cost_of_step(gradients_per_step: int, batch_size: int, second_batch_size: int) -> int:
-    """Where there is a second batch, two of a step's gradients are taken on it."""
+    """Returns the number of single-sample gradients in one step.
+
+    Two of the step's mini-batch gradients are counted on the second batch. For a method that has no
+    second batch, `second_batch_size` equals `batch_size`.
+    """
     return (gradients_per_step - 2) * batch_size + 2 * second_batch_size
 
 
 def _inner_steps(budget: int, epochs: float, snapshot: int, step_cost: int) -> int:
+    """Returns how many steps the budget covers after one snapshot, or raises if it covers none."""
     if budget < snapshot + step_cost:
         raise BudgetError(
             f"The budget of `epochs`={epochs} is {budget} gradient evaluations, and a snapshot "
@@ -46,7 +53,9 @@ def _inner_steps(budget: int, epochs: float, snapshot: int, step_cost: int) -> i
     return (budget - snapshot) // step_cost
 
 
-def _sizes(problem: Problem, sizes: Sizes) -> Sizes:
+def _checked_sizes(problem: Problem, sizes: Sizes) -> Sizes:
+    """Returns `sizes`, after checking that its batches can be drawn from the problem."""
+    # This call only validates the size of the first batch.
     theory.rho(batch_size=sizes.batch_size, size=problem.size, replace=sizes.replace)
     if not sizes.replace and sizes.second_batch_size > (problem.size or 0):
         raise ValueError(
@@ -56,17 +65,20 @@ def _sizes(problem: Problem, sizes: Sizes) -> Sizes:
     return sizes
 
 
-def large_snapshot(
+def default_snapshot_size(
     problem: Problem,
     epochs: float | None,
     num_steps: int | None,
     batch_size: int,
     second_batch_size: int | None,
 ) -> int:
-    """All the data, or a quarter of the hybrid's cost if that is less. See docs/choosing.md."""
+    """Returns the hybrid methods' default snapshot size, a quarter of the run's total cost.
+
+    The caller caps it at the number of samples. The manual has the measurements behind this choice.
+    """
     batch_size = whole_number("batch_size", batch_size)
     if epochs is not None:
-        return max(batch_size, _budget(problem, epochs) // 4)
+        return max(batch_size, _gradient_budget(problem, epochs) // 4)
     steps = 1 if num_steps is None else whole_number("num_steps", num_steps)
     cost = cost_of_step(3, batch_size, second_size(batch_size, second_batch_size))
     return max(batch_size, steps * cost // 3)
@@ -82,6 +94,7 @@ def single_loop(
     replace: bool,
     second_batch_size: int | None = None,
 ) -> Sizes:
+    """Returns the sizes of a run with one stage, whose length is set by `epochs` or `num_steps`."""
     checked_problem(problem)
     if (epochs is None) == (num_steps is None):
         raise ValueError("Give exactly one of `epochs` and `num_steps`, such as epochs=20.")
@@ -90,9 +103,9 @@ def single_loop(
     second = second_size(batch_size, second_batch_size)
     if epochs is not None:
         cost = cost_of_step(gradients_per_step, batch_size, second)
-        num_steps = 1 + _inner_steps(_budget(problem, epochs), epochs, snapshot, cost)
+        num_steps = 1 + _inner_steps(_gradient_budget(problem, epochs), epochs, snapshot, cost)
     steps = whole_number("num_steps", num_steps)
-    return _sizes(problem, Sizes(steps, batch_size, snapshot, 1, replace, second))
+    return _checked_sizes(problem, Sizes(steps, batch_size, snapshot, 1, replace, second))
 
 
 def double_loop(
@@ -108,7 +121,11 @@ def double_loop(
     default_inner_steps: int,
     second_batch_size: int | None = None,
 ) -> Sizes:
-    """A default stage is shortened if not even one fits the budget."""
+    """Returns the sizes of a run with several stages.
+
+    Unless `num_steps` is given, a stage has `default_inner_steps` steps after its snapshot. It is
+    shortened if the budget does not cover one whole stage.
+    """
     checked_problem(problem)
     if epochs is not None and num_stages is not None:
         raise ValueError("Give `epochs` or `num_stages`, not both.")
@@ -120,7 +137,7 @@ def double_loop(
         inner = whole_number("num_steps", num_steps) - 1
     if epochs is not None:
         budget, cost = (
-            _budget(problem, epochs),
+            _gradient_budget(problem, epochs),
             cost_of_step(gradients_per_step, batch_size, second),
         )
         affordable = _inner_steps(budget, epochs, snapshot, cost)
@@ -132,4 +149,4 @@ def double_loop(
         inner = min(inner, affordable)
         num_stages = budget // (snapshot + inner * cost)
     stages = whole_number("num_stages", 1 if num_stages is None else num_stages)
-    return _sizes(problem, Sizes(inner + 1, batch_size, snapshot, stages, replace, second))
+    return _checked_sizes(problem, Sizes(inner + 1, batch_size, snapshot, stages, replace, second))

@@ -1,4 +1,4 @@
-"""Assembles a named method from an estimator, a step and, if asked, a proximal link."""
+"""Assembles a named method from an estimator, a step size and an optional proximal step."""
 
 import dataclasses
 
@@ -33,6 +33,16 @@ from hybrid_optax.problems._problem import Problem
 
 @pytree
 class Chain(Recipe):
+    """The recipe for a gradient estimator followed by a step, which may be a proximal step.
+
+    Attributes:
+        estimator: The gradient estimator.
+        step: The base step size.
+        profile: The schedule that multiplies the step size, or None for a constant step.
+        penalty: The penalty ψ of the proximal step, or None for a plain step.
+        gamma: γ, the fraction of the proximal step that is taken.
+    """
+
     estimator: Estimator
     step: Step
     profile: Profile | None = None
@@ -52,7 +62,8 @@ class Chain(Recipe):
             return optax.chain(self.estimator.build(), scale_by_step(rate))
         estimator, max_norm = self.estimator.build(), None
         if isinstance(self.estimator, Spider):
-            # Its clipping changes the step, which the prox must follow, so the link does both.
+            # Clipping shortens the step, and the prox must use the shortened step size. The
+            # proximal transformation therefore does the clipping too.
             estimator, max_norm = optax.chain(Sarah().build()), self.estimator.max_norm
         link = proximal_link(self.penalty, rate, self.gamma, max_norm)
         return optax.chain(estimator, scale_by_step(rate), link)
@@ -89,29 +100,35 @@ class Chain(Recipe):
 
 
 def choose_step(scaled: Scalar, smoothness: ArrayLike | None, step_size: ArrayLike | None) -> Step:
-    """`scaled` is the method's own η·L, which a given `step_size` overrides."""
+    """Returns `step_size` if it is given, and otherwise the step size for which η·L = `scaled`."""
     known = None if smoothness is None else positive("smoothness", smoothness)
     if step_size is not None:
-        # Multiplying keeps the NaN that flags another traced setting as out of range.
+        # `0 * scaled` propagates the NaN that marks another traced setting as out of range.
         return GivenStep(positive("step_size", step_size) + 0 * scaled, known)
     return PendingStep(scaled) if known is None else PendingStep(scaled).resolve(known)
 
 
 def known_smoothness(problem: Problem, smoothness: ArrayLike | None) -> ArrayLike | None:
+    """Returns `smoothness` if it is given, and otherwise the problem's, which may be None."""
     return problem.smoothness if smoothness is None else smoothness
 
 
 def assemble(recipe: Recipe, sizes: Sizes, iterate_weights: jax.Array | None = None) -> Method:
+    """Returns the `Method` with this recipe and these sizes."""
     return Method(recipe, **sizes._asdict(), iterate_weights=iterate_weights)
 
 
 def proximal(method: Method, penalty: Penalty, gamma: ArrayLike = 1.0) -> Method:
-    """A named method with `hx.prox.proximal_step` at its end, at the method's own step.
+    """Appends `hx.prox.proximal_step` to a named method, with the method's step size.
 
     Args:
-        method: Any named method but `storm`, and `auto` only where it takes snapshots.
-        penalty: ψ, from `hx.prox`.
-        gamma: γ in (0, 1], the share of the proximal step that is taken.
+        method: Any named method except `storm`. `auto` is accepted only if it takes snapshots,
+            which needs a finite sum and a budget of at least four stages.
+        penalty: The penalty ψ, from `hx.prox`.
+        gamma: γ in (0, 1], the fraction of the proximal step that is taken. `auto` needs γ = 1.
+
+    Returns:
+        A `Method` that minimizes f + ψ, with the same sizes as `method`.
 
     Examples:
         >>> import jax, jax.numpy as jnp, numpy as np, hybrid_optax as hx
@@ -131,9 +148,11 @@ def proximal(method: Method, penalty: Penalty, gamma: ArrayLike = 1.0) -> Method
         )
     if method.recipe.penalty is not None:
         raise ValueError("`method` already has a penalty. Join the two with hx.prox.penalty.")
-    share = in_range("gamma", gamma, 0, 1, "(]")
+    step_fraction = in_range("gamma", gamma, 0, 1, "(]")
     if isinstance(method.recipe, Solver):
-        if is_traced(share) or share != 1:
+        if is_traced(step_fraction) or step_fraction != 1:
             raise ValueError("auto takes whole proximal steps. Leave out `gamma`.")
         return method.with_recipe(dataclasses.replace(method.recipe, penalty=penalty))
-    return method.with_recipe(dataclasses.replace(method.recipe, penalty=penalty, gamma=share))
+    return method.with_recipe(
+        dataclasses.replace(method.recipe, penalty=penalty, gamma=step_fraction)
+    )

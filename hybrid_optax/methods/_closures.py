@@ -1,4 +1,8 @@
-"""The keywords that an optimizer's `update` is offered, and the oracle behind them."""
+"""The keyword arguments offered to an optimizer's `update`, and the oracle that evaluates them.
+
+The optimizer is traced before its batches exist. Each call of a closure therefore leaves a
+placeholder, called a hole, in the traced program. When a step runs, an `Oracle` fills the holes.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,10 +20,19 @@ from hybrid_optax.problems._batches import ValueAndGrad
 
 
 class Oracle(NamedTuple):
-    """The objective as one step sees it, on a first batch and on a second.
+    """The objective on the two batches of one step.
 
-    The last two are for SAGA: the first batch's indices with their gradients or slopes, and the
-    sum of its rows for given slopes. A made-up objective has no rows, and answers with zeros.
+    The last two functions serve SAGA. Their defaults return zeros, for a synthetic objective that
+    has no rows.
+
+    Attributes:
+        value_and_grad: Returns the loss and its gradient on the first batch.
+        second_grad: Returns the gradient on the second batch.
+        second_grad_diff: Returns the second batch's gradient at one point minus that at another.
+        rows: Returns the first batch's row indices, with each row's gradient or slopes
+            (∂loss/∂prediction). Its second argument is zeros in the shape of the result.
+        sum_rows: Returns the sum of the gradients that the first batch's rows have for the given
+            slopes. Its first argument is zeros in the shape of the result.
     """
 
     value_and_grad: Callable[[optax.Params], ValueAndGrad]
@@ -30,6 +43,8 @@ class Oracle(NamedTuple):
 
     @classmethod
     def of_one_batch(cls, value_and_grad: Callable[[optax.Params], ValueAndGrad]) -> "Oracle":
+        """Returns an oracle whose first and second batches are the same."""
+
         def grad(point: optax.Params) -> optax.Updates:
             return value_and_grad(point)[1]
 
@@ -38,24 +53,24 @@ class Oracle(NamedTuple):
         )
 
 
-PRICES = {
+ORACLE_COSTS = {
     "value_and_grad": np.array([1, 0], np.int32),
     "second_grad": np.array([0, 1], np.int32),
     "second_grad_diff": np.array([0, 2], np.int32),
-    # A step's own gradient is formed from these same terms.
+    # These are free, because the step's gradient is computed from the same per-row terms.
     "rows": np.array([0, 0], np.int32),
     "sum_rows": np.array([0, 0], np.int32),
 }
-"""For each of an oracle's functions, its passes over the first batch and over the second."""
+"""The cost of each function of an `Oracle`, in passes over the first and the second batch."""
 
 
-def open_rows(params: optax.Params, saga: SagaState, batch_size: int) -> dict[str, object]:
-    """The keywords of `scale_by_saga`, each from a hole in the trace."""
+def saga_keywords(params: optax.Params, saga: SagaState, batch_size: int) -> dict[str, object]:
+    """Returns the keyword arguments of `scale_by_saga`, as holes for an oracle to fill."""
     stored = jax.tree.map(
         lambda leaf: jnp.zeros((batch_size, *leaf.shape[1:]), leaf.dtype), saga.stored
     )
-    blank = jnp.zeros(batch_size, jnp.int32), stored
-    rows, terms = ask("rows", (params, blank), blank)
+    templates = jnp.zeros(batch_size, jnp.int32), stored
+    rows, terms = ask("rows", (params, templates), templates)
 
     def sum_rows_fn(slopes: jax.Array) -> optax.Updates:
         zeros = optax.tree.zeros_like(widen(params))
@@ -66,8 +81,8 @@ def open_rows(params: optax.Params, saga: SagaState, batch_size: int) -> dict[st
     return {"rows": rows, "slopes": terms, "sum_rows_fn": sum_rows_fn}
 
 
-def open_closures(params: optax.Params) -> dict[str, Callable[..., optax.Updates]]:
-    """The closures, each leaving a hole in the trace where an oracle will be called."""
+def closure_keywords(params: optax.Params) -> dict[str, Callable[..., optax.Updates]]:
+    """Returns the closures for `update`. Each call of one leaves a hole for an oracle to fill."""
 
     def checked(*points: optax.Params) -> tuple[optax.Params, ...]:
         if any(outline(point) != outline(params) for point in points):
@@ -84,22 +99,26 @@ def open_closures(params: optax.Params) -> dict[str, Callable[..., optax.Updates
         return value_and_grad(point)[1]
 
     def grad_fn(point: optax.Params, *sam_step: int) -> optax.Updates:
-        if sam_step:  # Optax's SAM passes its step, and is defined on the batch of `updates`.
+        # Optax's SAM passes a step index too, and needs the gradient on the first batch.
+        if sam_step:
             return same_batch_grad_fn(point)
         return ask("second_grad", checked(point), point)
 
-    def grad_diff_fn(point: optax.Params, earlier: optax.Params) -> optax.Updates:
-        return ask("second_grad_diff", checked(point, earlier), widen(point))
+    def grad_diff_fn(point: optax.Params, prev_point: optax.Params) -> optax.Updates:
+        return ask("second_grad_diff", checked(point, prev_point), widen(point))
 
     @jax.custom_jvp
     def value(point: optax.Params) -> jax.Array:
         return value_and_grad(point)[0]
 
     @value.defjvp
-    def value_with_slope(points: optax.Params, moves: optax.Params) -> tuple[jax.Array, jax.Array]:
-        """The problem's own gradient: one pass, and sparse rows have no other in reverse mode."""
+    def value_jvp(points: optax.Params, tangents: optax.Params) -> tuple[jax.Array, jax.Array]:
+        """Differentiates the loss with the gradient that the problem computes.
+
+        That costs one pass, and on sparse rows it is the only gradient available in reverse mode.
+        """
         loss, gradient = value_and_grad(*points)
-        return loss, jnp.real(optax.tree.vdot(widen(gradient), widen(*moves))).astype(loss.dtype)
+        return loss, jnp.real(optax.tree.vdot(widen(gradient), widen(*tangents))).astype(loss.dtype)
 
     # Optax's line searches refuse any keyword that `value_fn` does not name.
     def value_fn(

@@ -1,4 +1,4 @@
-"""The paper's methods."""
+"""The paper's hybrid methods, with β and the step size from its theory."""
 
 import math
 
@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 
 from hybrid_optax import theory
 from hybrid_optax._base.checks import in_range, whole_number
-from hybrid_optax.methods._budget import data_size, double_loop, large_snapshot, single_loop
+from hybrid_optax.methods._budget import data_size, default_snapshot_size, double_loop, single_loop
 from hybrid_optax.methods._chain import Chain, assemble, choose_step, known_smoothness
 from hybrid_optax.methods._method import Method, Sizes, second_size
 from hybrid_optax.methods._parts import Hybrid, Increasing, Unbiased
@@ -25,9 +25,10 @@ def from_theory(
     *,
     increasing: bool = False,
 ) -> Method:
-    """The method with β from c₁, or as given, and the step that the theory derives from β.
+    """Returns a hybrid method with the step size that the theory derives from β.
 
-    β weighs the noise of the first batch, and the step is limited by that of the second.
+    β is either given or computed from c₁. It depends on ρ of the first batch, whose noise it
+    averages. The step size depends on ρ of the second batch, whose noise limits it.
     """
     rho, second_rho = (
         theory.rho(batch_size=batch_size, size=size, replace=sizes.replace)
@@ -36,18 +37,18 @@ def from_theory(
     if beta is not None:
         if c1 is not None:
             raise ValueError("Give `c1` or `beta`, not both: c1 only serves to choose beta.")
-        weight = 1 - in_range("beta", beta, 0, 1, "[]")
+        one_minus_beta = 1 - in_range("beta", beta, 0, 1, "[]")
     else:
         if c1 is None:
             limit = _rules.c1_limit(sizes.num_steps, sizes.init_batch_size, rho)
             c1 = limit / 2 if 0 < limit <= 1 else 1.0
-        weight = _rules.fresh_weight(sizes.num_steps, sizes.init_batch_size, c1, rho)
-    estimator = Hybrid(weight, rho, unbiased)
+        one_minus_beta = _rules.fresh_weight(sizes.num_steps, sizes.init_batch_size, c1, rho)
+    estimator = Hybrid(one_minus_beta, rho, unbiased)
     if increasing:
-        table = _rules.scaled_increasing_steps(weight, sizes.num_steps, second_rho)
-        last_step = choose_step(1 + 0 * weight, smoothness, step_size)
-        return assemble(Chain(estimator, last_step, Increasing(table)), sizes, table)
-    scaled = _rules.scaled_step(weight, sizes.num_steps, second_rho)
+        scaled_steps = _rules.scaled_increasing_steps(one_minus_beta, sizes.num_steps, second_rho)
+        last_step = choose_step(1 + 0 * one_minus_beta, smoothness, step_size)
+        return assemble(Chain(estimator, last_step, Increasing(scaled_steps)), sizes, scaled_steps)
+    scaled = _rules.scaled_step(one_minus_beta, sizes.num_steps, second_rho)
     return assemble(Chain(estimator, choose_step(scaled, smoothness, step_size)), sizes)
 
 
@@ -66,12 +67,14 @@ def _single_loop(
     increasing: bool,
 ) -> Method:
     if init_batch_size is None:
-        init_batch_size = large_snapshot(problem, epochs, num_steps, batch_size, second_batch_size)
+        init_batch_size = default_snapshot_size(
+            problem, epochs, num_steps, batch_size, second_batch_size
+        )
     sizes = single_loop(
         problem, 3, epochs, num_steps, batch_size, init_batch_size, replace, second_batch_size
     )
-    steps = (c1, beta, known_smoothness(problem, smoothness), step_size)
-    return from_theory("sgd", sizes, problem.size, *steps, increasing=increasing)
+    step_options = (c1, beta, known_smoothness(problem, smoothness), step_size)
+    return from_theory("sgd", sizes, problem.size, *step_options, increasing=increasing)
 
 
 def hybrid_sl(
@@ -88,13 +91,28 @@ def hybrid_sl(
     replace: bool = True,
     second_batch_size: int | None = None,
 ) -> Method:
-    """The single loop with the theory's constant step (Hybrid-SGD-SL). 3 gradients a step.
+    """Returns the single-loop hybrid method with a constant step size (Hybrid-SGD-SL).
+
+    The step size is that of `hx.theory.step_size`. A step costs three mini-batch gradients.
 
     Args:
-        init_batch_size: b; by default n, or a quarter of the budget if that is less.
-        c1: c₁, which sets β = 1 − c₁/√(ρb(m + 1)). By default 1, or half its upper limit on
-            runs so short that 1 is out of range.
-        beta: β, in place of `c1`. The step then follows from this β.
+        problem: The problem to solve.
+        epochs: The budget, in epochs of n gradients. It is never exceeded.
+        num_steps: The number of updates. Give either this or `epochs`.
+        batch_size: b̂, the number of samples in a mini-batch.
+        init_batch_size: b, the number of samples in a snapshot; by default n, or a quarter of the
+            budget if that is less.
+        c1: c₁, which sets β = 1 − c₁/√(ρb(m + 1)). The default is 1, or half the upper limit of c₁
+            on runs so short that 1 is out of range.
+        beta: β, in place of `c1`. The step size then follows from this β.
+        smoothness: L; by default the problem's, or else an estimate that `run` makes.
+        step_size: η, in place of the method's rule.
+        replace: Whether a batch may hold a sample twice.
+        second_batch_size: The number of samples for the SARAH term's gradient difference; by
+            default b̂, which the paper's bounds assume.
+
+    Returns:
+        A `Method` for `hx.run` or `hx.sweep`.
 
     Examples:
         >>> import numpy as np, hybrid_optax as hx
@@ -103,8 +121,8 @@ def hybrid_sl(
         >>> method.init_batch_size, method.num_steps, round(method.settings["beta"], 4)
         (100, 101, 0.99)
     """
-    budget = (epochs, num_steps, batch_size, init_batch_size, replace, second_batch_size)
-    return _single_loop(problem, *budget, c1, beta, smoothness, step_size, increasing=False)
+    size_options = (epochs, num_steps, batch_size, init_batch_size, replace, second_batch_size)
+    return _single_loop(problem, *size_options, c1, beta, smoothness, step_size, increasing=False)
 
 
 def hybrid_asl(
@@ -121,13 +139,39 @@ def hybrid_asl(
     replace: bool = True,
     second_batch_size: int | None = None,
 ) -> Method:
-    """The single loop with steps that increase to 1/L (Hybrid-SGD-ASL).
+    """Returns the single-loop hybrid method with increasing step sizes (Hybrid-SGD-ASL).
 
-    It takes the arguments of `hybrid_sl`; `step_size` is the last and largest step. It keeps
-    one number a step, and draws `sampled_params` in proportion to the steps.
+    The step sizes are those of `hx.theory.adaptive_step_sizes`, which end at 1/L. The method stores
+    one number for each step. `sampled_params` is drawn from the iterates with probabilities
+    proportional to their step sizes.
+
+    Args:
+        problem: The problem to solve.
+        epochs: The budget, in epochs of n gradients. It is never exceeded.
+        num_steps: The number of updates. Give either this or `epochs`.
+        batch_size: b̂, the number of samples in a mini-batch.
+        init_batch_size: b, the number of samples in a snapshot; by default n, or a quarter of the
+            budget if that is less.
+        c1: c₁, which sets β as in `hybrid_sl`.
+        beta: β, in place of `c1`. The step sizes then follow from this β.
+        smoothness: L; by default the problem's, or else an estimate that `run` makes.
+        step_size: The last and largest step size, in place of 1/L.
+        replace: Whether a batch may hold a sample twice.
+        second_batch_size: The number of samples for the SARAH term's gradient difference; by
+            default b̂, which the paper's bounds assume.
+
+    Returns:
+        A `Method` for `hx.run` or `hx.sweep`.
+
+    Examples:
+        >>> import numpy as np, hybrid_optax as hx
+        >>> problem = hx.problems.nonconvex_logistic(np.eye(100), np.ones(100))
+        >>> method = hx.methods.hybrid_asl(problem, num_steps=5, smoothness=2.0)
+        >>> method.num_steps, method.settings["step_size"]
+        (5, 0.5)
     """
-    budget = (epochs, num_steps, batch_size, init_batch_size, replace, second_batch_size)
-    return _single_loop(problem, *budget, c1, beta, smoothness, step_size, increasing=True)
+    size_options = (epochs, num_steps, batch_size, init_batch_size, replace, second_batch_size)
+    return _single_loop(problem, *size_options, c1, beta, smoothness, step_size, increasing=True)
 
 
 def hybrid_dl(
@@ -146,13 +190,38 @@ def hybrid_dl(
     drop_sgd_term: bool = False,
     second_batch_size: int | None = None,
 ) -> Method:
-    """The double loop (Hybrid-SGD-DL): `hybrid_sl` restarted from a new snapshot each stage.
+    """Returns the double-loop hybrid method (Hybrid-SGD-DL).
+
+    Each stage runs `hybrid_sl` from a new snapshot. By default m = b/b̂.
 
     Args:
-        init_batch_size: b, with the default of `hybrid_sl`. The paper's DL1, DL2 and DL3 take
-            n^(2/3), n/10 and n. By default m = b/b̂.
-        drop_sgd_term: Use SARAH's estimate with the hybrid's step, for 2 gradients a step in
-            place of 3. The paper suggests this from about β = 0.999 up.
+        problem: The problem to solve.
+        epochs: The budget, in epochs of n gradients. As many whole stages run as fit in it.
+        num_steps: m + 1, the number of updates in one stage. It can be combined with `epochs`.
+        num_stages: S, the number of stages, in place of `epochs`; by default 1.
+        batch_size: b̂, the number of samples in a mini-batch.
+        init_batch_size: b, the number of samples in a snapshot; by default n, or a quarter of the
+            budget if that is less. The paper's DL1, DL2 and DL3 use n^(2/3), n/10 and n.
+        c1: c₁, which sets β as in `hybrid_sl`.
+        beta: β, in place of `c1`. The step size then follows from this β.
+        smoothness: L; by default the problem's, or else an estimate that `run` makes.
+        step_size: η, in place of the method's rule.
+        replace: Whether a batch may hold a sample twice.
+        drop_sgd_term: Whether to use SARAH's estimate with the hybrid method's step size. A step
+            then costs two mini-batch gradients instead of three. The paper suggests this for β of
+            about 0.999 or more.
+        second_batch_size: The number of samples for the SARAH term's gradient difference; by
+            default b̂, which the paper's bounds assume.
+
+    Returns:
+        A `Method` for `hx.run` or `hx.sweep`.
+
+    Examples:
+        >>> import numpy as np, hybrid_optax as hx
+        >>> problem = hx.problems.nonconvex_logistic(np.eye(100), np.ones(100))
+        >>> method = hx.methods.hybrid_dl(problem, epochs=8)
+        >>> method.num_stages, method.num_steps
+        (2, 101)
     """
     batch_size = whole_number("batch_size", batch_size)
     if drop_sgd_term and second_size(batch_size, second_batch_size) != batch_size:
@@ -162,7 +231,9 @@ def hybrid_dl(
     if init_batch_size is None and epochs is None and num_steps is None:
         init_batch_size = data_size(problem, "A default stage length")
     elif init_batch_size is None:
-        init_batch_size = large_snapshot(problem, epochs, num_steps, batch_size, second_batch_size)
+        init_batch_size = default_snapshot_size(
+            problem, epochs, num_steps, batch_size, second_batch_size
+        )
     snapshot = checked_problem(problem).snapshot_size(init_batch_size)
     sizes = double_loop(
         problem,
@@ -196,10 +267,36 @@ def hybrid_svrg(
     replace: bool = True,
     second_batch_size: int | None = None,
 ) -> Method:
-    """The double loop with the SVRG estimate as u, which has no noise floor. 4 gradients a step.
+    """Returns the double-loop hybrid method with SVRG as its unbiased estimator.
 
-    By default b = n, b̂ = √n/8 and m = n/(4b̂), so a stage costs two epochs. β and η are those
-    of `hybrid_dl`, although the paper's theorems cover only the SGD choice of u.
+    Unlike the SGD estimate, the SVRG estimate has no noise floor. A step costs four mini-batch
+    gradients. By default m = n/(4b̂), so a stage costs two epochs. β and η are those of
+    `hybrid_dl`, although the paper's theorems cover only SGD as the unbiased estimator.
+
+    Args:
+        problem: The problem to solve, which must be a finite sum.
+        epochs: The budget, in epochs of n gradients. As many whole stages run as fit in it.
+        num_steps: m + 1, the number of updates in one stage. It can be combined with `epochs`.
+        num_stages: S, the number of stages, in place of `epochs`; by default 1.
+        batch_size: b̂, the number of samples in a mini-batch; by default √n/8.
+        init_batch_size: b, the number of samples in a snapshot; by default n.
+        c1: c₁, which sets β as in `hybrid_sl`.
+        beta: β, in place of `c1`. The step size then follows from this β.
+        smoothness: L; by default the problem's, or else an estimate that `run` makes.
+        step_size: η, in place of the method's rule.
+        replace: Whether a batch may hold a sample twice.
+        second_batch_size: The number of samples for the SARAH term's gradient difference; by
+            default b̂.
+
+    Returns:
+        A `Method` for `hx.run` or `hx.sweep`.
+
+    Examples:
+        >>> import numpy as np, hybrid_optax as hx
+        >>> problem = hx.problems.nonconvex_logistic(np.eye(100), np.ones(100))
+        >>> method = hx.methods.hybrid_svrg(problem, epochs=6)
+        >>> method.num_stages, method.num_steps
+        (3, 26)
     """
     size = data_size(problem, "hybrid_svrg")
     if batch_size is None:

@@ -1,4 +1,4 @@
-"""An optimizer and the sizes it runs with."""
+"""`Method`, which pairs an optimizer with its batch sizes and numbers of steps."""
 
 from typing import NamedTuple
 
@@ -14,6 +14,17 @@ from hybrid_optax.methods._recipe import GivenOptimizer, Recipe
 
 
 class Sizes(NamedTuple):
+    """The sizes that fix the shape of a run.
+
+    Attributes:
+        num_steps: m + 1, the number of updates in one stage, including the snapshot's.
+        batch_size: b̂, the number of samples in a mini-batch.
+        init_batch_size: b, the number of samples in a snapshot gradient.
+        num_stages: S, the number of stages.
+        replace: Whether a batch may hold a sample twice.
+        second_batch_size: The number of samples in the second batch, which `grad_fn` evaluates.
+    """
+
     num_steps: int
     batch_size: int
     init_batch_size: int
@@ -31,6 +42,7 @@ class Sizes(NamedTuple):
 
 
 def second_size(batch_size: int, second_batch_size: int | None) -> int:
+    """Returns the validated size of the second batch, which defaults to `batch_size`."""
     if second_batch_size is None:
         return whole_number("batch_size", batch_size)
     return whole_number("second_batch_size", second_batch_size)
@@ -38,24 +50,26 @@ def second_size(batch_size: int, second_batch_size: int | None) -> int:
 
 @jax.tree_util.register_pytree_node_class
 class Method:
-    """An Optax optimizer, with the sizes that `run` needs.
+    """An Optax optimizer, with the batch sizes and numbers of steps that `run` needs.
 
     Each stage takes one step from a snapshot gradient, with `restart=True`, and then
     `num_steps − 1` steps from mini-batches.
 
     Args:
-        optimizer: It is offered every closure and may ignore them. The differentially private
-            ones are refused, since they need a gradient for each sample.
-        num_steps: m + 1, the updates in one stage.
-        batch_size: b̂, the samples in each mini-batch.
-        init_batch_size: b, the samples in a snapshot; by default `batch_size`. From n up, the
-            snapshot is the exact gradient and costs n.
-        num_stages: S.
+        optimizer: An Optax optimizer. Its `update` is offered every closure, such as `grad_fn`, and
+            may ignore them. Differentially private optimizers are refused, since they need a
+            gradient for each sample.
+        num_steps: m + 1, the number of updates in one stage.
+        batch_size: b̂, the number of samples in each mini-batch.
+        init_batch_size: b, the number of samples in a snapshot; by default `batch_size`. If it is
+            at least the number of samples n, the snapshot is the exact gradient and costs n.
+        num_stages: S, the number of stages.
         replace: Whether one batch may hold a sample twice. Batches are always independent.
-        iterate_weights: `num_steps` weights for drawing `sampled_params` within a stage; by
-            default equal.
-        second_batch_size: The samples in the second batch, behind `grad_fn`; by default
-            `batch_size`. A step of the hybrid costs `batch_size + 2 * second_batch_size`.
+        iterate_weights: `num_steps` weights with which `sampled_params` is drawn from the iterates
+            of a stage; by default equal.
+        second_batch_size: The number of samples in the second batch, which `grad_fn` evaluates; by
+            default `batch_size`. A step of the hybrid estimator costs
+            `batch_size + 2 * second_batch_size` gradients.
 
     Examples:
         >>> import optax, hybrid_optax as hx
@@ -133,15 +147,37 @@ class Method:
 
     @property
     def optimizer(self) -> optax.GradientTransformationExtraArgs:
-        """The Optax optimizer, for use in a loop of your own."""
+        """The Optax optimizer, for use in a loop of your own.
+
+        Returns:
+            A transformation whose `update` accepts extra keyword arguments.
+
+        Examples:
+            >>> import optax, hybrid_optax as hx
+            >>> tx = hx.Method(optax.sgd(0.5), num_steps=10).optimizer
+            >>> updates, state = tx.update(2.0, tx.init(1.0), 1.0)
+            >>> float(updates)
+            -1.0
+        """
         return self.recipe.build()
 
     @property
     def settings(self) -> dict[str, Scalar]:
-        """A named method's `step_size`, `smoothness` and `beta`, as far as it has them."""
+        """The hyperparameters of a named method.
+
+        Returns:
+            Those of `step_size`, `smoothness`, `beta` and `safety` that are known, by name.
+
+        Examples:
+            >>> import numpy as np, hybrid_optax as hx
+            >>> problem = hx.problems.nonconvex_logistic(np.eye(100), np.ones(100))
+            >>> hx.methods.sgd(problem, epochs=1, smoothness=2.0).settings
+            {'step_size': 0.05, 'smoothness': 2.0}
+        """
         return self.recipe.settings
 
     def with_recipe(self, recipe: Recipe) -> "Method":
+        """Returns a method with the same sizes and iterate weights, and another optimizer."""
         return self.tree_unflatten(self.sizes, (recipe, self.iterate_weights))
 
     def tree_flatten(self) -> tuple[tuple[Recipe, jax.Array | None], Sizes]:

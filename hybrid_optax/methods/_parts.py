@@ -1,4 +1,4 @@
-"""The parts of a named method: an estimator, a step size, and the step's profile over time."""
+"""The parts of a named method: a gradient estimator, a step size and a step size schedule."""
 
 from typing import Literal, Protocol, TypeAlias
 
@@ -14,35 +14,49 @@ from hybrid_optax._transforms.saga import Table, scale_by_saga
 
 
 class Estimator(Protocol):
+    """A description of a gradient estimator, as a pytree."""
+
     def build(self) -> optax.GradientTransformation:
-        """The links before the step."""
+        """Returns the transformation that turns a batch's gradient into the estimate."""
 
 
 @pytree
 class Plain:
+    """The mini-batch gradient itself, with no variance reduction."""
+
     def build(self) -> optax.GradientTransformation:
         return optax.identity()
 
 
 @pytree
 class Svrg:
+    """The SVRG estimator."""
+
     def build(self) -> optax.GradientTransformation:
         return scale_by_svrg()
 
 
 @pytree
 class Sarah:
+    """The SARAH estimator."""
+
     def build(self) -> optax.GradientTransformation:
         return scale_by_sarah()
 
 
 @pytree
 class Spider:
+    """The SPIDER estimator, which is SARAH's estimate with its norm clipped.
+
+    Attributes:
+        epsilon: ε, the target gradient norm.
+    """
+
     epsilon: Scalar
 
     @property
     def max_norm(self) -> Scalar:
-        """min(ε/‖v‖, 1/2)·v is half of v clipped to this norm."""
+        """The clipping norm 2ε. SPIDER's min(ε/‖v‖, 1/2)·v is half of v clipped to this norm."""
         return 2 * self.epsilon
 
     def build(self) -> optax.GradientTransformation:
@@ -51,7 +65,13 @@ class Spider:
 
 @pytree
 class Saga:
-    """With `one_minus_beta`, it is the unbiased part of the hybrid."""
+    """The SAGA estimator, alone or as the unbiased term of the hybrid estimator.
+
+    Attributes:
+        table: The shape of the table of stored gradients.
+        max_bytes: The memory limit for that table.
+        one_minus_beta: 1 − β of the hybrid estimator, or None for SAGA alone.
+    """
 
     table: Table = static()
     max_bytes: int = static()
@@ -69,7 +89,13 @@ Unbiased: TypeAlias = Literal["sgd", "svrg", "dropped"]
 
 @pytree
 class Hybrid:
-    """It holds 1 − β, which float32 can hold where it cannot hold β."""
+    """The hybrid estimator, a convex combination of SARAH's estimate and an unbiased one.
+
+    Attributes:
+        one_minus_beta: 1 − β, which float32 can represent even where β would round to 1.
+        rho: ρ of the first batch, which the convergence bound needs.
+        unbiased: The unbiased estimator, "sgd" or "svrg". With "dropped", only SARAH remains.
+    """
 
     one_minus_beta: Scalar
     rho: float
@@ -84,7 +110,12 @@ class Hybrid:
 
 @pytree
 class GivenStep:
-    """The user's η."""
+    """A step size that the user chose.
+
+    Attributes:
+        size: η.
+        smoothness: L if it is known. It is only reported, and does not affect η.
+    """
 
     size: Scalar
     smoothness: Scalar | None
@@ -92,7 +123,12 @@ class GivenStep:
 
 @pytree
 class DerivedStep:
-    """The η that a method's own rule gives for this L."""
+    """A step size that the method's rule derived from the smoothness constant.
+
+    Attributes:
+        size: η.
+        smoothness: L.
+    """
 
     size: Scalar
     smoothness: Scalar
@@ -100,7 +136,11 @@ class DerivedStep:
 
 @pytree
 class PendingStep:
-    """η·L, where L is still to be estimated."""
+    """A step size that depends on a smoothness constant L which is yet to be estimated.
+
+    Attributes:
+        scaled: η·L.
+    """
 
     scaled: Scalar
 
@@ -112,12 +152,20 @@ Step: TypeAlias = GivenStep | DerivedStep | PendingStep
 
 
 class Profile(Protocol):
+    """A step size schedule, relative to the method's base step size."""
+
     def __call__(self, count: jax.Array) -> jax.Array:
-        """The step after `count` updates, as a multiple of its size."""
+        """Returns the factor on the step size after `count` updates."""
 
 
 @pytree
 class Increasing:
+    """The theory's increasing schedule.
+
+    Attributes:
+        table: For each update, its step size as a fraction of the last one.
+    """
+
     table: jax.Array
 
     def __call__(self, count: jax.Array) -> jax.Array:
@@ -128,6 +176,14 @@ class Increasing:
 
 @pytree
 class EpochDecay:
+    """The schedule 1/(1 + number of completed epochs).
+
+    Attributes:
+        size: n, the number of samples in an epoch.
+        batch_size: The number of samples per update.
+        fits_int32: Whether int32 can count all the samples of the run. If not, a float is used.
+    """
+
     size: int = static()
     batch_size: int = static()
     fits_int32: bool = static()

@@ -1,4 +1,4 @@
-"""The convergence bound, and the sizes that bring it down to a target."""
+"""The paper's convergence bound, and a planner that finds sizes to meet a target with it."""
 
 import dataclasses
 import math
@@ -20,16 +20,20 @@ _VARIANTS = ("hybrid_sl", "hybrid_asl", "hybrid_dl")
 
 
 def bound(method: Method, *, sigma: ArrayLike, initial_gap: ArrayLike) -> Scalar:
-    """The theorems' bound on E‖∇f‖² at `sampled_params`.
+    """Returns the theory's bound on E‖∇f‖² at a run's `sampled_params`.
 
         2·gap/(S·Σ_t η_t) + σ²/(1 + β)·[1/((1 − β)·b·(m + 1)) + ρ(1 − β)]
 
-    It holds if the method's smoothness and `sigma` hold along the whole path.
+    The bound holds if the method's smoothness constant and `sigma` are valid along the whole path.
 
     Args:
-        method: `hybrid_sl`, `hybrid_asl` or `hybrid_dl`, with the theory's step and a known L.
+        method: `hybrid_sl`, `hybrid_asl` or `hybrid_dl`, with the theory's step size, a known L and
+            two batches of equal size.
         sigma: σ, the standard deviation of one sample's gradient.
-        initial_gap: f(x₀) − f*.
+        initial_gap: The gap f(x₀) − f* at the starting point.
+
+    Returns:
+        The bound, which is infinite for β = 1.
 
     Examples:
         >>> import hybrid_optax as hx
@@ -56,29 +60,29 @@ def bound(method: Method, *, sigma: ArrayLike, initial_gap: ArrayLike) -> Scalar
     if isinstance(chain.step, PendingStep):
         raise ValueError("The bound needs L. Build `method` with `smoothness`.")
     sigma, gap = non_negative("sigma", sigma), non_negative("initial_gap", initial_gap)
-    weight, rho = chain.estimator.one_minus_beta, chain.estimator.rho
-    if isinstance(weight, float) and weight == 0:
+    one_minus_beta, rho = chain.estimator.one_minus_beta, chain.estimator.rho
+    if isinstance(one_minus_beta, float) and one_minus_beta == 0:
         return math.inf
-    shares = (
+    schedule_sum = (
         chain.profile.table.sum() if isinstance(chain.profile, Increasing) else method.num_steps
     )
-    step_sum = chain.step.size * shares
-    noise = _rules.noise_term(weight, method.num_steps, method.init_batch_size, rho, sigma)
+    step_sum = chain.step.size * schedule_sum
+    noise = _rules.noise_term(one_minus_beta, method.num_steps, method.init_batch_size, rho, sigma)
     return 2 * gap / (method.num_stages * step_sum) + noise
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """Sizes and steps that guarantee E‖∇f‖² ≤ ε² at `sampled_params`.
+    """Sizes and step sizes that guarantee E‖∇f‖² ≤ ε² at `sampled_params`.
 
     Attributes:
-        method: Ready for `run`.
-        init_batch_size: b.
-        num_steps: m + 1.
-        num_stages: S.
-        beta: β.
-        step_size: η, or for the increasing step its last value.
-        grad_evals: The single-sample gradients that the run costs.
+        method: The method, ready for `run`.
+        init_batch_size: b, the number of samples in a snapshot.
+        num_steps: m + 1, the number of updates in one stage.
+        num_stages: S, the number of stages.
+        beta: β, the weight of the SARAH term.
+        step_size: η, or the last step size if they increase.
+        grad_evals: The cost of the run, in single-sample gradients.
     """
 
     method: Method
@@ -105,20 +109,24 @@ def plan(
 ) -> Plan:
     """Finds a run just long enough that `bound` is at most ε².
 
-    The single loops take b = c₂·σ^(8/3)·(ρ(m + 1))^(1/3) and search for m. The double loop
-    takes b = 2c₂·σ²/ε², the m at which the noise is half of ε², and S rounded up.
+    The single-loop variants use b = c₂·σ^(8/3)·(ρ(m + 1))^(1/3) and search for m. The double loop
+    uses b = 2c₂·σ²/ε² and the m at which the bound's variance term is ε²/2. It then takes the
+    smallest number of stages S that meets the target.
 
     Args:
-        epsilon: ε, the gradient norm to reach.
-        smoothness: L.
+        epsilon: ε, the target gradient norm.
+        smoothness: L, the smoothness constant.
         sigma: σ, the standard deviation of one sample's gradient.
-        initial_gap: f(x₀) − f*, or a bound on it.
+        initial_gap: The gap f(x₀) − f* at the starting point, or an upper bound on it.
         variant: The method to plan.
-        batch_size: b̂.
-        size: n, which caps b; None for an expectation.
+        batch_size: b̂, the number of samples in a mini-batch.
+        size: The number of samples n, which caps b, or None for an expectation.
         replace: Whether a batch may hold a sample twice.
         c1: c₁, which scales 1 − β.
         c2: c₂, which scales b.
+
+    Returns:
+        A `Plan` with the `method` to run, its sizes, `beta`, `step_size` and cost in `grad_evals`.
 
     Examples:
         >>> import hybrid_optax as hx
@@ -130,38 +138,38 @@ def plan(
         raise ValueError(f"`variant` must be one of {_VARIANTS}; got {variant!r}.")
     target, sigma = float(positive("epsilon", epsilon)) ** 2, float(non_negative("sigma", sigma))
     c1, c2 = float(positive("c1", c1)), float(positive("c2", c2))
-    descent = 2 * positive("smoothness", smoothness) * non_negative("initial_gap", initial_gap)
+    scaled_gap = 2 * positive("smoothness", smoothness) * non_negative("initial_gap", initial_gap)
     rho = theory.rho(batch_size=batch_size, size=size, replace=replace)
-    largest = math.inf if size is None else whole_number("size", size)
+    max_snapshot_size = math.inf if size is None else whole_number("size", size)
 
-    def snapshot(num_steps: int) -> int:
+    def snapshot_size(num_steps: int) -> int:
         wanted = c2 * sigma ** (8 / 3) * (rho * num_steps) ** (1 / 3)
         if variant == "hybrid_dl":
             wanted = 2 * c2 * sigma**2 / target
-        return int(min(largest, max(1, math.ceil(wanted))))
+        return int(min(max_snapshot_size, max(1, math.ceil(wanted))))
 
-    def terms(num_steps: int) -> tuple[float, float]:
-        """One stage's bound, as the part that stages divide and the noise."""
-        if 0 < _rules.c1_limit(num_steps, snapshot(num_steps), rho) <= c1:
+    def bound_terms(num_steps: int) -> tuple[float, float]:
+        """Returns the bound's two terms for one stage: the one divided by S, and the variance."""
+        if 0 < _rules.c1_limit(num_steps, snapshot_size(num_steps), rho) <= c1:
             return math.inf, math.inf
-        weight = _rules.fresh_weight(num_steps, snapshot(num_steps), c1, rho)
+        one_minus_beta = _rules.fresh_weight(num_steps, snapshot_size(num_steps), c1, rho)
         if variant == "hybrid_asl":
-            total = float(_rules.scaled_increasing_total(weight, num_steps, rho))
+            scaled_step_sum = float(_rules.scaled_increasing_total(one_minus_beta, num_steps, rho))
         else:
-            total = num_steps * float(_rules.scaled_step(weight, num_steps, rho))
-        noise = _rules.noise_term(weight, num_steps, snapshot(num_steps), rho, sigma)
-        return float(descent / total), float(noise)
+            scaled_step_sum = num_steps * float(_rules.scaled_step(one_minus_beta, num_steps, rho))
+        noise = _rules.noise_term(one_minus_beta, num_steps, snapshot_size(num_steps), rho, sigma)
+        return float(scaled_gap / scaled_step_sum), float(noise)
 
     if variant == "hybrid_dl":
-        num_steps = _fewest_steps(lambda steps: terms(steps)[1] <= target / 2, epsilon)
-        per_stage, noise = terms(num_steps)
-        num_stages = max(1, math.ceil(per_stage / (target - noise)))
+        num_steps = _fewest_steps(lambda steps: bound_terms(steps)[1] <= target / 2, epsilon)
+        gap_term, noise = bound_terms(num_steps)
+        num_stages = max(1, math.ceil(gap_term / (target - noise)))
     else:
         # The margin covers float32 rounding in the sum of the increasing steps.
         margin = 1 - 1e-5 if variant == "hybrid_asl" else 1
-        num_steps = _fewest_steps(lambda steps: sum(terms(steps)) <= target * margin, epsilon)
+        num_steps = _fewest_steps(lambda steps: sum(bound_terms(steps)) <= target * margin, epsilon)
         num_stages = 1
-    init_batch_size = snapshot(num_steps)
+    init_batch_size = snapshot_size(num_steps)
     sizes = Sizes(num_steps, batch_size, init_batch_size, num_stages, replace, batch_size)
     method = from_theory(
         "sgd", sizes, size, c1, None, smoothness, increasing=variant == "hybrid_asl"
@@ -172,6 +180,7 @@ def plan(
 
 
 def _fewest_steps(suffices: Callable[[int], bool], epsilon: float) -> int:
+    """Returns the smallest number of steps that suffices, found by doubling and then bisection."""
     too_few, enough = 0, 1
     while not suffices(enough):
         if enough == MAX_STEPS:

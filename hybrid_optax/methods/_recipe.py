@@ -1,4 +1,4 @@
-"""What a method builds its optimizer from."""
+"""`Recipe`, the description from which a method builds its optimizer."""
 
 import abc
 import inspect
@@ -18,56 +18,69 @@ Update: TypeAlias = tuple[optax.Updates, optax.OptState]
 
 
 class Recipe(abc.ABC):
-    """An optimizer as a pytree. Its numbers are leaves, so new ones need no compilation."""
+    """A description of an optimizer, as a pytree.
+
+    Its hyperparameters are leaves, so changing their values needs no recompilation.
+    """
 
     @abc.abstractmethod
-    def build(self) -> optax.GradientTransformationExtraArgs: ...
+    def build(self) -> optax.GradientTransformationExtraArgs:
+        """Returns the optimizer."""
 
     @property
     def settings(self) -> dict[str, Scalar]:
+        """The hyperparameters that `Method.settings` reports."""
         return {}
 
     @property
     def needs_capture(self) -> bool:
+        """Whether it holds a user's function, which must be traced at the start of each run."""
         return holds_users_code(self)
 
     @property
     def revised(self) -> bool:
-        """Whether the first release stepped wrongly with it, and so fingerprinted it otherwise."""
+        """Whether the first release took wrong steps with it, and so saved another fingerprint."""
         return False
 
     @property
     def predecessor(self) -> "Method | None":
-        """What the same call gave in an earlier release. A job saved with that goes on with it."""
+        """The method that the same call returned in an earlier release, if that differs.
+
+        A job that was saved with the earlier method resumes with it.
+        """
         return None
 
     @property
     def table(self) -> Table | None:
-        """That of a SAGA estimator, if it is known without tracing."""
+        """The shape of the SAGA table, if there is one and it is known without tracing."""
         return None
 
     @property
     def is_linear(self) -> bool:
-        """Whether it treats all coordinates alike and apart, linearly in state and gradients."""
+        """Whether the update is linear in the state and the gradients, and acts elementwise.
+
+        Every coordinate must follow the same rule, independently of the others.
+        """
         return False
 
     @property
     def reads_second_batch(self) -> bool:
-        """False only where it is known not to."""
+        """Whether the optimizer may use the second batch. It is True unless known otherwise."""
         return True
 
     @property
     def needs_smoothness(self) -> bool:
+        """Whether the step size depends on a smoothness constant that is yet to be estimated."""
         return False
 
     def with_smoothness(self, smoothness: Scalar) -> "Recipe":
-        """The recipe with L filled in, if it was waiting for one."""
+        """Returns the recipe with the smoothness constant filled in, if it needs one."""
         return self
 
 
 @pytree
 class GivenOptimizer(Recipe):
-    """An optimizer that the user has built."""
+    """An optimizer that the user built, held as its `init` and `update` functions."""
 
     init: optax.TransformInitFn = static()
     update: optax.TransformUpdateFn = static()
@@ -77,11 +90,12 @@ class GivenOptimizer(Recipe):
         return True
 
     def build(self) -> optax.GradientTransformationExtraArgs:
-        # By signature, since `optax.MultiSteps` takes extra arguments but is no ExtraArgs.
+        # The type does not tell whether `update` takes extra arguments: `optax.MultiSteps` does,
+        # but is not a `GradientTransformationExtraArgs`.
         parameters = inspect.signature(self.update).parameters
         if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
             return optax.GradientTransformationExtraArgs(self.init, self.update)
-        named = list(parameters)[3:]
+        accepted_names = list(parameters)[3:]
 
         def update(
             updates: optax.Updates,
@@ -89,7 +103,7 @@ class GivenOptimizer(Recipe):
             params: optax.Params | None = None,
             **extra_args: object,
         ) -> Update:
-            taken = {name: value for name, value in extra_args.items() if name in named}
-            return self.update(updates, state, params, **taken)
+            accepted = {name: value for name, value in extra_args.items() if name in accepted_names}
+            return self.update(updates, state, params, **accepted)
 
         return optax.GradientTransformationExtraArgs(self.init, update)

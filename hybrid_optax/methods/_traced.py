@@ -1,4 +1,4 @@
-"""An optimizer captured as programs, which any oracle can be plugged into."""
+"""Traces an optimizer into programs whose closure calls any `Oracle` can answer."""
 
 import dataclasses
 import functools
@@ -17,18 +17,28 @@ from hybrid_optax._tracing.capture import Captured, capture
 from hybrid_optax._tracing.replay import has_fixed_price, planned_price, replay
 from hybrid_optax._transforms.proximal import ProximalState
 from hybrid_optax._transforms.saga import SagaState, Table
-from hybrid_optax.methods._closures import PRICES, Oracle, open_closures, open_rows
+from hybrid_optax.methods._closures import ORACLE_COSTS, Oracle, closure_keywords, saga_keywords
 from hybrid_optax.methods._method import Method, Sizes
 from hybrid_optax.methods._recipe import Recipe, Update
-from hybrid_optax.methods._wrappers import adapted, holds_estimator
+from hybrid_optax.methods._wrappers import adapt_to_wrappers, holds_estimator
 from hybrid_optax.problems._batches import ValueAndGrad
 
-_REFUSAL = re.compile(r"unexpected keyword argument '(\w+)'")
+_UNEXPECTED_KEYWORD = re.compile(r"unexpected keyword argument '(\w+)'")
 
 
 @pytree
 class TracedOptimizer:
-    """Costs are passes over the first batch and the second, beside the gradient passed in."""
+    """An optimizer whose `init` and `update` are traced programs.
+
+    The cost of an update is a pair: its passes over the first batch and over the second. It does
+    not include the gradient that is passed in.
+
+    Attributes:
+        _init: The traced `init`.
+        _update: The traced `update`, with and without a restart.
+        revised: See `Recipe.revised`.
+        table: The shape of the SAGA table in the state, or None if there is none.
+    """
 
     _init: Captured[optax.OptState]
     _update: Captured[Update]
@@ -37,26 +47,33 @@ class TracedOptimizer:
 
     @classmethod
     def of(cls, recipe: Recipe, params: optax.Params, batch_size: int) -> "TracedOptimizer":
+        """Traces the recipe's optimizer for params of this shape.
+
+        If an update changes the shapes or dtypes of the state, `update` is traced again for the new
+        ones.
+        """
         params = abstract(params)
         init = capture(Pure(_init, (recipe,)), [(params,)])
-        if (wrapped := adapted(recipe, init.output_shapes(params))) is not recipe:
+        if (wrapped := adapt_to_wrappers(recipe, init.output_shapes(params))) is not recipe:
             init = capture(Pure(_init, (wrapped,)), [(params,)])
-        first = abstract(init.output_shapes(params))
-        update = functools.partial(_captured_update, wrapped, params, batch_size)
-        tables = [saga.table for saga in nodes_of_type(first, SagaState)]
-        optimizer = cls(init, update(first), wrapped.revised, next(iter(tables), None))
-        settled = optimizer.settled(params, first)
-        if settled == first:
+        initial_state = abstract(init.output_shapes(params))
+        trace_update = functools.partial(_captured_update, wrapped, params, batch_size)
+        tables = [saga.table for saga in nodes_of_type(initial_state, SagaState)]
+        optimizer = cls(
+            init, trace_update(initial_state), wrapped.revised, next(iter(tables), None)
+        )
+        updated_state = optimizer.state_after_update(params, initial_state)
+        if updated_state == initial_state:
             return optimizer
-        return dataclasses.replace(optimizer, _update=update(settled))
+        return dataclasses.replace(optimizer, _update=trace_update(updated_state))
 
     def init(self, params: optax.Params) -> optax.OptState:
-        """The state, in the dtypes that updates leave it with, as a loop's carry must be."""
+        """Returns the initial state in the dtypes that an update gives it, as a loop requires."""
         state = self._init(params)
         return jax.tree.map(
-            lambda leaf, model: leaf if _is_key(model) else copy_like(leaf, model),
+            lambda leaf, template: leaf if _is_key(template) else copy_like(leaf, template),
             state,
-            self.settled(params, state),
+            self.state_after_update(params, state),
         )
 
     def update(
@@ -68,33 +85,46 @@ class TracedOptimizer:
         restart: bool,
         ends_stage: ArrayLike = False,
     ) -> tuple[optax.Updates, optax.OptState, jax.Array]:
-        """The updates, the next state and the cost. `first` is the oracle's answer at params."""
+        """Returns the updates, the next state and the cost of the closure calls.
+
+        `first` is the loss and the gradient on the first batch at `params`.
+        """
         program, inputs = self._update.select(
             first, state, params, restart, jnp.asarray(ends_stage)
         )
-        (updates, state), cost = replay(program, inputs, oracle._asdict(), PRICES)
+        (updates, state), cost = replay(program, inputs, oracle._asdict(), ORACLE_COSTS)
         return updates, state, cost
 
     @property
     def has_fixed_cost(self) -> bool:
-        """Whether `planned_cost` is always right."""
+        """Whether `planned_cost` is exact for every update."""
         return all(map(has_fixed_price, self._update.programs))
 
     def planned_cost(
         self, params: optax.Params, state: optax.OptState, restart: bool
     ) -> np.ndarray:
-        """The cost of an update, but for loops of unknown length and branches not taken."""
-        program = self._update.program_for(*_example(params, state, restart))
-        return planned_price(program, PRICES)
+        """Returns the cost of an update, as far as it is known before running it.
 
-    def settled(self, params: optax.Params, state: optax.OptState) -> optax.OptState:
-        """The shapes and dtypes of the state after an update."""
-        return abstract(self._update.output_shapes(*_example(params, state, False))[1])
+        A loop of unknown length counts as zero, and a conditional as its most expensive branch.
+        """
+        program = self._update.program_for(*_example_arguments(params, state, restart))
+        return planned_price(program, ORACLE_COSTS)
+
+    def state_after_update(self, params: optax.Params, state: optax.OptState) -> optax.OptState:
+        """Returns the shapes and dtypes of the state after an update."""
+        return abstract(self._update.output_shapes(*_example_arguments(params, state, False))[1])
 
 
 @pytree
 class CapturedMethod:
-    """A method that reads nothing outside itself."""
+    """A method in which any user's code has been traced, so that it depends only on its fields.
+
+    Attributes:
+        _optimizer: The traced optimizer, or the recipe if it holds only this library's code.
+        iterate_weights: The weights for drawing `sampled_params`, or None for equal weights.
+        sizes: The method's sizes.
+        table: The shape of the SAGA table, or None if there is none.
+    """
 
     _optimizer: Recipe | TracedOptimizer
     iterate_weights: jax.Array | None
@@ -105,9 +135,9 @@ class CapturedMethod:
     def of(
         cls, method: Method, params: optax.Params, smoothness: Scalar | None
     ) -> "CapturedMethod":
-        """`smoothness` is for a method that waits for an estimate of it."""
+        """Captures `method`. `smoothness` is used if its step size awaits an estimate of L."""
         recipe = method.recipe if smoothness is None else method.recipe.with_smoothness(smoothness)
-        # This library's own chains cannot change, so tracing them can wait for a compilation.
+        # This library's recipes read no outside variables, so they are traced only when compiling.
         optimizer = (
             TracedOptimizer.of(recipe, params, method.batch_size)
             if recipe.needs_capture
@@ -117,7 +147,7 @@ class CapturedMethod:
 
     @property
     def is_linear(self) -> bool:
-        """As `Recipe.is_linear`. `optimizer` then takes params of any shape."""
+        """Whether `Recipe.is_linear` holds. If so, `optimizer` accepts params of any shape."""
         return isinstance(self._optimizer, Recipe) and self._optimizer.is_linear
 
     @property
@@ -125,6 +155,7 @@ class CapturedMethod:
         return not isinstance(self._optimizer, Recipe) or self._optimizer.reads_second_batch
 
     def optimizer(self, params: optax.Params) -> TracedOptimizer:
+        """Returns the traced optimizer, tracing the recipe for `params` if necessary."""
         if isinstance(self._optimizer, Recipe):
             return _traced_once(self._optimizer, params, self.sizes.batch_size)
         return self._optimizer
@@ -132,11 +163,14 @@ class CapturedMethod:
 
 @functools.partial(jax.jit, static_argnums=2, inline=True)
 def _traced_once(recipe: Recipe, params: optax.Params, batch_size: int) -> TracedOptimizer:
-    """`init` and `advance` both need it, and JAX remembers the trace."""
+    """Traces a recipe under `jit`, so that a run's `init` and `advance` share the cached trace."""
     return TracedOptimizer.of(recipe, params, batch_size)
 
 
-def _example(params: optax.Params, state: optax.OptState, restart: bool) -> tuple[Arrays, ...]:
+def _example_arguments(
+    params: optax.Params, state: optax.OptState, restart: bool
+) -> tuple[Arrays, ...]:
+    """Returns example arguments with which to trace `update` or to look up its program."""
     return (abstract(0.0), params), state, params, restart, abstract(False)
 
 
@@ -151,8 +185,12 @@ def _init(recipe: Recipe, params: optax.Params) -> optax.OptState:
 def _captured_update(
     recipe: Recipe, params: optax.Params, batch_size: int, state: optax.OptState
 ) -> Captured[Update]:
-    """A chain hands every keyword to every link, so one that a link refuses is withheld."""
-    examples = [_example(params, state, restart) for restart in (False, True)]
+    """Traces the recipe's `update`, with and without a restart.
+
+    `optax.chain` passes every keyword argument to every transformation in it. If one of them
+    rejects a keyword, tracing is repeated without that keyword.
+    """
+    examples = [_example_arguments(params, state, restart) for restart in (False, True)]
     withheld: set[str] = set()
 
     def update(
@@ -163,10 +201,10 @@ def _captured_update(
         restart: bool,
         ends_stage: jax.Array,
     ) -> Update:
-        offered = open_closures(params) | {"value": first[0], "grad": first[1]}
+        offered = closure_keywords(params) | {"value": first[0], "grad": first[1]}
         offered |= {"restart": restart, "ends_stage": ends_stage}
         if not restart and (sagas := nodes_of_type(state, SagaState)):
-            offered |= open_rows(params, sagas[0], batch_size)
+            offered |= saga_keywords(params, sagas[0], batch_size)
         extra_args = {name: value for name, value in offered.items() if name not in withheld}
         return recipe.build().update(first[1], state, params, **extra_args)
 
@@ -175,10 +213,10 @@ def _captured_update(
             captured = capture(Pure(update, (recipe,)), examples)
             break
         except TypeError as error:
-            refusal = _REFUSAL.search(str(error))
-            if refusal is None or refusal[1] in withheld:
+            rejected = _UNEXPECTED_KEYWORD.search(str(error))
+            if rejected is None or rejected[1] in withheld:
                 raise
-            withheld.add(refusal[1])
+            withheld.add(rejected[1])
     if "restart" in withheld and (holds_estimator(state) or nodes_of_type(state, ProximalState)):
         raise ValueError(
             "A link of this chain, such as optax.contrib.sam, refuses the keyword `restart`, which "

@@ -1,4 +1,8 @@
-"""What some of Optax's wrappers need from a loop. They are known by their states."""
+"""Support for the Optax wrappers that need special handling from the training loop.
+
+These are `lookahead`, `MultiSteps`, SAM and schedule-free optimizers. Each is recognized by the
+type of its state.
+"""
 
 import functools
 from collections.abc import Callable
@@ -23,21 +27,28 @@ from hybrid_optax._transforms.masking import filled_in, split_by_mask
 from hybrid_optax._transforms.recursion import HybridState
 from hybrid_optax.methods._recipe import Recipe, Update
 
-_MOST_MICRO_STEPS = 2**16
+_MAX_MICRO_STEPS = 2**16  # Ends the loop in `whole_accumulation` if a wrapper never emits.
 
 
-def _contrib(name: str) -> Any:
-    """A state class of `optax.contrib`, whose names may change. A missing one matches nothing."""
+def _contrib_state_class(name: str) -> Any:
+    """Returns a state class of `optax.contrib`, for use with `isinstance`.
+
+    Names in `optax.contrib` may change, so a missing one gives `()`, which matches nothing.
+    """
     return getattr(getattr(optax, "contrib", None), name, ())
 
 
 def holds_estimator(state: optax.OptState) -> bool:
+    """Returns whether `state` contains the state of a recursive gradient estimator or of MARS."""
     return any(nodes_of_type(state, kind) for kind in (HybridState, MarsState))
 
 
-def adapted(recipe: Recipe, state: optax.OptState) -> Recipe:
-    """The recipe with what its wrappers need; `state` has the shapes of its own."""
-    if nodes_of_type(state, _contrib("DifferentiallyPrivateAggregateState")):
+def adapt_to_wrappers(recipe: Recipe, state: optax.OptState) -> Recipe:
+    """Returns the recipe, adapted to the Optax wrappers that appear in its `state`.
+
+    Only the structure of `state` is read. Wrappers that cannot be supported raise an error.
+    """
+    if nodes_of_type(state, _contrib_state_class("DifferentiallyPrivateAggregateState")):
         raise ValueError(
             "Differentially private optimizers need a gradient for each sample, and a Method "
             "gives their mean. Use this optimizer in a loop of your own."
@@ -55,7 +66,12 @@ def adapted(recipe: Recipe, state: optax.OptState) -> Recipe:
 
 
 class SlowWeightsState(NamedTuple):
-    """The state of a run with `optax.lookahead`, whose iterate is the fast weights."""
+    """The state of a run with `optax.lookahead`, in which the params are the fast weights.
+
+    Attributes:
+        slow: The slow weights.
+        inner: The state of the lookahead optimizer.
+    """
 
     slow: optax.Params
     inner: optax.OptState
@@ -63,6 +79,8 @@ class SlowWeightsState(NamedTuple):
 
 @pytree
 class _WithSlowWeights(Recipe):
+    """Adapts `optax.lookahead` to plain params, by keeping the slow weights in the state."""
+
     recipe: Recipe
 
     def build(self) -> optax.GradientTransformationExtraArgs:
@@ -74,17 +92,23 @@ class _WithSlowWeights(Recipe):
         def update(
             updates: optax.Updates, state: SlowWeightsState, params: optax.Params, **extra: object
         ) -> Update:
-            both = optax.LookaheadParams(fast=params, slow=state.slow)
-            moves, inner_state = inner.update(updates, state.inner, both, **extra)
-            slow = optax.apply_updates(state.slow, moves.slow)
-            return moves.fast, SlowWeightsState(slow, inner_state)
+            lookahead_params = optax.LookaheadParams(fast=params, slow=state.slow)
+            lookahead_updates, inner_state = inner.update(
+                updates, state.inner, lookahead_params, **extra
+            )
+            slow = optax.apply_updates(state.slow, lookahead_updates.slow)
+            return lookahead_updates.fast, SlowWeightsState(slow, inner_state)
 
         return optax.GradientTransformationExtraArgs(init, update)
 
 
 @pytree
 class _WithWholeSnapshots(Recipe):
-    """For an estimator inside `optax.MultiSteps`, which keeps only the last micro-step's call."""
+    """Adapts a gradient estimator inside `optax.MultiSteps`, so that it receives every snapshot.
+
+    `MultiSteps` keeps only the inner update of its last micro-step, so it would lose a restart on
+    any other. A snapshot is therefore repeated until it fills a whole accumulation.
+    """
 
     recipe: Recipe
 
@@ -98,10 +122,11 @@ class _WithWholeSnapshots(Recipe):
         def update(
             updates: optax.Updates, state: optax.OptState, params: optax.Params, **extra: object
         ) -> Update:
-            def difference(_: optax.Params, earlier: optax.Params) -> optax.Updates:
-                # The estimator gets the mean of several batches, which is no end of this one's.
-                before = extra["same_batch_grad_fn"](earlier)  # type: ignore[operator]
-                return optax.tree.sub(widen(updates), widen(before))
+            def difference(_: optax.Params, prev_params: optax.Params) -> optax.Updates:
+                # The estimator's `updates` are a mean over several batches, so it cannot use them
+                # as this batch's gradient in the difference.
+                prev_grad = extra["same_batch_grad_fn"](prev_params)  # type: ignore[operator]
+                return optax.tree.sub(widen(updates), widen(prev_grad))
 
             def micro_step(state: optax.OptState) -> Update:
                 return inner.update(updates, state, params, same_batch_diff_fn=difference, **extra)
@@ -114,16 +139,19 @@ class _WithWholeSnapshots(Recipe):
 
 
 def _accumulators(state: optax.OptState) -> list[optax.MultiStepsState]:
+    """Returns every `optax.MultiStepsState` in `state`, including nested ones."""
     outer = nodes_of_type(state, optax.MultiStepsState)
     return outer + [inner for node in outer for inner in _accumulators(node.inner_opt_state)]
 
 
-def _emptied(state: optax.OptState) -> optax.OptState:
+def _reset_accumulators(state: optax.OptState) -> optax.OptState:
+    """Returns `state` with the accumulation of every `optax.MultiSteps` reset."""
+
     def empty(node: optax.MultiStepsState) -> optax.MultiStepsState:
         return node._replace(
             mini_step=0 * node.mini_step,
             acc_grads=optax.tree.zeros_like(node.acc_grads),
-            inner_opt_state=_emptied(node.inner_opt_state),
+            inner_opt_state=_reset_accumulators(node.inner_opt_state),
         )
 
     return map_nodes(empty, state, optax.MultiStepsState)
@@ -132,51 +160,67 @@ def _emptied(state: optax.OptState) -> optax.OptState:
 def whole_accumulation(
     micro_step: Callable[[optax.OptState], Update], state: optax.OptState, like: optax.Updates
 ) -> Update:
-    """Empties every `optax.MultiSteps`, then repeats one micro-step until they all emit."""
+    """Resets every `optax.MultiSteps`, then repeats `micro_step` until they all emit an update.
+
+    Returns the sum of the updates, in the shapes and dtypes of `like`, and the final state.
+    """
     if not _accumulators(state):
         return micro_step(state)
 
     def unfinished(carry: tuple[Update, jax.Array]) -> jax.Array:
-        (_, state), turns = carry
+        (_, state), count = carry
         waiting = jnp.array([node.mini_step != 0 for node in _accumulators(state)]).any()
-        return (turns == 0) | waiting & (turns < _MOST_MICRO_STEPS)
+        return (count == 0) | waiting & (count < _MAX_MICRO_STEPS)
 
-    def turn(carry: tuple[Update, jax.Array]) -> tuple[Update, jax.Array]:
-        (total, state), turns = carry
+    def accumulate(carry: tuple[Update, jax.Array]) -> tuple[Update, jax.Array]:
+        (total, state), count = carry
         updates, state = micro_step(state)
-        return (copy_like(optax.tree.add(total, updates), total), state), turns + 1
+        return (copy_like(optax.tree.add(total, updates), total), state), count + 1
 
-    start = (optax.tree.zeros_like(like), _emptied(state))
-    return jax.lax.while_loop(unfinished, turn, (start, jnp.int32(0)))[0]
+    start = (optax.tree.zeros_like(like), _reset_accumulators(state))
+    return jax.lax.while_loop(unfinished, accumulate, (start, jnp.int32(0)))[0]
 
 
 def iterates_elsewhere(state: optax.OptState) -> bool:
-    """Whether the optimizer takes its gradients at other params than those that it stands for."""
-    kinds = SlowWeightsState, _contrib("ScheduleFreeState"), _contrib("SAMState"), SafeguardState
+    """Returns whether the params to report can differ from those at which gradients are taken."""
+    kinds = (
+        SlowWeightsState,
+        _contrib_state_class("ScheduleFreeState"),
+        _contrib_state_class("SAMState"),
+        SafeguardState,
+    )
     return any(nodes_of_type(state, kind) for kind in kinds)
 
 
 def evaluation_params(params: optax.Params, state: optax.OptState) -> optax.Params:
-    """The params to record and return."""
+    """Returns the params to record and return, which are not always the current iterate.
+
+    They are the slow weights for `lookahead`, the best snapshot for the safeguard, the unperturbed
+    params for SAM, and the averaged params for a schedule-free optimizer.
+    """
     for node in nodes_of_type(state, SlowWeightsState):
         return node.slow
     for guarded in nodes_of_type(state, SafeguardState):
         return guarded.best_params
-    for node in nodes_of_type(state, _contrib("SAMState")):
-        if node.cache is not None:  # Between two real steps, params are the adversary's.
+    for node in nodes_of_type(state, _contrib_state_class("SAMState")):
+        if node.cache is not None:  # Between two outer steps, the params are perturbed.
             choose = functools.partial(select, node.steps_since_sync != 0, node.cache)
-            params = _on_part(choose, params, node.cache)
-    for node in nodes_of_type(state, _contrib("ScheduleFreeState")):
-        params = _on_part(
+            params = _apply_to_part(choose, params, node.cache)
+    for node in nodes_of_type(state, _contrib_state_class("ScheduleFreeState")):
+        params = _apply_to_part(
             functools.partial(optax.contrib.schedule_free_eval_params, node), params, node.z
         )
     return params
 
 
-def _on_part(
+def _apply_to_part(
     function: Callable[[optax.Params], optax.Params], params: optax.Params, part: optax.Params
 ) -> optax.Params:
-    """Changes those of the params that a link sees, under a mask or `optax.flatten`."""
+    """Applies `function` to the params in the layout of `part`, and restores their layout.
+
+    `part` comes from a transformation's state, so it may be masked, or flattened by
+    `optax.flatten`.
+    """
     if jax.tree_util.all_leaves([part]):
         flat, unravel = ravel_pytree(params)
         return unravel(function(flat.reshape(part.shape)).ravel().astype(flat.dtype))

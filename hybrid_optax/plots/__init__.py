@@ -1,4 +1,4 @@
-"""Figures of runs and sweeps. Needs the extra `plot`."""
+"""Figures of runs and sweeps. They need the extra `plot`."""
 
 from hybrid_optax.plots._compare import compare
 from hybrid_optax.plots._sweep import sweep

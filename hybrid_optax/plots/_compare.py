@@ -1,4 +1,4 @@
-"""Several methods' histories side by side."""
+"""Plots the histories of several methods side by side."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -9,11 +9,11 @@ import numpy as np
 from hybrid_optax._base.checks import whole_number
 from hybrid_optax._engine.results import Result
 from hybrid_optax.plots._style import (
-    Look,
+    LineStyle,
     add_legend,
     axis_name,
     label_axes,
-    looks,
+    line_styles,
     new_figure,
     seeds_note,
 )
@@ -34,17 +34,21 @@ def compare(
 ) -> "Figure":
     """Plots the relative loss residual, the gradient norm and each named scalar metric.
 
-    Lines are medians over seeds and bands reach from the lowest seed to the highest. A caption
-    gives the number of seeds and f*. Each method has its own marker, and a name that the command
-    line knows, such as "hybrid_sl", always has the same colour.
+    Lines are medians over seeds, and bands span the lowest to the highest seed. A caption gives the
+    number of seeds and f*. Each method has a distinct marker. A method name that the command line
+    knows, such as "hybrid_sl", always has the same colour.
 
     Args:
-        results: For each method, its runs: a list, or one result with or without a seed axis.
-        size: n, to count in epochs; by default the axis counts gradient evaluations.
-        reference_loss: f* in (f − f*)/|f*|. The lowest recorded loss is used if it is lower.
-        local_minima: For a method that ends in the basin of a minimum above f*, the loss there.
-            It is drawn as a level that the method's residual cannot pass.
-        title: Shown above the panels.
+        results: The runs of each method by name, as a list of results, or as one result with or
+            without a seed axis.
+        size: The number of samples n. If it is given, the horizontal axis counts epochs instead of
+            gradient evaluations.
+        reference_loss: f* in the residual (f − f*)/|f*|. The lowest recorded loss is used if it is
+            lower, or if this is not given.
+        local_minima: For each method that ends in the basin of a local minimum above f*, the loss
+            at that minimum. It is drawn as a horizontal bar, below which that method's residual
+            cannot fall.
+        title: The title above the panels.
 
     Returns:
         A Matplotlib figure.
@@ -60,22 +64,24 @@ def compare(
         raise ValueError("`results` is empty. Pass a dict such as {'hybrid_sl': result}.")
     if unknown := [name for name in local_minima or {} if name not in results]:
         raise ValueError(f"`local_minima` names {unknown}. Use keys of `results`: {list(results)}.")
-    unit = 1 if size is None else whole_number("size", size)
+    evals_per_unit = 1 if size is None else whole_number("size", size)
     curves = {name: _curves(runs) for name, runs in results.items()}
-    best = _to_residuals(curves, reference_loss)
-    levels = _levels(local_minima or {}, best)
-    panels = list(dict.fromkeys(key for own in curves.values() for key in own))[1:]
+    best_loss = _to_residuals(curves, reference_loss)
+    levels = _local_minimum_levels(local_minima or {}, best_loss)
+    panels = list(dict.fromkeys(key for columns in curves.values() for key in columns))[1:]
     panels.sort(key=lambda panel: str(panel).startswith("test"))
 
     num_columns = 3 if len(panels) == 3 else 2
     num_rows = -(-len(panels) // num_columns)
     figure = new_figure(4.2 * num_columns, 3.1 * num_rows + 1.2, title)
-    look, lines = looks(results), {}
+    styles, lines = line_styles(results), {}
     for position, panel in enumerate(panels):
         axes = figure.add_subplot(num_rows, num_columns, position + 1)
-        for name, own in curves.items():
-            if panel in own:
-                lines[str(name)] = _draw(axes, own["grad_evals"][0] / unit, own[panel], look[name])
+        for name, columns in curves.items():
+            if panel in columns:
+                lines[str(name)] = _draw_curve(
+                    axes, columns["grad_evals"][0] / evals_per_unit, columns[panel], styles[name]
+                )
         y_name = "Loss residual (f − f*)/|f*|" if panel == "loss" else axis_name(panel)
         label_axes(axes, "Gradient evaluations" if size is None else "Epochs", y_name)
         axes.grid(alpha=0.25, linewidth=0.5)
@@ -83,12 +89,14 @@ def compare(
         if panel in ("loss", "grad_norm"):
             axes.set_yscale("log")
         else:
-            _zoom_past_start(axes, [own[panel] for own in curves.values() if panel in own])
+            _zoom_past_start(
+                axes, [columns[panel] for columns in curves.values() if panel in columns]
+            )
 
-    seeds = [len(own["loss"]) for own in curves.values()]
+    seeds = [len(columns["loss"]) for columns in curves.values()]
     caption = seeds_note(seeds) + ", in a band from the lowest to the highest" * (max(seeds) > 1)
-    source = "the reference loss" if best == reference_loss else "the lowest loss recorded"
-    caption += f". f* = {best:.9g}, {source}."
+    source = "the reference loss" if best_loss == reference_loss else "the lowest loss recorded"
+    caption += f". f* = {best_loss:.9g}, {source}."
     for loss, (residual, names) in levels.items():
         _draw_level(figure.axes[0], residual)
         caption += f"\nIn the basin of another local minimum, f = {loss}: {', '.join(names)}."
@@ -97,32 +105,34 @@ def compare(
 
 
 def _curves(runs: Result | Sequence[Result]) -> dict[str, np.ndarray]:
-    """Each recorded quantity as an array of seeds by records."""
+    """Returns each recorded scalar by name, as an array of shape (seeds, records)."""
     histories = [run.history for run in ([runs] if isinstance(runs, Result) else runs)]
     columns: dict[str, list[np.ndarray]] = {}
     for history in histories:
-        named = history.metrics if isinstance(history.metrics, dict) else {}
-        own = {"grad_evals": history.grad_evals, "loss": history.loss}
-        for name, values in (own | {"grad_norm": history.grad_norm} | named).items():
+        metrics = history.metrics if isinstance(history.metrics, dict) else {}
+        standard = {"grad_evals": history.grad_evals, "loss": history.loss}
+        for name, values in (standard | {"grad_norm": history.grad_norm} | metrics).items():
             if getattr(values, "shape", None) == history.loss.shape:
                 columns.setdefault(name, []).append(np.reshape(values, (-1, values.shape[-1])))
     return {name: np.concatenate(parts) for name, parts in columns.items()}
 
 
 def _to_residuals(curves: dict[str, dict[str, np.ndarray]], reference: float | None) -> float:
-    """Rewrites the losses, and returns f*."""
-    losses = np.concatenate([own["loss"].ravel() for own in curves.values()])
+    """Replaces the losses in `curves` by their relative residuals, in place, and returns f*."""
+    losses = np.concatenate([columns["loss"].ravel() for columns in curves.values()])
     best = losses[np.isfinite(losses)].min(initial=np.inf if reference is None else reference)
-    for own in curves.values():
+    for columns in curves.values():
         with np.errstate(invalid="ignore"):
-            residuals = (own["loss"].astype(float) - best) / (abs(best) or 1.0)
-        # A residual below the dtype's rounding is not known, only known to be small.
-        own["loss"] = np.maximum(residuals, np.finfo(losses.dtype).eps)
+            residuals = (columns["loss"].astype(float) - best) / (abs(best) or 1.0)
+        # A residual below the dtype's machine epsilon is only rounding error.
+        columns["loss"] = np.maximum(residuals, np.finfo(losses.dtype).eps)
     return float(best)
 
 
-def _levels(local_minima: Mapping[str, float], best: float) -> dict[str, tuple[float, list[str]]]:
-    """By the loss as printed, its residual and the methods that share it."""
+def _local_minimum_levels(
+    local_minima: Mapping[str, float], best: float
+) -> dict[str, tuple[float, list[str]]]:
+    """Groups the local minima above f*, as {formatted loss: (residual, method names)}."""
     levels: dict[str, tuple[float, list[str]]] = {}
     for name, loss in local_minima.items():
         if loss > best:
@@ -131,18 +141,21 @@ def _levels(local_minima: Mapping[str, float], best: float) -> dict[str, tuple[f
     return levels
 
 
-def _draw(axes: "Axes", x: np.ndarray, values: np.ndarray, look: Look) -> "Line2D":
+def _draw_curve(axes: "Axes", x: np.ndarray, values: np.ndarray, style: LineStyle) -> "Line2D":
+    """Draws the median over seeds as a line, inside a band from the lowest to the highest."""
     values = np.where(np.isfinite(values), values, np.nan)  # One diverged seed ends the line.
-    axes.fill_between(x, values.min(axis=0), values.max(axis=0), color=look.colour, alpha=0.1, lw=0)
-    # All lines share the start, so a marker there would say nothing.
-    marked = 1 + (np.arange(4) + look.phase) / 4 * (len(x) - 1)
+    axes.fill_between(
+        x, values.min(axis=0), values.max(axis=0), color=style.colour, alpha=0.1, lw=0
+    )
+    # The markers skip the first record, where all lines coincide.
+    marked = 1 + (np.arange(4) + style.phase) / 4 * (len(x) - 1)
     return axes.plot(
         x,
         np.median(values, axis=0),
-        color=look.colour,
-        linestyle=look.line,
+        color=style.colour,
+        linestyle=style.line,
         linewidth=1.3,
-        marker=look.marker,
+        marker=style.marker,
         markevery=np.unique(np.minimum(marked.astype(int), len(x) - 1)).tolist(),
         markersize=6,
         markerfacecolor="white",
@@ -150,6 +163,7 @@ def _draw(axes: "Axes", x: np.ndarray, values: np.ndarray, look: Look) -> "Line2
 
 
 def _draw_level(axes: "Axes", residual: float) -> None:
+    """Draws a labelled horizontal bar at the residual of another local minimum."""
     axes.axhline(residual, color="#cccccc", linewidth=6, zorder=0.5)
     axes.annotate(
         "another local minimum",
@@ -161,11 +175,14 @@ def _draw_level(axes: "Axes", residual: float) -> None:
         fontsize=8,
     )
     low, high = axes.get_ylim()
-    axes.set_ylim(min(low, residual * (residual / high) ** 0.1), high)  # Room for the words.
+    axes.set_ylim(min(low, residual * (residual / high) ** 0.1), high)  # Room for the label.
 
 
 def _zoom_past_start(axes: "Axes", curves: list[np.ndarray]) -> None:
-    """An accuracy leaps in the first epoch, which would flatten all that follows."""
+    """Fits the vertical axis to the last four fifths of the records.
+
+    A metric such as accuracy jumps in the first epoch, which would flatten the rest of its curve.
+    """
     later = np.concatenate([values[:, values.shape[1] // 5 :].ravel() for values in curves])
     with warnings.catch_warnings(action="ignore"):
         low, high = np.nanmin(later), np.nanmax(later)

@@ -1,4 +1,4 @@
-"""The look that all figures share."""
+"""The colours, markers, labels and legends that all figures share."""
 
 import itertools
 import textwrap
@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# Hybrids are solid, their rivals broken.
-_METHODS = {
+# The colour and line style of each known method. Only `auto` and the hybrids have solid lines.
+_METHOD_STYLES = {
     "auto": ("#d55e00", "-"),
     "hybrid_sgd": ("#332288", "-"),
     "hybrid_sl": ("#0072b2", "-"),
@@ -44,8 +44,15 @@ _MARKERS = "os^DvPX*<>ph"
 _AXIS_NAMES = {"loss": "Loss", "grad_norm": "Gradient norm"}
 
 
-class Look(NamedTuple):
-    """The marker tells lines apart in grey. `phase`, in [0, 1), staggers it where they overlap."""
+class LineStyle(NamedTuple):
+    """How one method's curve is drawn.
+
+    Attributes:
+        colour: The colour of the line and its band.
+        line: The Matplotlib line style.
+        marker: The marker, which tells curves apart in greyscale.
+        phase: An offset in [0, 1) that staggers the markers of overlapping curves.
+    """
 
     colour: str
     line: str
@@ -53,16 +60,23 @@ class Look(NamedTuple):
     phase: float
 
 
-def looks(names: Collection[str]) -> dict[str, Look]:
+def line_styles(names: Collection[str]) -> dict[str, LineStyle]:
+    """Returns a style for each method name. Unknown names cycle through spare styles."""
     spare = zip(itertools.cycle(_OTHER_COLOURS), itertools.cycle(("-", "--", "-.", ":")))
     return {
-        name: Look(*_METHODS.get(name) or next(spare), _MARKERS[i % len(_MARKERS)], i / len(names))
+        name: LineStyle(
+            *_METHOD_STYLES.get(name) or next(spare), _MARKERS[i % len(_MARKERS)], i / len(names)
+        )
         for i, name in enumerate(names)
     }
 
 
 def seeds_note(counts: Iterable[int]) -> str:
-    """A count of 1 beside larger ones is a method that draws nothing, or has no band to explain."""
+    """Returns the part of a caption that states the number of seeds.
+
+    Counts of 1 beside larger counts are left out. Such a method is deterministic, or at least has
+    no band to explain.
+    """
     several = sorted(set(counts) - {1})
     if not several:
         return "One seed"
@@ -70,12 +84,13 @@ def seeds_note(counts: Iterable[int]) -> str:
 
 
 def axis_name(name: str) -> str:
+    """Returns the axis label for a recorded quantity."""
     spaced = str(name).replace("_", " ").strip()
     return _AXIS_NAMES.get(name, spaced[:1].upper() + spaced[1:])
 
 
 def new_figure(width: float, height: float, title: str | None) -> "Figure":
-    """A figure outside pyplot, so that it needs no display and leaves no global state."""
+    """Returns a figure made without pyplot, which needs no display and leaves no global state."""
     import_extra("matplotlib", "plot")
     from hybrid_optax.plots._figure import TrueTypeFigure
 
@@ -86,7 +101,7 @@ def new_figure(width: float, height: float, title: str | None) -> "Figure":
 
 
 def add_legend(figure: "Figure", entries: Mapping[str, "Artist"], caption: str) -> None:
-    """Names are set afterwards, since Matplotlib hides one that begins with an underscore."""
+    """Adds a legend below the plots, with `caption` as its title."""
     longest = max((len(name) for name in entries), default=0)
     columns = max(1, int(figure.get_figwidth() / (0.8 + 0.075 * longest)))
     rows = -(-len(entries) // columns) or 1
@@ -103,6 +118,7 @@ def add_legend(figure: "Figure", entries: Mapping[str, "Artist"], caption: str) 
         title_fontsize=9,
     )
     legend.get_title().set(parse_math=False, multialignment="center")
+    # The labels are set last, since Matplotlib would omit one that starts with an underscore.
     for text, name in zip(legend.get_texts(), entries, strict=True):
         text.set(text=name, parse_math=False)
 

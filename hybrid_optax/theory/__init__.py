@@ -1,4 +1,6 @@
-"""The paper's β and step sizes.
+"""The hybrid estimator's weight β and its step sizes, as the paper's theory sets them.
+
+The paper is Tran-Dinh, Pham, Phan and Nguyen, arXiv:1905.05920.
 
 Concrete arguments give Python floats, computed in float64, and raise when out of range.
 `smoothness` and `c1` may be traced; a traced value out of range gives NaN.
@@ -15,14 +17,15 @@ __all__ = ["adaptive_step_sizes", "beta", "rho", "step_size"]
 
 
 def rho(*, batch_size: int, size: int | None = None, replace: bool = True) -> float:
-    """ρ, the variance of a batch's mean as a share of one sample's.
-
-    It is 1/b̂ with replacement and (n − b̂)/((n − 1)·b̂) without.
+    """Returns ρ, the variance of a batch's mean as a fraction of the variance of one sample.
 
     Args:
-        batch_size: b̂.
-        size: n, needed without replacement.
+        batch_size: b̂, the number of samples in a batch.
+        size: n, the number of samples in the data set. It is needed only without replacement.
         replace: Whether a batch may hold a sample twice.
+
+    Returns:
+        1/b̂ with replacement, and (n − b̂)/((n − 1)·b̂) without.
 
     Examples:
         >>> import hybrid_optax as hx
@@ -42,13 +45,16 @@ def rho(*, batch_size: int, size: int | None = None, replace: bool = True) -> fl
 
 
 def beta(*, num_steps: int, init_batch_size: int, c1: ArrayLike = 1.0, rho: float = 1.0) -> Scalar:
-    """β = 1 − c₁/√(ρb(m + 1)), or 0 when ρ = 0.
+    """Returns β, the weight of the SARAH term in the hybrid estimator.
 
     Args:
-        num_steps: m + 1, the updates in one stage.
-        init_batch_size: b, the size of the snapshot.
-        c1: c₁, between 0 and √(ρb(m + 1)).
-        rho: ρ, from `rho`.
+        num_steps: m + 1, the number of updates in one stage.
+        init_batch_size: b, the number of samples in the snapshot gradient that starts a stage.
+        c1: c₁, which scales 1 − β. It must lie between 0 and √(ρb(m + 1)).
+        rho: ρ, the variance ratio of a mini-batch, from `hx.theory.rho`.
+
+    Returns:
+        β = 1 − c₁/√(ρb(m + 1)), or 0 when ρ = 0.
 
     Examples:
         >>> import hybrid_optax as hx
@@ -66,17 +72,29 @@ def step_size(
     c1: ArrayLike = 1.0,
     rho: float = 1.0,
 ) -> Scalar:
-    """The constant step η = 2/(L(1 + √(1 + 4ρα²))), with α² = β²(1 − β^(2m))/(1 − β²).
+    """Returns the theory's constant step size.
 
-    `smoothness` is L. The other arguments are those of `beta`.
+        η = 2/(L(1 + √(1 + 4ρα²))), with α² = β²(1 − β^(2m))/(1 − β²)
+
+    β is the value of `beta` for the same arguments.
+
+    Args:
+        smoothness: L, the mean-square Lipschitz constant of the samples' gradients.
+        num_steps: m + 1, the number of updates in one stage.
+        init_batch_size: b, the number of samples in the snapshot gradient that starts a stage.
+        c1: c₁, which scales 1 − β. It must lie between 0 and √(ρb(m + 1)).
+        rho: ρ, the variance ratio of a mini-batch, from `hx.theory.rho`.
+
+    Returns:
+        The step size η.
 
     Examples:
         >>> import hybrid_optax as hx
         >>> round(hx.theory.step_size(smoothness=1.0, num_steps=101, init_batch_size=10), 6)
         0.226228
     """
-    weight = _rules.fresh_weight(num_steps, init_batch_size, c1, rho)
-    return _rules.scaled_step(weight, num_steps, rho) / positive("smoothness", smoothness)
+    one_minus_beta = _rules.fresh_weight(num_steps, init_batch_size, c1, rho)
+    return _rules.scaled_step(one_minus_beta, num_steps, rho) / positive("smoothness", smoothness)
 
 
 def adaptive_step_sizes(
@@ -87,9 +105,21 @@ def adaptive_step_sizes(
     c1: ArrayLike = 1.0,
     rho: float = 1.0,
 ) -> jax.Array:
-    """The `num_steps` increasing steps η_t = 1/(L + ρL²·Σ_k β^(2k)·η_(t+k)), in O(m) time.
+    """Returns the theory's increasing step sizes for one stage.
 
-    The arguments are those of `step_size`. The array has JAX's default float dtype.
+        η_m = 1/L, and η_t = 1/(L + ρL²·Σ_k β^(2k)·η_(t+k)) for t < m
+
+    β is the value of `beta` for the same arguments. The computation takes O(m) time.
+
+    Args:
+        smoothness: L, the mean-square Lipschitz constant of the samples' gradients.
+        num_steps: m + 1, the number of updates in one stage.
+        init_batch_size: b, the number of samples in the snapshot gradient that starts a stage.
+        c1: c₁, which scales 1 − β. It must lie between 0 and √(ρb(m + 1)).
+        rho: ρ, the variance ratio of a mini-batch, from `hx.theory.rho`.
+
+    Returns:
+        An array of the `num_steps` step sizes, in JAX's default float dtype.
 
     Examples:
         >>> import hybrid_optax as hx
@@ -97,6 +127,6 @@ def adaptive_step_sizes(
         >>> round(float(steps[0]), 4), float(steps[-1])
         (0.2261, 1.0)
     """
-    weight = _rules.fresh_weight(num_steps, init_batch_size, c1, rho)
-    table = _rules.scaled_increasing_steps(weight, int(num_steps), rho)
-    return table / positive("smoothness", smoothness)
+    one_minus_beta = _rules.fresh_weight(num_steps, init_batch_size, c1, rho)
+    scaled_steps = _rules.scaled_increasing_steps(one_minus_beta, int(num_steps), rho)
+    return scaled_steps / positive("smoothness", smoothness)
