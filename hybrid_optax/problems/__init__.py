@@ -1,4 +1,4 @@
-"""Linear models on dense or sparse data: generalized ones, and the paper's three."""
+"""Linear models on dense or sparse data: generalized linear models and classification losses."""
 
 from hybrid_optax.problems._linear.glm import glm
 from hybrid_optax.problems._linear.margins import linear

@@ -1,4 +1,4 @@
-"""Batches, and the sizes of batch that a loss must be captured for."""
+"""Batches, and the batch sizes for which a loss must be captured."""
 
 import functools
 from collections.abc import Callable, Collection
@@ -10,15 +10,18 @@ import optax
 from hybrid_optax._base.types import Arrays
 
 CHUNK_SIZE = 1024
-"""The rows of a snapshot that are evaluated at once."""
+"""The number of rows that a snapshot evaluates at once."""
 
 ValueAndGrad: TypeAlias = tuple[jax.Array, optax.Updates]
 
 
 class Batch(NamedTuple):
-    """Samples, and the key that every gradient on them shares.
+    """A batch of samples with its random key.
 
-    As `draw` returns it, a finite sum's batch holds row indices; `fetch` gathers the rows.
+    Attributes:
+        samples: The samples. For a finite sum, `draw` returns row indices here, and `fetch`
+            replaces them with the rows.
+        key: The key that every gradient on these samples shares, or None if the loss takes none.
     """
 
     samples: Arrays
@@ -26,7 +29,13 @@ class Batch(NamedTuple):
 
 
 class Request(NamedTuple):
-    """A size that a run will ask a problem for, as one batch or as a snapshot."""
+    """A number of samples that a run will ask a problem for.
+
+    Attributes:
+        size: The number of samples.
+        key_dtype: The dtype of the random key that will draw them.
+        is_snapshot: Whether they are evaluated in chunks, as a snapshot, rather than as one batch.
+    """
 
     size: int
     key_dtype: object
@@ -34,14 +43,14 @@ class Request(NamedTuple):
 
 
 def chunk_lengths(count: int) -> list[int]:
-    """The lengths of a snapshot's full chunks, and of the rest."""
+    """Returns the lengths of a snapshot's chunks: that of a full one, and the remainder."""
     return [length for length in (min(count, CHUNK_SIZE), count % CHUNK_SIZE) if length]
 
 
 def batch_shapes(
     requests: Collection[Request], lengths_of_snapshot: Callable[[int], list[int]] = chunk_lengths
 ) -> list[tuple[int, jax.ShapeDtypeStruct]]:
-    """The length and the key of each kind of batch that the requests come to."""
+    """Returns the length and the abstract key of each kind of batch that the requests need."""
     return [
         (length, jax.ShapeDtypeStruct((), key_dtype))
         for size, key_dtype, is_snapshot in requests

@@ -1,4 +1,4 @@
-"""Checks a data set in memory, and makes a finite sum of it."""
+"""Checks a data set that is in memory, and builds a finite sum from it."""
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from hybrid_optax.problems._layout import Layout
 from hybrid_optax.problems._loss import Loss
 from hybrid_optax.problems._problem import Problem, checked_smoothness
 from hybrid_optax.problems._processes import together
-from hybrid_optax.problems._rows import like_rows
+from hybrid_optax.problems._rows import abstract_batch
 from hybrid_optax.problems._shares import Shares
 
 
@@ -25,16 +25,22 @@ def finite_sum(
     needs_key: bool = False,
     per_process: bool = False,
 ) -> Problem:
-    """The mean of a loss over a data set.
+    """Returns the problem of minimizing the mean of a loss over a data set.
 
     Args:
-        loss: `loss(params, batch)`, the mean over a batch of rows of `data`.
-        data: A pytree of arrays with a common leading axis n. A data frame becomes a matrix, and a
-            series a vector.
-        smoothness: L. Without it, named methods estimate it at the starting params.
-        needs_key: Call `loss(params, batch, key)`. All gradients on one batch share one key.
-        per_process: Under `jax.distributed`, `data` has only this process's rows, and the problem
-            is the mean over the rows of all. Every process must make this call.
+        loss: `loss(params, batch)`, the mean loss over a batch of rows of `data`.
+        data: A pytree of arrays with a common leading axis of length n. A data frame becomes a
+            matrix, and a series becomes a vector.
+        smoothness: The Lipschitz constant L of the gradient. Without it, the named methods estimate
+            it at the starting params.
+        needs_key: Whether to call `loss(params, batch, key)`. All gradients on one batch share one
+            key.
+        per_process: Whether, under `jax.distributed`, `data` holds only this process's rows. The
+            objective is then the mean over the rows of all processes, and every process must make
+            this call.
+
+    Returns:
+        A `Problem` for `minimize`, `run` or `sweep`.
 
     Examples:
         >>> import jax.numpy as jnp, hybrid_optax as hx
@@ -48,12 +54,13 @@ def finite_sum(
         data, size = _checked(data)
         return FiniteSum(**fields, data=jax.tree.map(owned, data), size=size)
     data, size = together(lambda: _checked(data))
-    layout = Layout.agreed(like_rows(data, 1), size, size)
-    return Shares(**fields, data=layout.spread(data), size=sum(layout.counts), layout=layout)
+    layout = Layout.across_processes(abstract_batch(data, 1), size, size)
+    return Shares(**fields, data=layout.shard_rows(data), size=sum(layout.counts), layout=layout)
 
 
 def _checked(data: Arrays) -> tuple[Arrays, int]:
-    # A JAX sparse matrix is a pytree, whose arrays would pass for rows.
+    """Returns `data` with every leaf as an array, and the number of rows."""
+    # A JAX sparse matrix is a pytree, whose internal arrays would be mistaken for data.
     leaves = jax.tree.leaves_with_path(data, lambda node: hasattr(node, "todense"))
     named = {f"data{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}
     arrays = [_array(name, leaf) for name, leaf in named.items()]

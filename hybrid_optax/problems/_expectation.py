@@ -22,11 +22,21 @@ from hybrid_optax.problems._sampling import split_among_devices
 
 
 class Sampler(Protocol):
+    """A function `sample(key, size)` that returns a batch of independent samples."""
+
     def __call__(self, key: jax.Array, size: int, /) -> Arrays: ...
 
 
 @pytree
 class Expectation(Problem):
+    """The expected loss over a distribution that can be sampled.
+
+    Attributes:
+        sample: The function that draws a batch.
+        _eval_size: The number of samples that `evaluate` uses.
+        _sample_size: The number of scalars in one sample.
+    """
+
     _: dataclasses.KW_ONLY
     sample: Sampler
     _eval_size: int = static()
@@ -77,15 +87,21 @@ def expectation(
     needs_key: bool = False,
     eval_size: int = 4096,
 ) -> Problem:
-    """The expected loss over a distribution that you can sample.
+    """Returns the problem of minimizing the expected loss over a distribution that you can sample.
 
     Args:
-        loss: `loss(params, batch)`, the mean over a batch.
-        sample: `sample(key, size)`, a batch of independent samples, written in JAX.
-        smoothness: L. Without it, named methods estimate it at the starting params.
-        needs_key: Call `loss(params, batch, key)`. All gradients on one batch share one key.
-        eval_size: Records use one fixed sample of this size, so the recorded ‖∇f‖² cannot be
-            trusted below about σ²/`eval_size`.
+        loss: `loss(params, batch)`, the mean loss over a batch.
+        sample: `sample(key, size)`, a JAX function that returns a batch of independent samples.
+        smoothness: The Lipschitz constant L of the gradient. Without it, the named methods estimate
+            it at the starting params.
+        needs_key: Whether to call `loss(params, batch, key)`. All gradients on one batch share one
+            key.
+        eval_size: The size of the fixed sample on which the history is recorded. The recorded ‖∇f‖²
+            cannot be trusted below about σ²/`eval_size`, where σ² is the variance of one sample's
+            gradient.
+
+    Returns:
+        A `Problem` for `minimize`, `run` or `sweep`.
 
     Examples:
         >>> import jax, jax.numpy as jnp, hybrid_optax as hx

@@ -14,12 +14,19 @@ from hybrid_optax.problems._chunks import Chunks, chunked_mean
 from hybrid_optax.problems._hints import Storage
 from hybrid_optax.problems._loss import captured_loss, loss_keys
 from hybrid_optax.problems._problem import Problem
-from hybrid_optax.problems._rows import like_rows
-from hybrid_optax.problems._sampling import draw_indices, span_of, split_among_devices, take
+from hybrid_optax.problems._rows import abstract_batch
+from hybrid_optax.problems._sampling import draw_indices, slice_rows, split_among_devices, take
 
 
 @pytree
 class FiniteSum(Problem):
+    """The mean of a loss over rows that are in memory.
+
+    Attributes:
+        data: A pytree of arrays with one row per sample.
+        size: The number of rows.
+    """
+
     _: dataclasses.KW_ONLY
     data: Arrays
     size: int = static()
@@ -34,7 +41,7 @@ class FiniteSum(Problem):
 
     def captured(self, params: optax.Params, requests: Collection[Request]) -> Self:
         shapes = batch_shapes(requests)
-        batches = [Batch(like_rows(self.data, length), key) for length, key in shapes]
+        batches = [Batch(abstract_batch(self.data, length), key) for length, key in shapes]
         loss = captured_loss(self.loss, self.needs_key, params, batches)
         return dataclasses.replace(self, loss=loss)
 
@@ -44,11 +51,11 @@ class FiniteSum(Problem):
         return chunked_mean(self, params, key, count, self.chunks(key, count, replace))
 
     def chunks(self, key: jax.Array, count: int, replace: bool) -> Chunks:
-        """The rows of a snapshot. An exact one reads them in order."""
+        """Returns a function that reads a snapshot's rows. An exact snapshot reads in order."""
         if count == self.size:
             return self._span
         indices = draw_indices(key, self.size, (count,), replace)
-        return lambda *place: self.fetch(Batch(span_of(indices, *place), None)).samples
+        return lambda *span: self.fetch(Batch(slice_rows(indices, *span), None)).samples
 
     def draw(self, key: jax.Array, shape: tuple[int, ...], replace: bool) -> Batch:
         indices = draw_indices(key, self.size, shape, replace)
@@ -64,4 +71,4 @@ class FiniteSum(Problem):
         return Batch(split_among_devices(rows, self.batch_sharding), drawn.key)
 
     def _span(self, first: jax.Array, count: int) -> Arrays:
-        return split_among_devices(span_of(self.data, first, count), self.batch_sharding)
+        return split_among_devices(slice_rows(self.data, first, count), self.batch_sharding)

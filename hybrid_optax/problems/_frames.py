@@ -15,11 +15,18 @@ from hybrid_optax._base.types import Matrix
 
 Names: TypeAlias = tuple[Hashable, ...]
 
-_PLAIN = np.ndarray, jax.Array, list, tuple, type(None)
+# These are never data frames, so they are recognized without importing narwhals.
+_NON_FRAME_TYPES = np.ndarray, jax.Array, list, tuple, type(None)
 
 
 class Frame(NamedTuple):
-    """The columns are their own library's series. `categories` are the names of such columns."""
+    """The columns of a data frame.
+
+    Attributes:
+        names: The name of each column.
+        columns: Each column, as a series of the frame's own library.
+        categories: The names of the categorical columns.
+    """
 
     names: Names
     columns: list[Any]
@@ -27,54 +34,62 @@ class Frame(NamedTuple):
 
     @property
     def is_sparse(self) -> bool:
+        """Whether more than half of the columns are sparse."""
         return 2 * sum(map(_is_sparse, self.columns)) > len(self.columns)
 
     def matrix(self, name: str) -> Matrix:
-        """A SciPy matrix if most columns are sparse, and else as `dense`."""
+        """Returns a SciPy sparse matrix if most columns are sparse, and otherwise a NumPy array."""
         if not self.is_sparse:
             return self.dense(name)
         from scipy.sparse import csc_array  # SciPy comes with JAX.
 
-        labels = (f"{name}[{own!r}]" for own in self.names)
+        labels = (f"{name}[{column_name!r}]" for column_name in self.names)
         values, rows = zip(*map(_non_zeros, labels, self.columns), strict=True)
         starts, shape = np.cumsum([0, *map(len, rows)]), (len(self.columns[0]), len(rows))
         return csc_array((np.concatenate(values), np.concatenate(rows), starts), shape)
 
     def dense(self, name: str) -> np.ndarray:
-        """By columns, since a frame of mixed types would turn into Python objects."""
-        labels = (f"{name}[{own!r}]" for own in self.names)
+        """Returns the frame as a NumPy array. `name` is what error messages call the frame.
+
+        Each column is converted separately, since a frame of mixed types would become an array of
+        Python objects.
+        """
+        labels = (f"{name}[{column_name!r}]" for column_name in self.names)
         columns = list(map(numeric, labels, map(np.asarray, self.columns)))
         return np.column_stack(columns) if columns else np.empty((0, 0))
 
-    def in_order(self, name: str, wanted: Names, whose: str) -> "Frame":
-        """The columns named `wanted`. `whose` says where those names are from."""
+    def in_order(self, name: str, wanted: Names, origin: str) -> "Frame":
+        """Returns the frame with the columns named in `wanted`, in that order.
+
+        `origin` tells the reader of an error message where those names came from.
+        """
         if list(map(_comparable, self.names)) == list(map(_comparable, wanted)):
             return self
-        places = collections.defaultdict(list)
-        for place, own in enumerate(self.names):
-            places[_comparable(own)].append(place)
-        if absent := [own for own in wanted if not places[_comparable(own)]]:
-            raise ValueError(f"`{name}` lacks the columns {absent}, {whose}. Rename or add them.")
+        positions = collections.defaultdict(list)
+        for position, label in enumerate(self.names):
+            positions[_comparable(label)].append(position)
+        if absent := [label for label in wanted if not positions[_comparable(label)]]:
+            raise ValueError(f"`{name}` lacks the columns {absent}, {origin}. Rename or add them.")
         counts = collections.Counter(map(_comparable, wanted))
-        for own in wanted:
-            if len(places[_comparable(own)]) > 1 or counts[_comparable(own)] > 1:
+        for label in wanted:
+            if len(positions[_comparable(label)]) > 1 or counts[_comparable(label)] > 1:
                 raise ValueError(
-                    f"`{name}` has its columns in another order, and several are named {own!r}. "
+                    f"`{name}` has its columns in another order, and several are named {label!r}. "
                     "Give each a name of its own."
                 )
-        columns = [self.columns[places[_comparable(own)][0]] for own in wanted]
-        return Frame(wanted, columns, tuple(own for own in self.categories if own in counts))
+        columns = [self.columns[positions[_comparable(label)][0]] for label in wanted]
+        return Frame(wanted, columns, tuple(label for label in self.categories if label in counts))
 
 
 def frame_of(name: str, given: Any) -> Frame | None:
-    """None if `given` is not a data frame."""
-    if isinstance(given, _PLAIN):
+    """Returns the columns of `given`, or None if it is not a data frame."""
+    if isinstance(given, _NON_FRAME_TYPES):
         return None
     if (nw := _narwhals()) is None:
         return _without_narwhals(name, given)
     names = None
     if nw.dependencies.is_pandas_like_dataframe(given):
-        # Pandas allows any names, and narwhals only distinct ones.
+        # Pandas allows repeated column names, and narwhals does not.
         names, given = tuple(given.columns), given.copy(deep=False)
         given.columns = list(map(str, range(len(names))))
     elif (arrow := nw.dependencies.get_pyarrow()) and isinstance(given, arrow.RecordBatch):
@@ -85,17 +100,18 @@ def frame_of(name: str, given: Any) -> Frame | None:
         return None
     names, columns = names or tuple(frame.columns), list(frame.iter_columns())
     is_category = (column.dtype in (nw.Categorical, nw.Enum) for column in columns)
-    categories = tuple(own for own, chosen in zip(names, is_category, strict=True) if chosen)
+    categories = tuple(label for label, chosen in zip(names, is_category, strict=True) if chosen)
     return Frame(names, [column.to_native() for column in columns], categories)
 
 
 def is_series(given: object) -> bool:
-    nw = None if isinstance(given, _PLAIN) else _narwhals()
+    nw = None if isinstance(given, _NON_FRAME_TYPES) else _narwhals()
     return nw is not None and nw.dependencies.is_into_series(given)
 
 
 def require_eager(name: str, given: object) -> None:
-    nw = None if isinstance(given, _PLAIN) else _narwhals()
+    """Raises if `given` is a lazy frame, whose rows have no fixed order."""
+    nw = None if isinstance(given, _NON_FRAME_TYPES) else _narwhals()
     if nw is None or nw.dependencies.is_into_dataframe(given):
         return
     if isinstance(nw.from_native(given, pass_through=True), nw.LazyFrame):
@@ -106,12 +122,19 @@ def require_eager(name: str, given: object) -> None:
 
 
 def warn_of_reordered_rows(named: Mapping[str, Any]) -> None:
-    """Rows are matched by position, which a pandas user may not expect."""
-    others = {name: own for name, own in named.items() if not isinstance(own, _PLAIN)}
+    """Warns if two pandas objects have the same index labels in different orders.
+
+    Rows are matched by position, which a pandas user may not expect.
+    """
+    others = {
+        name: value for name, value in named.items() if not isinstance(value, _NON_FRAME_TYPES)
+    }
     if len(others) < 2 or (nw := _narwhals()) is None:
         return
     kinds = nw.dependencies.is_pandas_like_dataframe, nw.dependencies.is_pandas_like_series
-    indexes = [(name, own.index) for name, own in others.items() if any(f(own) for f in kinds)]
+    indexes = [
+        (name, value.index) for name, value in others.items() if any(f(value) for f in kinds)
+    ]
     for name, index in indexes[1:]:
         first_name, first = indexes[0]
         if not index.equals(first) and _label_counts(index) == _label_counts(first):
@@ -132,7 +155,7 @@ def _narwhals() -> ModuleType | None:
 
 
 def _without_narwhals(name: str, given: Any) -> Frame | None:
-    """A program that passed pandas or polars frames before narwhals was needed must still run."""
+    """Reads a pandas or polars frame, with a warning, when narwhals is not installed."""
     if not hasattr(type(given), "columns"):
         return None
     warn(
@@ -141,8 +164,8 @@ def _without_narwhals(name: str, given: Any) -> Frame | None:
     )
     if not hasattr(type(given), "dtypes"):
         return None
-    names, by_place = tuple(given.columns), getattr(given, "iloc", given)
-    return Frame(names, [by_place[:, place] for place in range(len(names))])
+    names, by_position = tuple(given.columns), getattr(given, "iloc", given)
+    return Frame(names, [by_position[:, i] for i in range(len(names))])
 
 
 def _is_sparse(column: Any) -> bool:
@@ -150,7 +173,7 @@ def _is_sparse(column: Any) -> bool:
 
 
 def _non_zeros(name: str, column: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Their values and their rows."""
+    """Returns the values and the row indices of a column's non-zeros."""
     if _is_sparse(column):
         return numeric(name, column.sparse.sp_values), column.array.sp_index.indices
     values = numeric(name, np.asarray(column))
@@ -162,13 +185,14 @@ def _label_counts(index: Any) -> Mapping[Hashable, int]:
 
 
 def _comparable(name: Hashable) -> Hashable:
-    """A name that equals itself, which NaN and pandas' NA do not."""
+    """Returns `name` with None in place of NaN and pandas' NA, which do not equal themselves."""
     if isinstance(name, tuple):
         return tuple(map(_comparable, name))
     return None if is_missing(name) else name
 
 
 def is_missing(label: object) -> bool:
+    """Returns whether `label` is None, masked, NaN or pandas' NA."""
     try:
         return label is None or label is np.ma.masked or bool(label != label)
     except TypeError:  # Pandas' NA has no truth value.

@@ -1,4 +1,4 @@
-"""What a problem can say about itself, for a solver to exploit."""
+"""Descriptions of a problem's storage and structure, which a solver can exploit."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
@@ -16,12 +16,12 @@ _Standardize = Callable[[Callable[[str], bool]], tuple["Problem", "Standardizati
 
 
 class Storage(NamedTuple):
-    """Where the samples are, and how large.
+    """Where a problem's samples are stored, and how large they are.
 
     Attributes:
-        numbers_per_sample: How much memory one sample takes.
-        mesh: The devices among which the rows are divided, if they are.
-        out_of_core: What reads the rows, if they are not in memory.
+        numbers_per_sample: The number of scalars in one sample.
+        mesh: The devices among which the rows are divided, or None if they are not divided.
+        out_of_core: The problem that reads the rows, or None if they are in memory.
     """
 
     numbers_per_sample: int
@@ -30,29 +30,33 @@ class Storage(NamedTuple):
 
     @property
     def batch_multiple(self) -> int:
-        """What the size of a batch must be a multiple of."""
+        """The number that every batch size must be a multiple of."""
         return 1 if self.mesh is None else self.mesh.size
 
 
 class Hints(NamedTuple):
-    """What is known of the objective. The defaults assume nothing.
+    """The known properties of an objective. The defaults assume nothing.
 
     Attributes:
-        numbers_per_gradient: How many numbers one row's gradient computes. For a user's loss, it
-            is known once the problem is captured.
-        rows_per_params_pass: How many rows' gradients take as long as one pass over the params.
+        numbers_per_gradient: The cost of one row's gradient, as the number of scalars that it
+            computes. For a user's loss, it is known once the problem is captured.
+        rows_per_params_pass: The number of rows whose gradients take as long as one pass over the
+            params.
         has_sparse_rows: Whether the rows are those of a sparse matrix.
         is_quadratic: Whether the Hessian is the same everywhere.
         may_have_kinks: False if the gradient is known to be smooth.
-        has_ridge: Whether the regularizer is a sum of squares, perhaps with no strength.
+        has_ridge: Whether the regularizer is a weighted sum of squares. The weights may be zero.
         ridge_proves_gap: Whether that ridge is on every param and the rest of the loss is convex,
             so that the gradient's norm bounds f − f*.
-        linear: The derivatives of a linear model, which are cheaper than automatic ones.
-        scales: Returns a diagonal preconditioner with one scale per leaf.
-        standardized: Returns an equivalent problem that rounding harms less, and the map between
-            their params. It is told which leaves are penalized, since it must not change those.
-        canonical: Returns equivalent params in canonical form, such as softmax intercepts that
-            sum to zero. Its second argument says whether there is a penalty.
+        linear: The derivatives of a linear model, which are cheaper than automatic ones, or None
+            for any other problem.
+        scales: A function that returns a diagonal preconditioner with one scale per leaf, or None
+            if none is known.
+        standardized: A function that returns an equivalent problem with less rounding error, and
+            the map between the params of the two. Its argument says whether the leaf of a given
+            name is penalized, since such a leaf must not be transformed.
+        canonical: A function that returns equivalent params in canonical form, such as softmax
+            intercepts that sum to zero. Its second argument says whether there is a penalty.
     """
 
     numbers_per_gradient: int = 1

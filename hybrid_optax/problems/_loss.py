@@ -24,20 +24,23 @@ def captured_loss(
 
 
 def loss_arguments(batch: Batch, needs_key: bool) -> tuple[Arrays, ...]:
+    """Returns the arguments that the loss takes after the params."""
     return batch if needs_key else batch[:1]
 
 
 def loss_key(key: jax.Array) -> jax.Array:
     """Derives the loss's own key from the one that draws its samples."""
-    return jax.random.fold_in(key, 2**31 - 1)  # Far from the indices that splitting uses.
+    return jax.random.fold_in(key, 2**31 - 1)  # Far from the indices that `split` uses.
 
 
 def loss_keys(needs_key: bool, key: jax.Array, shape: tuple[int, ...]) -> jax.Array | None:
-    """One key for each batch of a draw of this shape, or None if the loss takes none."""
+    """Returns one key for each batch of a draw of this shape, or None if the loss takes none."""
     return jax.random.split(loss_key(key), shape[:-1]) if needs_key else None
 
 
 def with_gradient(loss: Loss) -> Callable[..., ValueAndGrad]:
+    """Returns a function for the loss and its gradient, which checks that the loss is a scalar."""
+
     def checked(params: optax.Params, *batch: Arrays) -> Scalar:
         value = loss(params, *batch)
         shapes = jax.tree.map(jnp.shape, value)

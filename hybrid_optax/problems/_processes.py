@@ -1,4 +1,4 @@
-"""What the processes of a `jax.distributed` job do together."""
+"""Collective operations among the processes of a `jax.distributed` job."""
 
 from collections.abc import Callable
 
@@ -10,6 +10,7 @@ from hybrid_optax._tracing.experimental import gather_from_processes
 
 
 def from_each_process(number: int) -> list[int]:
+    """Returns the `number` that each process passed. Every process must call it."""
     if jax.process_count() == 1:
         return [number]
     words = np.array(divmod(number, 2**30), np.int32)  # JAX has no int64 unless x64 is on.
@@ -17,20 +18,24 @@ def from_each_process(number: int) -> list[int]:
 
 
 def together(read: Callable[[], T], purpose: str = "read its rows") -> T:
-    """If `read` raises in one process, all raise. Otherwise the rest would wait for it."""
+    """Returns `read()`, and raises in every process if it raises in any.
+
+    Otherwise the remaining processes would wait for the one that failed. `purpose` completes their
+    error message.
+    """
     try:
-        found = read()
+        result = read()
     except Exception:
         from_each_process(1)
         raise
     failed = np.flatnonzero(from_each_process(0))
     if failed.size:
         raise RuntimeError(f"Process {failed[0]} could not {purpose}; see its error.")
-    return found
+    return result
 
 
 def on_this_process(tree: T) -> T:
-    """Each array whole, on this process's first device."""
+    """Returns `tree` with each array gathered whole onto this process's first device."""
 
     def local(leaf: jax.Array | np.ndarray) -> jax.Array:
         if isinstance(leaf, jax.Array) and leaf.is_fully_replicated:

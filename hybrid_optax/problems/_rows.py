@@ -7,8 +7,8 @@ import jax
 from hybrid_optax._base.types import Arrays
 
 
-def like_rows(data: Arrays, length: int) -> Arrays:
-    """The shapes and dtypes of a batch."""
+def abstract_batch(data: Arrays, length: int) -> Arrays:
+    """Returns the shapes and dtypes of a batch of `length` rows of `data`."""
 
     def of_leaf(leaf: jax.Array) -> jax.ShapeDtypeStruct:
         dtype = jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
@@ -17,9 +17,11 @@ def like_rows(data: Arrays, length: int) -> Arrays:
     return jax.tree.map(of_leaf, data)
 
 
-def described_rows(data: Arrays) -> Arrays:
+def describe_rows(data: Arrays) -> Arrays:
+    """Returns the dtype and row shape of each leaf as text, such as "float32[3]"."""
     return jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape[1:])}", data)
 
 
-def numbers_in_row(data: Arrays) -> int:
+def numbers_per_row(data: Arrays) -> int:
+    """Returns the number of scalars in one row over all leaves, but at least 1."""
     return max(1, sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(data)))

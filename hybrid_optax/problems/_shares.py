@@ -1,4 +1,7 @@
-"""A finite sum whose rows stay on the devices that hold them. Only gradients leave a device."""
+"""A finite sum whose rows stay on the devices that hold them.
+
+Only losses and gradients are sent between devices.
+"""
 
 import dataclasses
 from collections.abc import Callable, Collection
@@ -17,17 +20,23 @@ from hybrid_optax.problems._batches import CHUNK_SIZE, Batch, Request, ValueAndG
 from hybrid_optax.problems._chunks import add_share, zero_total
 from hybrid_optax.problems._finite_sum import FiniteSum
 from hybrid_optax.problems._hints import Storage
-from hybrid_optax.problems._layout import AXIS, Layout, evenly
+from hybrid_optax.problems._layout import AXIS, Layout, split_evenly
 from hybrid_optax.problems._loss import Loss, captured_loss, loss_keys
 from hybrid_optax.problems._problem import Problem
-from hybrid_optax.problems._rows import like_rows, numbers_in_row
+from hybrid_optax.problems._rows import abstract_batch, numbers_per_row
 
-# One program serves devices with different numbers of rows, so each count is made up of these.
+# All devices run one program but can hold different numbers of rows, so each device splits its rows
+# into chunks of these fixed lengths.
 _CHUNK_LENGTHS = (CHUNK_SIZE, 32, 1)
 
 
-class _Picks(NamedTuple):
-    """For each device, indices into its own rows, and the weight of their mean."""
+class _DeviceSamples(NamedTuple):
+    """The samples of a batch that is drawn on all devices.
+
+    Attributes:
+        indices: For each device, indices into its own rows.
+        weights: For each device, the weight of its mean in the mean of the batch.
+    """
 
     indices: jax.Array
     weights: jax.Array
@@ -35,6 +44,14 @@ class _Picks(NamedTuple):
 
 @pytree
 class Shares(Problem):
+    """A finite sum in which each device holds a share of the rows, as with `per_process=True`.
+
+    Attributes:
+        data: The rows, sharded along the leading axis. Shards are padded to equal length.
+        size: The number of rows on all devices, without the padding.
+        layout: The number of rows on each device, and the weight of each device.
+    """
+
     _: dataclasses.KW_ONLY
     data: Arrays
     size: int = static()
@@ -46,7 +63,7 @@ class Shares(Problem):
 
     @property
     def storage(self) -> Storage:
-        return Storage(numbers_in_row(self.data), self.layout.mesh)
+        return Storage(numbers_per_row(self.data), self.layout.mesh)
 
     def snapshot_size(self, wanted: int) -> int:
         return max(super().snapshot_size(wanted), self.layout.mesh.size)
@@ -56,9 +73,9 @@ class Shares(Problem):
         for size, key_dtype, is_snapshot in requests:
             lengths = [-(-size // self.layout.mesh.size)]
             if is_snapshot:
-                lengths = [length for length, _ in _chunks(self._snapshot_counts(size))]
+                lengths = [length for length, _ in _chunk_plan(self._snapshot_counts(size))]
             key = jax.ShapeDtypeStruct((), key_dtype)
-            batches += [Batch(like_rows(self.data, length), key) for length in lengths]
+            batches += [Batch(abstract_batch(self.data, length), key) for length in lengths]
         with no_mesh():
             loss = captured_loss(self.loss, self.needs_key, params, batches)
         return dataclasses.replace(self, loss=loss)
@@ -68,56 +85,63 @@ class Shares(Problem):
     ) -> ValueAndGrad:
         counts = self._snapshot_counts(count)
 
-        def on_device(own: FiniteSum, params: optax.Params, key: jax.Array) -> ValueAndGrad:
-            held, wanted = (_own(jnp.array(x, jnp.int32)) for x in (self.layout.counts, counts))
+        def on_device(local: FiniteSum, params: optax.Params, key: jax.Array) -> ValueAndGrad:
+            num_held, wanted = (
+                _local_entry(jnp.array(x, jnp.int32)) for x in (self.layout.counts, counts)
+            )
 
-            def add_chunks(total: ValueAndGrad, first: jax.Array, length: int, most: int) -> Arrays:
-                @jax.checkpoint  # Reverse mode keeps no chunk.
+            def add_chunks(
+                total: ValueAndGrad, first: jax.Array, length: int, max_chunks: int
+            ) -> Arrays:
+                @jax.checkpoint  # Reverse mode recomputes each chunk instead of storing it.
                 def add(start: jax.Array, total: ValueAndGrad) -> ValueAndGrad:
                     index_key, loss_key = jax.random.split(jax.random.fold_in(key, start))
                     indices = start + jnp.arange(length, dtype=jnp.int32)
                     if count < self.size:
                         draw_key = jax.random.fold_in(index_key, jax.lax.axis_index(AXIS))
-                        indices = jax.random.randint(draw_key, (length,), 0, held, jnp.int32)
-                    term = own.value_and_grad(params, _own_batch(own, indices, loss_key))
+                        indices = jax.random.randint(draw_key, (length,), 0, num_held, jnp.int32)
+                    term = local.value_and_grad(params, _local_batch(local, indices, loss_key))
                     return add_share(total, length / wanted, term)
 
-                def add_if_due(i: jax.Array, total: ValueAndGrad) -> ValueAndGrad:
+                def add_if_it_fits(i: jax.Array, total: ValueAndGrad) -> ValueAndGrad:
                     start = first + i * length
-                    due = start + length <= wanted
-                    return jax.lax.cond(due, add, lambda _, total: total, start, total)
+                    fits = start + length <= wanted
+                    return jax.lax.cond(fits, add, lambda _, total: total, start, total)
 
-                return jax.lax.fori_loop(0, most, add_if_due, total)
+                return jax.lax.fori_loop(0, max_chunks, add_if_it_fits, total)
 
             total, first = zero_total(params), jnp.int32(0)
-            for length, most in _chunks(counts):
-                total, first = add_chunks(total, first, length, most), wanted - wanted % length
+            for length, max_chunks in _chunk_plan(counts):
+                total, first = (
+                    add_chunks(total, first, length, max_chunks),
+                    wanted - wanted % length,
+                )
             return total[0].sum(), total[1]
 
         return self._weighted_sum(on_device, jnp.array(self.layout.weights), params, key)
 
     def draw_singles(self, key: jax.Array, count: int) -> Batch:
-        """One from each of `count` equal parts of all the rows, taken in order."""
+        """Draws a stratified sample: one row from each of `count` equal ranges of all the rows."""
         weights, counts = np.array(self.layout.weights), np.array(self.layout.counts, np.int32)
-        places = (jnp.arange(count) + jax.random.uniform(key, (count,))) / count
-        within = (places[:, None] - (np.cumsum(weights) - weights)[None]) / weights[None]
+        quantiles = (jnp.arange(count) + jax.random.uniform(key, (count,))) / count
+        within = (quantiles[:, None] - (np.cumsum(weights) - weights)[None]) / weights[None]
         chosen = jax.nn.one_hot((within >= 0).sum(axis=1) - 1, len(counts))
         indices = (jnp.clip(within, 0, 1) * counts[None]).astype(jnp.int32)
         indices = indices.clip(max=counts[None] - 1)
         drawn = super().draw_singles(key, count)
-        return drawn._replace(samples=_Picks(indices[..., None], chosen))
+        return drawn._replace(samples=_DeviceSamples(indices[..., None], chosen))
 
     def value_and_grad(self, params: optax.Params, batch: Batch) -> ValueAndGrad:
-        def on_device(own: FiniteSum, params: optax.Params, batch: Batch) -> ValueAndGrad:
-            indices = _own(batch.samples.indices)
-            return own.value_and_grad(params, _own_batch(own, indices, batch.key))
+        def on_device(local: FiniteSum, params: optax.Params, batch: Batch) -> ValueAndGrad:
+            indices = _local_entry(batch.samples.indices)
+            return local.value_and_grad(params, _local_batch(local, indices, batch.key))
 
         return self._weighted_sum(on_device, batch.samples.weights, params, batch)
 
     def grad_diff(self, params: optax.Params, earlier: optax.Params, batch: Batch) -> optax.Updates:
-        def on_device(own: FiniteSum, points: Arrays, batch: Batch) -> optax.Updates:
-            rows = _own_batch(own, _own(batch.samples.indices), batch.key)
-            return own.grad_diff(points[0], points[1], rows)
+        def on_device(local: FiniteSum, points: Arrays, batch: Batch) -> optax.Updates:
+            rows = _local_batch(local, _local_entry(batch.samples.indices), batch.key)
+            return local.grad_diff(points[0], points[1], rows)
 
         return self._weighted_sum(on_device, batch.samples.weights, (params, earlier), batch)
 
@@ -125,53 +149,62 @@ class Shares(Problem):
         if not replace:
             raise ValueError("`replace=False` does not work with `per_process`. Leave it out.")
         counts = np.array(self.layout.counts, np.int32)
-        each = (*shape[:-1], len(counts), -(-shape[-1] // len(counts)))
+        index_shape = (*shape[:-1], len(counts), -(-shape[-1] // len(counts)))
         indices = jax.random.randint(
-            key, each, 0, np.broadcast_to(counts[:, None], each), jnp.int32
+            key, index_shape, 0, np.broadcast_to(counts[:, None], index_shape), jnp.int32
         )
-        picks = _Picks(indices, jnp.broadcast_to(jnp.array(self.layout.weights), each[:-1]))
-        return Batch(picks, loss_keys(self.needs_key, key, shape))
+        samples = _DeviceSamples(
+            indices, jnp.broadcast_to(jnp.array(self.layout.weights), index_shape[:-1])
+        )
+        return Batch(samples, loss_keys(self.needs_key, key, shape))
 
     def _snapshot_counts(self, count: int) -> Collection[int]:
-        return self.layout.counts if count == self.size else evenly(count, self.layout.mesh.size)
+        """Returns the number of rows that each device contributes to a snapshot of `count`."""
+        return (
+            self.layout.counts if count == self.size else split_evenly(count, self.layout.mesh.size)
+        )
 
     def _weighted_sum(self, function: Callable[..., T], weights: jax.Array, *shared: Arrays) -> T:
-        """Of `function(own, *shared)` over the devices, where `own` has one device's rows."""
+        """Returns the weighted sum of `function(local, *shared)` over the devices.
+
+        `local` is the finite sum over one device's rows, and `shared` is the same on all devices.
+        """
 
         def on_device(data: Arrays, loss: Loss, weights: jax.Array, shared: Arrays) -> T:
             def summed(leaf: jax.Array) -> jax.Array:
-                return jax.lax.psum(_own(weights).astype(leaf.dtype) * leaf, AXIS)
+                return jax.lax.psum(_local_entry(weights).astype(leaf.dtype) * leaf, AXIS)
 
             size = max(self.layout.counts)
-            own = FiniteSum(
+            local = FiniteSum(
                 loss=loss, smoothness=None, data=data, size=size, needs_key=self.needs_key
             )
-            return jax.tree.map(summed, widen(function(own, *shared)))
+            return jax.tree.map(summed, widen(function(local, *shared)))
 
-        whole = PartitionSpec()
+        replicated = PartitionSpec()
         return jax.shard_map(
             on_device,
             mesh=self.layout.mesh,
-            in_specs=(PartitionSpec(AXIS), whole, whole, whole),
-            out_specs=whole,
+            in_specs=(PartitionSpec(AXIS), replicated, replicated, replicated),
+            out_specs=replicated,
             check_vma=False,
         )(self.data, self.loss, weights, shared)
 
 
-def _own(of_each_device: jax.Array) -> jax.Array:
-    return of_each_device[jax.lax.axis_index(AXIS)]
+def _local_entry(per_device: jax.Array) -> jax.Array:
+    """Returns the entry that belongs to the current device, inside `shard_map`."""
+    return per_device[jax.lax.axis_index(AXIS)]
 
 
-def _own_batch(own: FiniteSum, indices: jax.Array, key: jax.Array) -> Batch:
-    """Some of this device's rows, with a key that no other device has."""
-    own_key = jax.random.fold_in(key, jax.lax.axis_index(AXIS)) if own.needs_key else None
-    return own.fetch(Batch(indices, own_key))
+def _local_batch(local: FiniteSum, indices: jax.Array, key: jax.Array) -> Batch:
+    """Returns a batch of this device's rows, with a key that differs on each device."""
+    device_key = jax.random.fold_in(key, jax.lax.axis_index(AXIS)) if local.needs_key else None
+    return local.fetch(Batch(indices, device_key))
 
 
-def _chunks(counts: Collection[int]) -> list[tuple[int, int]]:
-    """The lengths that make up the counts, each with the most chunks that a count needs."""
-    needed, rests = [], np.array(counts)
+def _chunk_plan(counts: Collection[int]) -> list[tuple[int, int]]:
+    """Returns each chunk length in use, with the most chunks of it that any device needs."""
+    needed, remainders = [], np.array(counts)
     for length in _CHUNK_LENGTHS:
-        numbers, rests = np.divmod(rests, length)
-        needed.append((length, int(numbers.max())))
-    return [(length, most) for length, most in needed if most]
+        num_chunks, remainders = np.divmod(remainders, length)
+        needed.append((length, int(num_chunks.max())))
+    return [(length, max_chunks) for length, max_chunks in needed if max_chunks]

@@ -1,6 +1,6 @@
 """Linear models on dense or sparse rows, with their fast paths."""
 
-# Pickles of earlier releases look for these here.
+# Pickles written by earlier releases import these names from this module.
 from hybrid_optax.problems._linear.margins import (  # noqa: F401
     LinearProblem,
     _MarginLoss,

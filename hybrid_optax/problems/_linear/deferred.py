@@ -1,8 +1,10 @@
-"""Columns whose updates wait until they are read.
+"""Lazy updates for the columns of a sparse problem, applied only when a column is read.
 
-Where no row touches it, a column's K numbers, such as x, v and the previous x, go through one
-linear map that all such columns share. So it is enough to know how long each has waited.
-A map is held as its *change*, the map less the identity, since float32 cannot hold a slow decay.
+Each column has K numbers, such as x, v and the previous x. While no row touches a column, they go
+through one linear map that all untouched columns share. It is therefore enough to know when each
+column was last updated.
+
+A map M is stored as its *change* M − I, since in float32 a slow decay would be lost in rounding M.
 """
 
 from typing import NamedTuple, Self
@@ -12,17 +14,18 @@ import jax.numpy as jnp
 
 from hybrid_optax.problems._sampling import take
 
-_SCALES = 16
+_NUM_PROBE_SCALES = 16
 
 
 class Deferred(NamedTuple):
-    """K arrays with a row a column, as they are after `segments` calls of `after_segment`.
+    """K arrays with one row per column of the problem, whose rows are updated lazily.
 
     Attributes:
-        stored: For each column its numbers, then the segments that they have been through. Lying
-            side by side, they cost one cache miss.
-        changes: K × K × segments. `changes[..., i]` leads from after i segments to now.
-        segments: The segments so far.
+        stored: For each column, its numbers at its last update, followed by the number of segments
+            that they include. They are adjacent, so reading them costs one cache miss.
+        changes: An array of shape K × K × (max_segments + 1). `changes[..., i]` is the change that
+            brings a column up to date from its state after i segments.
+        segments: The number of calls of `after_segment` so far.
     """
 
     stored: jax.Array
@@ -30,24 +33,31 @@ class Deferred(NamedTuple):
     segments: jax.Array
 
     @classmethod
-    def of(cls, arrays: list[jax.Array], most_segments: int) -> Self:
-        changes = jnp.zeros((len(arrays), len(arrays), most_segments + 1), arrays[0].dtype)
+    def of(cls, arrays: list[jax.Array], max_segments: int) -> Self:
+        """Returns the arrays in lazy form, with room for `max_segments` segments."""
+        changes = jnp.zeros((len(arrays), len(arrays), max_segments + 1), arrays[0].dtype)
         return cls(_side_by_side(arrays, 0), changes, jnp.int32(0))
 
     def read(self, shape: tuple[int, ...], columns: jax.Array | None = None) -> list[jax.Array]:
-        """The arrays now, at these columns or at all. `shape` is that of one column's entry."""
+        """Returns the up-to-date arrays at `columns`, or at all columns by default.
+
+        `shape` is the shape of one column's entry in each array.
+        """
         stored = self.stored if columns is None else take(self.stored, columns)
         old = jnp.split(stored[:, :-1], len(self.changes), axis=1)
         segments = stored[:, -1].astype(jnp.int32)
         return [
-            (own + _dot([take(factors, segments)[:, None] for factors in row], old)).reshape(
+            (array + _dot([take(factors, segments)[:, None] for factors in row], old)).reshape(
                 -1, *shape
             )
-            for own, row in zip(old, self.changes, strict=True)
+            for array, row in zip(old, self.changes, strict=True)
         ]
 
     def after_segment(self, columns: jax.Array, arrays: list[jax.Array], change: jax.Array) -> Self:
-        """Sets `columns`, ignoring any out of range. All others undergo `change`."""
+        """Sets `columns` to `arrays`, and records `change` for all other columns.
+
+        Columns that are out of range are ignored.
+        """
         segments = self.segments + 1
         stored = self.stored.at[columns].set(
             _side_by_side(arrays, segments), mode="drop", wrap_negative_indices=False
@@ -59,29 +69,35 @@ class Deferred(NamedTuple):
 
 
 def probes_like(arrays: list[jax.Array], seed: jax.Array) -> jax.Array:
-    """Extra rows for each array: the identity, at several scales that vary with `seed`.
+    """Returns extra rows for each array, from which a segment's linear map can be measured.
 
-    A lone 1 would be rounded the same way in every segment, and those errors would add up.
+    The rows are the columns of the K × K identity, at several scales that vary with `seed`. A
+    single scale of 1 would be rounded the same way in every segment, and those errors would add up.
     """
     count, entry, dtype = len(arrays), arrays[0].shape[1:], arrays[0].dtype
-    spread = (seed * _SCALES + jnp.arange(_SCALES)) % 2**15 * 20_251 % 2**15  # The golden ratio.
+    # 20,251/2**15 is the inverse of the golden ratio, whose multiples spread evenly modulo 1.
+    spread = (seed * _NUM_PROBE_SCALES + jnp.arange(_NUM_PROBE_SCALES)) % 2**15 * 20_251 % 2**15
     probes = jnp.eye(count, dtype=dtype)[..., None] * (1 + spread.astype(dtype) / 2**15)[None, None]
     probes = probes.reshape(count, -1, *[1] * len(entry))
     return jnp.broadcast_to(probes, (*probes.shape[:2], *entry))
 
 
 def change_between(probes: jax.Array, moved: jax.Array) -> jax.Array:
-    """The K × K change that has taken the one to the other."""
+    """Returns the K × K change M − I of the linear map M that took `probes` to `moved`."""
     shape = (len(probes), len(probes), -1)
     return (moved - probes).reshape(shape).sum(axis=-1) / probes.reshape(shape)[0, 0].sum()
 
 
 def _side_by_side(arrays: list[jax.Array], segments: int | jax.Array) -> jax.Array:
+    """Returns the arrays and the number of segments in the layout of `Deferred.stored`."""
     flat = [array.reshape(len(array), -1) for array in arrays]
     return jnp.concatenate([*flat, jnp.full((len(flat[0]), 1), segments, flat[0].dtype)], axis=1)
 
 
 def _dot(left: list[jax.Array], right: list[jax.Array]) -> jax.Array:
-    """Written out, it fuses with the look-ups, and no matrix a column is ever stored."""
+    """Returns Σ_i left_i·right_i.
+
+    The explicit sum fuses with the gathers, so a K × K matrix per column is never stored.
+    """
     first, *rest = (a * b for a, b in zip(left, right, strict=True))
     return sum(rest, first)

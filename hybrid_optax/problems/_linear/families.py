@@ -1,4 +1,4 @@
-"""The families of `glm`. A loss takes one row's prediction z and its target y."""
+"""The families of `glm`. Each loss takes one row's prediction z and its target y."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from hybrid_optax._base.arrays import finite
 from hybrid_optax._base.types import Floats
 
 
-# The hand-written slope costs one exponential, and stays finite where the automatic one would
+# The hand-written derivative costs one exponential, and stays finite where the automatic one would
 # divide infinity by infinity.
 @jax.custom_jvp
 def softplus_of_minus(margin: jax.Array) -> jax.Array:
@@ -37,8 +37,8 @@ def _multinomial(z: jax.Array, label: jax.Array) -> jax.Array:
     return -jnp.sum(jax.nn.log_softmax(z), where=jnp.arange(len(z)) == label)
 
 
-# These two are half the deviance. A constant in the loss would loosen a relative tolerance, and
-# in float32 drown the part that depends on z.
+# The Poisson and gamma losses are half the deviance, which is 0 at a perfect fit. An added constant
+# would loosen a relative tolerance, and in float32 it would swamp the part that depends on z.
 def _poisson(z: jax.Array, y: jax.Array) -> jax.Array:
     excess = z - jnp.log(jnp.where(y > 0, y, 1))
     return jnp.where(y > 0, y * (jnp.expm1(excess) - excess), jnp.exp(z) - y * z)
@@ -49,27 +49,34 @@ def _gamma(z: jax.Array, y: jax.Array) -> jax.Array:
     return jnp.expm1(shortfall) - shortfall
 
 
-def _same(z: jax.Array) -> jax.Array:
+def _identity(z: jax.Array) -> jax.Array:
     return z
 
 
 class Family(NamedTuple):
-    """`mean` undoes `link`. `curvature` bounds the loss's, and `rule` says what `accepts` does.
+    """A family of generalized linear models.
 
-    With `is_of_residual`, the loss depends on z − y alone.
+    Attributes:
+        loss: The loss of one row, `loss(z, y)`.
+        mean: The inverse link function, which maps z to the expected target.
+        link: The link function, with which `init` fits the intercept, or None to start it at 0.
+        curvature: An upper bound on ∂²loss/∂z², or None if none is known.
+        accepts: A function that returns whether each target is valid.
+        rule: The error message for an invalid target.
+        is_residual_loss: Whether the loss depends on z − y alone.
     """
 
     loss: Callable[[jax.Array, jax.Array], jax.Array]
-    mean: Callable[[jax.Array], jax.Array] = _same
-    link: Callable[[jax.Array], jax.Array] | None = _same
+    mean: Callable[[jax.Array], jax.Array] = _identity
+    link: Callable[[jax.Array], jax.Array] | None = _identity
     curvature: float | None = None
     accepts: Callable[[Floats], Floats] = finite
     rule: str = "A target must be finite. Fill it in, or drop its row."
-    is_of_residual: bool = False
+    is_residual_loss: bool = False
 
 
 FAMILIES = {
-    "gaussian": Family(_gaussian, curvature=1.0, is_of_residual=True),
+    "gaussian": Family(_gaussian, curvature=1.0, is_residual_loss=True),
     "logistic": Family(_logistic, jax.nn.sigmoid, None, 0.25),
     "multinomial": Family(_multinomial, jax.nn.softmax, None, 0.5),
     "poisson": Family(
@@ -86,7 +93,7 @@ FAMILIES = {
         accepts=lambda y: (y > 0) & finite(y),
         rule='A gamma target must be finite and above 0. Drop its row, or take family="poisson".',
     ),
-    "huber": Family(_huber, curvature=1.0, is_of_residual=True),
+    "huber": Family(_huber, curvature=1.0, is_residual_loss=True),
 }
-OWN = Family(_gaussian, link=None)
-"""All but the loss, for a user's own."""
+CUSTOM_FAMILY = Family(_gaussian, link=None)
+"""The family for a user's own loss. Its `loss` field is a placeholder."""

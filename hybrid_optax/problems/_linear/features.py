@@ -22,9 +22,9 @@ _NUMBERS_PER_CHUNK = 2**22
 
 
 def as_matrix(X: Matrix, order: Names | None = None) -> tuple[Matrix, Names | None]:
-    """An array or a SciPy CSR matrix with no repeated entry, and the names of a frame's columns.
+    """Returns X as an array or a CSR matrix without duplicate entries, and its column names.
 
-    A frame's columns are put in `order`.
+    The names are None unless X is a data frame. A frame's columns are put in `order`, if given.
     """
     frame = frame_of("X", X)
     if frame is not None and order is not None:
@@ -51,7 +51,7 @@ def as_matrix(X: Matrix, order: Names | None = None) -> tuple[Matrix, Names | No
 
 
 def checked_features(X: Matrix, names: Names | None) -> tuple[Features, Scalar]:
-    """The result of `as_matrix` on the device, and its largest squared row norm."""
+    """Returns the matrix from `as_matrix` on the device, and its largest squared row norm."""
     sparse = hasattr(X, "tocsr")
     if jnp.issubdtype(X.dtype, jnp.floating):
         dtype = jax.dtypes.canonicalize_dtype(jnp.promote_types(X.dtype, jnp.float32))
@@ -62,7 +62,7 @@ def checked_features(X: Matrix, names: Names | None) -> tuple[Features, Scalar]:
     if is_traced(X):
         X = X.astype(dtype)
         return X, jnp.max(jnp.sum(X * X, axis=1))
-    squares = _row_squares(X if sparse else np.asarray(X))
+    squares = _squared_row_norms(X if sparse else np.asarray(X))
     if (bad := np.flatnonzero(~(squares <= jnp.finfo(dtype).max))).size:
         row = np.ravel(X[bad[:1]].toarray() if sparse else X[bad[0]])
         column = int(np.argmax(np.abs(row)))  # NaN counts as the largest.
@@ -77,23 +77,24 @@ def checked_features(X: Matrix, names: Names | None) -> tuple[Features, Scalar]:
     return features, float(squares.max())
 
 
-def _row_squares(X: Matrix) -> np.ndarray:
-    """In float64, a few rows at a time, so that X is never copied whole."""
+def _squared_row_norms(X: Matrix) -> np.ndarray:
+    """Returns the squared norm of each row in float64, in chunks so as not to copy all of X."""
     dense = isinstance(X, np.ndarray)
     per_row = X.shape[1] if dense else X.nnz // X.shape[0] + 1
-    height = max(1, _NUMBERS_PER_CHUNK // per_row)
+    chunk_length = max(1, _NUMBERS_PER_CHUNK // per_row)
     squares = np.empty(X.shape[0])
-    for start in range(0, X.shape[0], height):
-        own = slice(start, start + height)
+    for start in range(0, X.shape[0], chunk_length):
+        rows = slice(start, start + chunk_length)
         with np.errstate(over="ignore"):
             if dense:
-                squares[own] = np.square(X[own], dtype=np.float64).sum(axis=1)
+                squares[rows] = np.square(X[rows], dtype=np.float64).sum(axis=1)
             else:
-                squares[own] = _segment_squares(X.data, X.indptr[start : start + height + 1])
+                squares[rows] = _segment_squares(X.data, X.indptr[start : start + chunk_length + 1])
     return squares
 
 
 def _segment_squares(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """Returns the sum of squares of `values` between each two consecutive `bounds`."""
     products = np.square(values[bounds[0] : bounds[-1]], dtype=np.float64)
     sums, filled = np.zeros(len(bounds) - 1), np.diff(bounds) > 0
     sums[filled] = np.add.reduceat(products, bounds[:-1][filled] - bounds[0])
@@ -101,6 +102,7 @@ def _segment_squares(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
 
 
 def checked_labels(given: ArrayLike | Sequence[float], size: int, dtype: DTypeLike) -> jax.Array:
+    """Returns the labels on the device, after checking that untraced ones are +1 or −1."""
     y = jnp.asarray(given) if is_traced(given) else numeric("y", np.asanyarray(given))
     if y.shape != (size,):
         raise ValueError(f"`y` must have shape ({size},), a label a row of X; got {y.shape}.")

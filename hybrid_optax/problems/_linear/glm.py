@@ -24,11 +24,11 @@ from hybrid_optax.problems._linear.centring import (
     Columns,
     Params,
     Standardization,
-    level_of,
+    measure_columns,
     scaled_ridge,
-    survey,
+    typical_target,
 )
-from hybrid_optax.problems._linear.families import FAMILIES, OWN, Family
+from hybrid_optax.problems._linear.families import CUSTOM_FAMILY, FAMILIES, Family
 from hybrid_optax.problems._linear.features import as_matrix, checked_features
 from hybrid_optax.problems._linear.glm_loss import (
     GlmLoss,
@@ -57,7 +57,20 @@ from hybrid_optax.problems._linear.wide import BlockSizes, Segments
 
 @pytree
 class Glm(LinearModel):
-    """What `glm` returns."""
+    """A generalized linear model with its data, as `glm` returns it.
+
+    Attributes:
+        loss: The loss of the family, with the ridge.
+        _family_name: The name of the family, or None for a user's own loss.
+        _has_intercept: Whether the params include an intercept.
+        _outputs: The shape of one row's prediction.
+        _classes: The sorted labels, or None for a regression.
+        _columns: The names of the columns, or None if X was not a data frame.
+        _survey: The centres and scales with which to standardize the columns.
+        _level: A typical target, or None. It is set only where shifting the targets does no more
+            than shift the intercept.
+        _levelled: The targets minus `_level`, subtracted before they were rounded.
+    """
 
     _: dataclasses.KW_ONLY
     loss: GlmLoss
@@ -67,13 +80,15 @@ class Glm(LinearModel):
     _classes: Classes | None = static()
     _columns: Names | None = static()
     _survey: Columns = Columns()
-    # A typical target, and the targets less that, where shifting them only shifts the intercept.
     _level: jax.Array | None = None
     _levelled: jax.Array | None = None
 
     @property
     def classes(self) -> np.ndarray | None:
-        """The labels, in the order of the outputs. Of two, the second is the positive one."""
+        """The labels in the order of the outputs, or None for a regression.
+
+        Of two labels, the second is the positive class.
+        """
         return None if self._classes is None else np.array(self._classes)
 
     @property
@@ -85,7 +100,7 @@ class Glm(LinearModel):
         hints = linear_hints(self, has_ridge=True)
         return hints._replace(
             is_quadratic=self._family_name == "gaussian",
-            # On targets far larger than 1, Huber's loss is all but the absolute error.
+            # On targets far larger than 1, Huber's loss is nearly the absolute error.
             may_have_kinks=self._family_name in (None, "huber"),
             ridge_proves_gap=self._family_name is not None and not self._has_intercept,
             scales=self._scales if hints.scales and self.loss.l2.ndim == 0 else None,
@@ -94,7 +109,18 @@ class Glm(LinearModel):
         )
 
     def init(self) -> Params:
-        """Zeros, but that a regression's intercept fits the mean of the targets."""
+        """Returns params to start from.
+
+        Returns:
+            A dict with "coef" and, if the model has one, "intercept". They are zero, except that in
+            a named regression family the intercept fits the mean of the targets.
+
+        Examples:
+            >>> import numpy as np, hybrid_optax as hx
+            >>> params = hx.problems.glm(np.eye(2), [1.0, 3.0], family="gaussian").init()
+            >>> params["coef"].tolist(), float(params["intercept"])
+            ([0.0, 0.0], 2.0)
+        """
         y, weight, offset = self.data[1]
         params = {
             name: jnp.zeros(shape, self.data[0].dtype) for name, shape in self._shapes.items()
@@ -115,15 +141,27 @@ class Glm(LinearModel):
         *,
         kind: Literal["mean", "link", "class"] = "mean",
     ) -> jax.Array | np.ndarray:
-        """Predictions for the rows of X. A frame's columns are matched by name.
+        """Returns the model's predictions for the rows of X.
 
         Args:
-            params: Shaped like `init()`.
-            X: As in `glm`.
-            offset: One for each of these rows; by default none.
-            kind: "mean" is the expected target: for "logistic" the probability of `classes[1]`,
-                and for "multinomial" that of each class. "link" is X·coef + intercept + offset,
-                which is also the mean of your own family. "class" is the likeliest label.
+            params: The params, shaped like those of `init()`.
+            X: The features, in any form that `glm` takes. A data frame's columns are matched by
+                name.
+            offset: The offset of each of these rows. By default there is none.
+            kind: What to predict. "mean" is the expected target: for "logistic" the probability of
+                `classes[1]`, and for "multinomial" the probability of each class. "link" is X·coef
+                + intercept + offset, which is also the mean for your own family. "class" is the
+                most likely label.
+
+        Returns:
+            An array with one prediction per row along its first axis.
+
+        Examples:
+            >>> import numpy as np, hybrid_optax as hx
+            >>> problem = hx.problems.glm(np.eye(2), [1.0, 3.0], family="gaussian")
+            >>> params = {"coef": np.array([1.0, 2.0]), "intercept": 0.5}
+            >>> problem.predict(params, [[1.0, 1.0]]).tolist()
+            [3.5]
         """
         self.check_params(params)
         if kind not in ("mean", "link", *["class"] * (self._classes is not None)):
@@ -169,7 +207,7 @@ class Glm(LinearModel):
 
     @property
     def _family(self) -> Family:
-        return OWN if self._family_name is None else FAMILIES[self._family_name]
+        return CUSTOM_FAMILY if self._family_name is None else FAMILIES[self._family_name]
 
     @property
     def _shapes(self) -> dict[str, tuple[int, ...]]:
@@ -177,13 +215,18 @@ class Glm(LinearModel):
         return shapes | {"intercept": self._outputs} if self._has_intercept else shapes
 
     def _scales(self) -> optax.Updates:
-        """The intercept is scaled to curve like the heaviest column."""
+        """Returns one scale per leaf, so the intercept and the largest column curve about alike."""
         scales = {"coef": 1 / (self.data[0].common_unit + self.loss.l2), "intercept": 1.0}
         return {name: scales[name] for name in self._shapes}
 
     def _standardized(
         self, is_penalized: Callable[[str], bool]
     ) -> tuple["Glm", Standardization | None]:
+        """Returns the model with standardized columns and targets, and the map of the params.
+
+        A penalized intercept rules out centring, and penalized coefficients rule out scaling. If
+        nothing is left to do, the result is this model and None.
+        """
         (rows, targets), l2, level = self.data, self.loss.l2, self._level
         centre, scale, centred = self._survey.centre, self._survey.scale, self._survey.centred
         if self._has_intercept and is_penalized("intercept"):
@@ -208,24 +251,29 @@ class Glm(LinearModel):
         return problem, Standardization(centre, scale, level)
 
     def _canonical(self, params: optax.Params, penalized: bool) -> optax.Params:
-        """A softmax ignores what all classes share, so as in scikit-learn they share nothing."""
+        """Returns equivalent softmax params that sum to zero over the classes, as in scikit-learn.
+
+        A softmax does not change when all classes get the same shift. The coefficients are left as
+        they are if there is a penalty, or if the ridge can differ between classes.
+        """
         free = ["intercept"] if penalized or self.loss.l2.ndim > 1 else ["coef", "intercept"]
         return {
             name: leaf - leaf.mean(axis=-1, keepdims=True) if name in free else leaf
             for name, leaf in params.items()
         }
 
-    def _labels(self, places: jax.Array) -> jax.Array | np.ndarray:
+    def _labels(self, indices: jax.Array) -> jax.Array | np.ndarray:
+        """Returns the labels of the classes with these indices."""
         classes = np.array(self._classes)
-        if not is_traced(places):
-            return classes[np.asarray(places)]
+        if not is_traced(indices):
+            return classes[np.asarray(indices)]
         if classes.dtype.kind not in "biuf":
             raise ValueError(
                 'Labels that are not numbers cannot be traced. Use kind="mean" inside jit or vmap, '
                 "and look the labels up in `classes` afterwards."
             )
         warn_if_it_wraps("classes", classes)
-        return jnp.asarray(classes)[places]
+        return jnp.asarray(classes)[indices]
 
 
 def glm(
@@ -237,20 +285,29 @@ def glm(
     sample_weight: ArrayLike | None = None,
     offset: ArrayLike | None = None,
 ) -> Glm:
-    """The weighted mean of loss(aᵀcoef + intercept + offset, y) over the rows a, + l2/2·‖coef‖².
+    """Returns the problem of fitting a generalized linear model.
 
-    The params are `{"coef": ..., "intercept": ...}`. `l2`, the weights, the offset, dense X and a
-    regression's y can be traced, so swept and differentiated.
+    The objective is the weighted mean of loss(aᵀcoef + intercept + offset, y) over the rows a of X,
+    plus l2/2·‖coef‖². The params are `{"coef": ..., "intercept": ...}`.
+
+    `l2`, the weights, the offset, a dense X and a regression's y may be traced, so you can sweep
+    over them and differentiate with respect to them.
 
     Args:
         X: The n × p features: a NumPy or JAX array, a data frame, or a SciPy or JAX sparse matrix.
         y: Class labels of any kind, or n targets, or n × k targets for k outputs.
         family: "gaussian", "logistic", "multinomial", "poisson", "gamma" or "huber"; or your own
-            `loss(prediction, target)` for one row. What it returns is summed.
-        l2: One strength, or one a column of X. The intercept is spared.
-        intercept: Whether to have one.
-        sample_weight: One a row; only their ratios matter. With 0, a row is held out.
+            `loss(prediction, target)` for one row. If that returns an array, its entries are
+            summed.
+        l2: The strength of the ridge: one number, or one per column of X. The intercept is not
+            regularized.
+        intercept: Whether the model has an intercept.
+        sample_weight: One weight per row. Only their ratios matter, and a row with weight 0 is held
+            out.
         offset: A known part of each prediction, such as the logarithm of an exposure.
+
+    Returns:
+        A `Problem` that also has `init`, `predict`, `classes` and `num_features`.
 
     Examples:
         >>> import jax, numpy as np, hybrid_optax as hx
@@ -268,9 +325,9 @@ def glm(
         )
     if not isinstance(intercept, bool | np.bool_):
         raise ValueError(f"`intercept` must be True or False; got {intercept!r}.")
-    kind = OWN if name is None else FAMILIES[name]
+    family_spec = CUSTOM_FAMILY if name is None else FAMILIES[name]
     matrix, columns = as_matrix(X)
-    features, largest_square = checked_features(matrix, columns)
+    features, max_squared_norm = checked_features(matrix, columns)
     warn_of_reordered_rows({"X": X, "y": y, "sample_weight": sample_weight, "offset": offset})
     (size, width), dtype, classes = features.shape, features.dtype, None
     if name == "logistic":
@@ -278,7 +335,7 @@ def glm(
     elif name == "multinomial":
         targets, classes = checked_classes(y, size)
     else:
-        exact, targets = checked_targets(y, kind, size, dtype)
+        exact_targets, targets = checked_targets(y, family_spec, size, dtype)
     outputs = (len(classes or ()),) if name == "multinomial" else targets.shape[1:]
     strength = weights_of("l2", l2)
     if strength.shape not in ((), (width,), (width, *outputs)):
@@ -286,17 +343,21 @@ def glm(
             f"`l2` must be one number, or one for each of the {width} columns of `X`; got shape "
             f"{strength.shape}. To fit at many strengths, use jax.vmap or hx.sweep."
         )
-    weights, heaviest = checked_weights(sample_weight, size, dtype)
-    is_known = sample_weight is not None and not is_traced(sample_weight)
-    counted = np.flatnonzero(real_array("sample_weight", sample_weight)) if is_known else None
+    weights, max_weight = checked_weights(sample_weight, size, dtype)
+    has_known_weights = sample_weight is not None and not is_traced(sample_weight)
+    weighted_rows = (
+        np.flatnonzero(real_array("sample_weight", sample_weight)) if has_known_weights else None
+    )
     level = levelled = None
-    if intercept and kind.is_of_residual and not is_traced(exact):
-        middle = level_of(exact, dtype, counted)
-        level, levelled = owned(np.asarray(middle)), owned(exact - middle, targets.dtype)
+    if intercept and family_spec.is_residual_loss and not is_traced(exact_targets):
+        median = typical_target(exact_targets, dtype, weighted_rows)
+        level, levelled = owned(np.asarray(median)), owned(exact_targets - median, targets.dtype)
     smoothness = None
-    if kind.curvature is not None:
-        smoothness = kind.curvature * heaviest * (largest_square + intercept) + strength.max()
-    of_row = as_pytree("family", family) if callable(family) else Pure(kind.loss)
+    if family_spec.curvature is not None:
+        smoothness = (
+            family_spec.curvature * max_weight * (max_squared_norm + intercept) + strength.max()
+        )
+    of_row = as_pytree("family", family) if callable(family) else Pure(family_spec.loss)
     return Glm(
         loss=GlmLoss(of_row, owned(strength, dtype)),
         data=(
@@ -310,7 +371,7 @@ def glm(
         _outputs=outputs,
         _classes=classes,
         _columns=columns,
-        _survey=survey(matrix, dtype, bool(intercept), counted),
+        _survey=measure_columns(matrix, dtype, bool(intercept), weighted_rows),
         _level=level,
         _levelled=levelled,
     )

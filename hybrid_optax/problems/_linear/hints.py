@@ -7,8 +7,11 @@ from hybrid_optax.problems._linear.derivatives import LinearDerivatives
 from hybrid_optax.problems._linear.model import LinearModel
 from hybrid_optax.problems._linear.sparse import SparseRows
 
-_NUMBERS_PER_PREDICTION, _NUMBERS_PER_ENTRY = 8, 16  # A scatter is that much slower than a product.
-_FEW_COLUMNS = 2**12  # A pass over fewer takes less time than starting a step does.
+# The cost of one prediction and of one sparse entry, in the units of `numbers_per_gradient`. An
+# entry costs this much because a scatter is slower than a dense product.
+_NUMBERS_PER_PREDICTION, _NUMBERS_PER_ENTRY = 8, 16
+# A pass over fewer columns than this takes less time than the fixed overhead of a step.
+_FEW_COLUMNS = 2**12
 
 
 def linear_hints(model: LinearModel, has_ridge: bool) -> Hints:

@@ -1,4 +1,4 @@
-"""A loss of the margin y·aᵀx plus a regularizer."""
+"""Linear classifiers whose objective is a loss of the margin y·aᵀx plus a regularizer."""
 
 import dataclasses
 import functools
@@ -41,15 +41,24 @@ from hybrid_optax.problems._linear.wide import BlockSizes, Segments
 
 
 def _with_slopes(of_margin: Callable[[jax.Array], jax.Array]) -> Callable[..., ValueAndGrad]:
+    """Returns a function for the losses and their derivatives at an array of margins."""
+
     def losses_and_slopes(margins: jax.Array) -> ValueAndGrad:
-        losses, pull_back = jax.vjp(of_margin, margins)  # Forward mode refuses a `custom_vjp`.
-        return losses, pull_back(jnp.ones_like(losses))[0]
+        losses, vjp = jax.vjp(of_margin, margins)  # Forward mode would fail on a `custom_vjp`.
+        return losses, vjp(jnp.ones_like(losses))[0]
 
     return losses_and_slopes
 
 
 @pytree
 class _MarginLoss(LinearLoss):
+    """A loss of the margin plus a regularizer.
+
+    Attributes:
+        of_margin: The function that maps an array of margins to their losses.
+        regularizer: The regularizer, a function of the params.
+    """
+
     of_margin: Callable[[jax.Array], jax.Array]
     regularizer: Callable[[jax.Array], Scalar]
 
@@ -82,6 +91,8 @@ class _MarginLoss(LinearLoss):
 
 @pytree
 class _RidgeMarginLoss(_MarginLoss, RidgeLoss):
+    """A `_MarginLoss` whose regularizer is a ridge, which allows the fast path for wide rows."""
+
     def for_any_width(self, coef: jax.Array) -> _MarginLoss:
         strength = self.regularizer_terms(jnp.ones_like(coef))[1][0]
         return _MarginLoss(self.of_margin, Pure(ridge, (strength,)))
@@ -89,7 +100,13 @@ class _RidgeMarginLoss(_MarginLoss, RidgeLoss):
 
 @pytree
 class LinearProblem(LinearModel):
-    """A finite sum whose params are one weight a column. There is no intercept."""
+    """A linear classifier with one weight per column and no intercept, as `linear` returns it.
+
+    Attributes:
+        loss: The loss of the margin, with the regularizer.
+        _has_ridge: Whether the regularizer is known to be a ridge. This is determined when the
+            problem is captured, and only for sparse rows.
+    """
 
     _: dataclasses.KW_ONLY
     loss: _MarginLoss
@@ -97,7 +114,7 @@ class LinearProblem(LinearModel):
 
     @property
     def hints(self) -> Hints:
-        """Whether the regularizer is a ridge is found out when the problem is captured."""
+        """The properties of the objective. A ridge is detected only once it is captured."""
         return linear_hints(self, self._has_ridge)
 
     @property
@@ -105,9 +122,22 @@ class LinearProblem(LinearModel):
         return ()
 
     def accuracy(self, params: jax.Array) -> jax.Array:
-        """The share of rows classified correctly; a score of exactly 0 predicts −1.
+        """Returns the fraction of rows that are classified correctly.
 
-        For a test accuracy, build the same problem on the test data.
+        A score aᵀx of exactly 0 predicts −1. For a test accuracy, build the same problem on the
+        test data.
+
+        Args:
+            params: The vector x, with one weight per column.
+
+        Returns:
+            A scalar between 0 and 1, or NaN if any score is NaN.
+
+        Examples:
+            >>> import numpy as np, hybrid_optax as hx
+            >>> problem = hx.problems.two_layer(np.eye(2), [1, -1])
+            >>> float(problem.accuracy(np.array([1.0, -1.0])))
+            1.0
         """
         self.check_params(params)
         with full_precision():
@@ -119,12 +149,14 @@ class LinearProblem(LinearModel):
         margins = [(jax.ShapeDtypeStruct((length,), dtype),) for length, _ in shapes]
         of_margin = capture_unless_pure(self.loss.of_margin, margins, _with_slopes)
         regularizer = capture_unless_pure(self.loss.regularizer, [(params,)], jax.value_and_grad)
-        # Only the fast paths for sparse rows ask.
+        # Only the fast paths for sparse rows need to know whether the regularizer is a ridge.
         is_ridge = isinstance(self.data[0], SparseRows) and _is_ridge(regularizer, params)
-        kind = (
+        loss_type = (
             _RidgeMarginLoss if is_ridge and may_be_narrowed(self.data[0], params) else _MarginLoss
         )
-        return dataclasses.replace(self, loss=kind(of_margin, regularizer), _has_ridge=is_ridge)
+        return dataclasses.replace(
+            self, loss=loss_type(of_margin, regularizer), _has_ridge=is_ridge
+        )
 
     def segments(self, sizes: BlockSizes) -> Segments | None:
         return Segments.of(self, sizes)
@@ -138,12 +170,12 @@ class LinearProblem(LinearModel):
             )
 
 
-@jax.jit  # As a metric it is captured at every run, and this way traced only once.
+@jax.jit  # As a metric it is captured at every run, and `jit` caches the trace.
 def _accuracy(data: tuple[Features, jax.Array], params: jax.Array) -> jax.Array:
-    def count(total: jax.Array, rows: Features, labels: jax.Array, real: jax.Array) -> jax.Array:
+    def count(total: jax.Array, rows: Features, labels: jax.Array, is_new: jax.Array) -> jax.Array:
         scores = rows @ params
         hits = jnp.where(jnp.isnan(scores), jnp.nan, (scores > 0) == (labels > 0))
-        return total + jnp.sum(hits * real, dtype=total.dtype)
+        return total + jnp.sum(hits * is_new, dtype=total.dtype)
 
     size, chunks = len(data[1]), functools.partial(span, data)
     return fold(count, jnp.zeros([]), chunks, size, chunk_length(data[0], size)) / size
@@ -158,6 +190,7 @@ def ridge(strength: Scalar, params: jax.Array) -> jax.Array:
 
 
 def _is_ridge(regularizer: Callable[[jax.Array], Scalar], params: optax.Params) -> bool:
+    """Returns whether the regularizer's gradient is one number, perhaps 0, times the params."""
     if isinstance(regularizer, Pure) and regularizer.function is _no_regularizer:
         return True
     if not isinstance(regularizer, Captured):
@@ -174,18 +207,23 @@ def linear(
     curvature: ArrayLike | None = None,
     regularizer_smoothness: ArrayLike | None = None,
 ) -> LinearProblem:
-    """The mean of `loss(y·aᵀx)` over the rows a of X, plus `regularizer(x)`.
+    """Returns the problem of fitting a linear classifier with your own loss of the margin.
 
-    Sparse X stays sparse. Given both bounds below, L = curvature·max‖a‖² +
-    regularizer_smoothness; otherwise named methods estimate L.
+    The objective is the mean of `loss(y·aᵀx)` over the rows a of X, plus `regularizer(x)`. A sparse
+    X stays sparse. Given both bounds below, the smoothness is L = curvature·max‖a‖² +
+    regularizer_smoothness. Otherwise the named methods estimate L.
 
     Args:
-        X: The n × p features: a NumPy or JAX array, or a SciPy or JAX sparse matrix.
+        X: The n × p features: a NumPy or JAX array, a data frame, or a SciPy or JAX sparse matrix.
         y: The n labels, each +1 or −1.
-        loss: Maps an array of margins to their losses, element by element.
+        loss: A function that maps an array of margins to their losses, element by element.
         regularizer: A smooth function of the params. For ℓ₁, see `hx.prox`.
         curvature: A bound on the absolute second derivative of `loss`.
-        regularizer_smoothness: The Lipschitz constant of the regularizer's gradient.
+        regularizer_smoothness: The Lipschitz constant of the regularizer's gradient. It is 0 if
+            there is no regularizer.
+
+    Returns:
+        A `Problem` on a vector of p params, which also has `accuracy` and `num_features`.
 
     Examples:
         >>> import jax.numpy as jnp, numpy as np, hybrid_optax as hx
@@ -194,14 +232,14 @@ def linear(
         >>> hx.problems.linear(3 * np.eye(2), [1, -1], squared_hinge, curvature=2).smoothness
         18.0
     """
-    features, largest_square = checked_features(*as_matrix(X))
+    features, max_squared_norm = checked_features(*as_matrix(X))
     warn_of_reordered_rows({"X": X, "y": y})
     size = features.shape[0]
     if regularizer is None:
         regularizer, regularizer_smoothness = Pure(_no_regularizer), 0.0
     smoothness = None
     if curvature is not None and regularizer_smoothness is not None:
-        smoothness = non_negative("curvature", curvature) * largest_square + non_negative(
+        smoothness = non_negative("curvature", curvature) * max_squared_norm + non_negative(
             "regularizer_smoothness", regularizer_smoothness
         )
         if not is_traced(smoothness) and smoothness == 0:

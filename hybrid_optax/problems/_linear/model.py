@@ -1,6 +1,7 @@
-"""A finite sum that sees a row only through its product with the params.
+"""A finite sum whose loss depends on each row only through its product with the params.
 
-A row's gradient is then the row times a slope, so sums and differences are formed on the slopes.
+A row's gradient is then the row times its slope, ∂loss/∂prediction. Sums and differences of
+gradients are therefore formed on the slopes.
 """
 
 import abc
@@ -19,49 +20,54 @@ from hybrid_optax.problems._chunks import Chunks
 from hybrid_optax.problems._finite_sum import FiniteSum
 from hybrid_optax.problems._linear.features import Features
 from hybrid_optax.problems._linear.sparse import SparseRows
-from hybrid_optax.problems._sampling import span_of, take
+from hybrid_optax.problems._sampling import slice_rows, take
 
 _SPARSE_CHUNK_SIZE = 2**13
 
 Rows: TypeAlias = tuple[Features, Arrays]
-"""Features, and all else that belongs to each row."""
+"""The features, and the other data of each row, such as labels and weights."""
 
 
 class LinearLoss(abc.ABC):
+    """The loss of a linear model, split into the terms of the rows and a regularizer."""
+
     @abc.abstractmethod
     def __call__(self, params: optax.Params, batch: Rows) -> jax.Array:
-        """The mean loss of a batch, with the regularizer."""
+        """Returns the mean loss of a batch plus the regularizer."""
 
     @abc.abstractmethod
     def terms(
         self, params: optax.Params, rows: Features, targets: Arrays, /
     ) -> tuple[jax.Array, jax.Array]:
-        """Each row's loss and slopes."""
+        """Returns each row's loss and its slopes, ∂loss/∂prediction."""
 
     @abc.abstractmethod
     def curvatures(self, params: optax.Params, rows: Features, targets: Arrays, /) -> jax.Array:
-        """Each row's second derivative in its prediction, for a model with one output."""
+        """Returns each row's ∂²loss/∂prediction², for a model with one output."""
 
-    def standard(self, rows: Features, params: optax.Params) -> Features:
-        """The rows as the coefficients see them."""
+    def standardize_rows(self, rows: Features, params: optax.Params) -> Features:
+        """Returns the rows that multiply the coefficients, after any centring and scaling."""
         return rows
 
     @abc.abstractmethod
-    def regularizer_terms(self, params: optax.Params) -> ValueAndGrad: ...
+    def regularizer_terms(self, params: optax.Params) -> ValueAndGrad:
+        """Returns the regularizer's value and gradient."""
 
     @abc.abstractmethod
     def add_rows(self, total: optax.Updates, rows: Features, slopes: jax.Array) -> optax.Updates:
-        """`total` plus the gradients of rows with these slopes."""
+        """Returns `total` plus the sum of the gradients that the rows have with these slopes."""
 
 
 @pytree
 class LinearModel(FiniteSum):
+    """A finite sum with a `LinearLoss`, whose data are the features and the targets."""
+
     _: dataclasses.KW_ONLY
     loss: LinearLoss
 
     @property
     def num_features(self) -> int:
-        """p, the number of columns."""
+        """The number of columns of X."""
         return self.data[0].shape[1]
 
     def fetch(self, drawn: Batch) -> Batch:
@@ -76,7 +82,7 @@ class LinearModel(FiniteSum):
         return jnp.mean(losses) + penalty, gradient
 
     def grad_diff(self, params: optax.Params, earlier: optax.Params, batch: Batch) -> optax.Updates:
-        """Subtracts the slopes, so the rows are summed once, not twice."""
+        """Returns the difference of two gradients, subtracting slopes to sum the rows only once."""
         now, before = (self.loss.terms(point, *batch.samples)[1] for point in (params, earlier))
         change = optax.tree.sub(*(self.loss.regularizer_terms(x)[1] for x in (params, earlier)))
         return self.loss.add_rows(change, batch.samples[0], (now - before) / len(now))
@@ -84,21 +90,27 @@ class LinearModel(FiniteSum):
     def snapshot(
         self, params: optax.Params, key: jax.Array, count: int, replace: bool
     ) -> ValueAndGrad:
-        """Adds into one vector, so a chunk of sparse rows costs nothing per column."""
+        """Returns the mean loss and gradient over `count` rows.
+
+        All chunks add into one gradient, so the cost of a sparse chunk does not depend on the
+        number of columns.
+        """
         params = jax.tree.map(jnp.asarray, params)
 
         def add_chunk(
-            total: ValueAndGrad, rows: Features, targets: Arrays, real: jax.Array
+            total: ValueAndGrad, rows: Features, targets: Arrays, is_new: jax.Array
         ) -> ValueAndGrad:
             losses, slopes = self.loss.terms(params, rows, targets)
-            loss = add_compensated(total[0], jnp.sum(losses * real, dtype=total[0].dtype))
-            return loss, self.loss.add_rows(total[1], rows, by_row(real, slopes) * slopes)
+            loss = add_compensated(total[0], jnp.sum(losses * is_new, dtype=total[0].dtype))
+            return loss, self.loss.add_rows(total[1], rows, by_row(is_new, slopes) * slopes)
 
         zero = jnp.zeros(2, real_dtype(params)), optax.tree.zeros_like(widen(params))
         chunks = self.chunks(key, count, replace)
         loss, gradient = fold(add_chunk, zero, chunks, count, chunk_length(self.data[0], count))
-        penalty, own = self.loss.regularizer_terms(params)
-        gradient = jax.tree.map(lambda summed, own: summed / count + own, gradient, own)
+        penalty, penalty_gradient = self.loss.regularizer_terms(params)
+        gradient = jax.tree.map(
+            lambda summed, term: summed / count + term, gradient, penalty_gradient
+        )
         return loss.sum() / count + penalty, gradient
 
     def _span(self, first: jax.Array, count: int) -> Arrays:
@@ -108,38 +120,47 @@ class LinearModel(FiniteSum):
 
 
 def add_weighted(total: jax.Array, rows: Features, weights: jax.Array) -> jax.Array:
-    """total + Σ_i rows_i·weights_i."""
+    """Returns total + Σ_i rows_i·weights_i."""
     if isinstance(rows, SparseRows):
         return rows.add_weighted(total, weights)
     return (total + (weights.T @ rows).T).astype(total.dtype)
 
 
 def chunk_length(features: Features, count: int) -> int:
-    """Of equal chunks. Sparse ones copy no rows, and long ones keep the params in the cache."""
-    most = _SPARSE_CHUNK_SIZE if isinstance(features, SparseRows) else CHUNK_SIZE
-    return -(-count // -(-count // most))
+    """Returns the length of the equal chunks into which `count` rows are split.
+
+    Sparse chunks are longer: they copy no rows, and a long chunk keeps the params in the cache.
+    """
+    max_length = _SPARSE_CHUNK_SIZE if isinstance(features, SparseRows) else CHUNK_SIZE
+    return -(-count // -(-count // max_length))
 
 
 def gather(data: Rows, indices: jax.Array) -> Rows:
+    """Returns the features and targets of the rows at `indices`."""
     features, targets = data
     rows = features[indices] if isinstance(features, SparseRows) else take(features, indices)
     return rows, jax.tree.map(lambda leaf: take(leaf, indices), targets)
 
 
 def span(data: Rows, first: jax.Array, count: int) -> Rows:
+    """Returns the features and targets of `count` consecutive rows, starting at `first`."""
     features, targets = data
     if isinstance(features, SparseRows):
-        return features.span(first, count), span_of(targets, first, count)
-    return span_of(data, first, count)
+        return features.span(first, count), slice_rows(targets, first, count)
+    return slice_rows(data, first, count)
 
 
-def fold(add_chunk: Callable[..., T], total: T, chunks: Chunks, count: int, width: int) -> T:
-    """Folds over equal chunks of rows. The last repeats some, which are marked as not real."""
+def fold(add_chunk: Callable[..., T], total: T, chunks: Chunks, count: int, length: int) -> T:
+    """Applies `total = add_chunk(total, rows, targets, is_new)` to chunks of `length` rows.
 
-    @jax.checkpoint  # Reverse mode keeps no chunk.
+    The last chunk overlaps the one before it, so that all have the same length. The mask `is_new`
+    is False for the rows that it repeats.
+    """
+
+    @jax.checkpoint  # Reverse mode recomputes each chunk instead of storing it.
     def step(chunk: jax.Array, total: T) -> T:
-        first = jnp.minimum(chunk * width, count - width).astype(jnp.int32)
-        real = first + jnp.arange(width, dtype=jnp.int32) >= chunk * width
-        return add_chunk(total, *chunks(first, width), real)
+        first = jnp.minimum(chunk * length, count - length).astype(jnp.int32)
+        is_new = first + jnp.arange(length, dtype=jnp.int32) >= chunk * length
+        return add_chunk(total, *chunks(first, length), is_new)
 
-    return jax.lax.fori_loop(0, -(-count // width), step, total)
+    return jax.lax.fori_loop(0, -(-count // length), step, total)

@@ -1,4 +1,4 @@
-"""A few sparse rows of a linear model, as a problem on the columns that they touch."""
+"""Restricts a few sparse rows of a linear model to the columns that they touch."""
 
 import dataclasses
 
@@ -11,38 +11,44 @@ from hybrid_optax.problems._linear.model import LinearLoss, LinearModel, gather
 from hybrid_optax.problems._linear.sparse import SparseRows
 from hybrid_optax.problems._sampling import take
 
-_NARROWEST = 2**14
+_MIN_WIDTH_TO_NARROW = 2**14
 
 
 class RidgeLoss(LinearLoss):
-    """The gradient of its regularizer is one number, perhaps 0, times the coefficients."""
+    """A loss whose regularizer has the gradient λ·coef, for one number λ that may be 0."""
 
     def for_any_width(self, coef: jax.Array) -> LinearLoss:
-        """The same loss, for other numbers of columns than `coef` has."""
+        """Returns the same loss in a form that takes any number of columns, not only `coef`'s."""
         return self
 
 
 def may_be_narrowed(features: Features, params: optax.Params) -> bool:
-    """Half precision is left out, since it could not hold what many steps do to a column."""
+    """Returns whether the rows are sparse and wide enough to step on the touched columns alone.
+
+    Half precision is excluded, since it cannot represent the combined effect of many steps on a
+    column.
+    """
     precise = all(leaf.dtype in (jnp.float32, jnp.float64) for leaf in jax.tree.leaves(params))
-    return precise and isinstance(features, SparseRows) and features.width >= _NARROWEST
+    return precise and isinstance(features, SparseRows) and features.width >= _MIN_WIDTH_TO_NARROW
 
 
 def narrowed(
-    problem: LinearModel, indices: jax.Array, num_tiles: int, slots: jax.Array, spare: int
+    problem: LinearModel, indices: jax.Array, num_tiles: int, slots: jax.Array, num_spare: int
 ) -> tuple[LinearModel, jax.Array, jax.Array]:
-    """The rows `indices`, as far as they fit `num_tiles`, with their columns renumbered.
+    """Returns the problem on the rows `indices` and on only the columns that they touch.
 
     Args:
         problem: A linear model on sparse rows.
-        indices: The rows, which become rows 0, 1 and so on.
-        num_tiles: Each entry of these tiles gets a column, and of equal ones only one is used.
-        slots: Scratch space, with an integer a column of `problem`.
-        spare: How many columns to add at the end, which no row touches.
+        indices: The rows to keep, which become rows 0, 1 and so on.
+        num_tiles: The number of tiles to keep. Rows that do not fit must not be read. Each entry of
+            these tiles gets a new column, but entries of the same old column all use just one of
+            theirs.
+        slots: Scratch space, with one integer per column of `problem`.
+        num_spare: The number of columns to add at the end, which no row touches.
 
     Returns:
-        The narrow problem, the old number of each column but the spare ones, and `slots`, which
-        now maps those to the new numbers in use.
+        The narrow problem, the old index of each new column except the spare ones, and `slots`,
+        which maps those old indices to the new ones in use.
     """
     rows, targets = gather(problem.data, indices)
     assert isinstance(rows, SparseRows)
@@ -54,5 +60,5 @@ def narrowed(
         wrap_negative_indices=False,
     )
     renumbered = rows.columns.at[:num_tiles].set(take(slots, columns).reshape(num_tiles, -1))
-    rows = dataclasses.replace(rows, columns=renumbered, width=len(columns) + spare)
+    rows = dataclasses.replace(rows, columns=renumbered, width=len(columns) + num_spare)
     return dataclasses.replace(problem, data=(rows, targets), size=len(indices)), columns, slots

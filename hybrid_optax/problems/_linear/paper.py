@@ -1,4 +1,4 @@
-"""The paper's three objectives."""
+"""The three nonconvex classification objectives from the paper on hybrid SGD."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -14,8 +14,8 @@ from hybrid_optax.problems._linear.families import softplus_of_minus
 from hybrid_optax.problems._linear.margins import LinearProblem, linear, ridge
 
 
-# The hand-written slope costs one division, and stays finite where the automatic one would divide
-# infinity by infinity.
+# The hand-written derivative costs one division, and stays finite where the automatic one would
+# divide infinity by infinity.
 @jax.custom_jvp
 def _saturating_square(x: jax.Array) -> jax.Array:
     square = jnp.minimum(x * x, 1e30)
@@ -33,7 +33,7 @@ def _nonconvex_regularizer(lam: Scalar, params: jax.Array) -> jax.Array:
     return lam * jnp.sum(_saturating_square(params))
 
 
-_ridge = ridge  # Pickled problems know it by this name.
+_ridge = ridge  # Pickles written by earlier releases use this name.
 
 
 def _two_layer(margin: jax.Array) -> jax.Array:
@@ -41,19 +41,25 @@ def _two_layer(margin: jax.Array) -> jax.Array:
 
 
 def _logistic_difference(margin: jax.Array) -> jax.Array:
-    # The two logarithms as one, since at large margins their difference cancels.
+    # The two logarithms are combined, since subtracting them loses precision at large margins.
     return jnp.log1p((math.e - 1) * jax.nn.sigmoid(-margin - 1))
 
 
 def nonconvex_logistic(
     X: Matrix, y: ArrayLike | Sequence[float], lam: ArrayLike = 0.1
 ) -> LinearProblem:
-    """log(1 + exp(−y·aᵀx)) + λ·Σ_j x_j²/(1 + x_j²), with L = max‖a‖²/4 + 2λ.
+    """Returns the problem of logistic regression with a nonconvex regularizer.
+
+    The objective is the mean of log(1 + exp(−y·aᵀx)) over the rows a of X, plus λ·Σ_j x_j²/(1 +
+    x_j²). Its smoothness is L = max‖a‖²/4 + 2λ.
 
     Args:
-        X: The n × p features: a NumPy or JAX array, or a SciPy or JAX sparse matrix.
+        X: The n × p features: a NumPy or JAX array, a data frame, or a SciPy or JAX sparse matrix.
         y: The n labels, each +1 or −1.
-        lam: λ.
+        lam: The strength λ of the regularizer.
+
+    Returns:
+        A `Problem` on a vector of p params, which also has `accuracy` and `num_features`.
 
     Examples:
         >>> import numpy as np, hybrid_optax as hx
@@ -69,9 +75,23 @@ def nonconvex_logistic(
 
 
 def two_layer(X: Matrix, y: ArrayLike | Sequence[float], lam: ArrayLike = 0.01) -> LinearProblem:
-    """(1 − sigmoid(y·aᵀx))² + λ/2·‖x‖², with L = 0.15406·max‖a‖² + λ.
+    """Returns the problem of binary classification with the squared error of a sigmoid.
 
-    The arguments are those of `nonconvex_logistic`.
+    The objective is the mean of (1 − sigmoid(y·aᵀx))² over the rows a of X, plus λ/2·‖x‖². Its
+    smoothness is L = 0.15406·max‖a‖² + λ.
+
+    Args:
+        X: The n × p features: a NumPy or JAX array, a data frame, or a SciPy or JAX sparse matrix.
+        y: The n labels, each +1 or −1.
+        lam: The strength λ of the ridge.
+
+    Returns:
+        A `Problem` on a vector of p params, which also has `accuracy` and `num_features`.
+
+    Examples:
+        >>> import numpy as np, hybrid_optax as hx
+        >>> round(hx.problems.two_layer(np.eye(2), [1, -1], lam=0.01).smoothness, 5)
+        0.16406
     """
     return _with_ridge(X, y, _two_layer, 0.15406, lam)
 
@@ -79,9 +99,23 @@ def two_layer(X: Matrix, y: ArrayLike | Sequence[float], lam: ArrayLike = 0.01) 
 def logistic_difference(
     X: Matrix, y: ArrayLike | Sequence[float], lam: ArrayLike = 0.01
 ) -> LinearProblem:
-    """log(1 + exp(−y·aᵀx)) − log(1 + exp(−y·aᵀx − 1)) + λ/2·‖x‖², with L = 0.092372·max‖a‖² + λ.
+    """Returns the problem of binary classification with a difference of two logistic losses.
 
-    The arguments are those of `nonconvex_logistic`.
+    The objective is the mean of log(1 + exp(−y·aᵀx)) − log(1 + exp(−y·aᵀx − 1)) over the rows a of
+    X, plus λ/2·‖x‖². Its smoothness is L = 0.092372·max‖a‖² + λ.
+
+    Args:
+        X: The n × p features: a NumPy or JAX array, a data frame, or a SciPy or JAX sparse matrix.
+        y: The n labels, each +1 or −1.
+        lam: The strength λ of the ridge.
+
+    Returns:
+        A `Problem` on a vector of p params, which also has `accuracy` and `num_features`.
+
+    Examples:
+        >>> import numpy as np, hybrid_optax as hx
+        >>> round(hx.problems.logistic_difference(np.eye(2), [1, -1], lam=0.01).smoothness, 6)
+        0.102372
     """
     return _with_ridge(X, y, _logistic_difference, 0.092372, lam)
 

@@ -1,7 +1,8 @@
-"""Sparse rows under static shapes.
+"""A sparse matrix whose operations have static shapes, as `jit` requires.
 
-Each row is cut into short tiles of one width, so uneven rows waste less than a tile each.
-A product reads a fixed number of tiles at a pass, and makes as many passes as its rows need.
+Each row's non-zeros are cut into short tiles of one width, so a row wastes less than one tile on
+padding. A product reads a fixed number of tiles per pass, and makes as many passes as its rows
+need.
 """
 
 import dataclasses
@@ -18,21 +19,25 @@ from jax.typing import DTypeLike
 from hybrid_optax._base.arrays import aligned_zeros
 from hybrid_optax._base.trees import pytree, static
 from hybrid_optax.problems._linear.units import common_unit
-from hybrid_optax.problems._sampling import span_of, take
+from hybrid_optax.problems._sampling import slice_rows, take
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _TILE_WIDTHS = 16, 8, 4, 2, 1
-_ENTRIES_AS_DEAR_AS_A_TILE = 4
-_MOST_TILES_PER_PASS, _TILES_IN_CACHE = 2**14, 2**9
-_MOST_TILES_OF_ONE_ROW = 32
-_ROWS_PER_COPY = 2**12
+_TILE_OVERHEAD = 4  # The fixed cost of a tile equals that of this many entries.
+_MAX_TILES_PER_PASS, _TILES_IN_CACHE = 2**14, 2**9
+# A pass over a single row reads at most this many tiles. As many zero tiles pad the matrix, so that
+# the slice stays in bounds.
+_MAX_TILES_OF_ONE_ROW = 32
+_ROWS_PER_COPY = 2**12  # Bounds the temporary memory of `from_csr`.
 
 _Pair: TypeAlias = tuple[jax.Array, jax.Array]
 
 
 class _Tiles(NamedTuple):
+    """The tiles of one pass: the row of each, and the columns and values of its entries."""
+
     rows: jax.Array
     columns: jax.Array
     values: jax.Array
@@ -40,10 +45,20 @@ class _Tiles(NamedTuple):
 
 @pytree
 class SparseRows:
-    """Some rows of a sparse matrix. Choosing rows copies no values.
+    """A selection of rows of a sparse matrix. Selecting rows copies no values.
 
-    Row i owns `counts[i]` tiles from `starts[i]` on. The last tiles belong to no row and are zero.
-    `owners` has the row of each tile, as the whole matrix numbers them.
+    Attributes:
+        values: The entries of the whole matrix, one tile per row of this array. The last tiles are
+            zero and belong to no row.
+        columns: The column of each entry of `values`.
+        starts: The first tile of each selected row.
+        counts: The number of tiles of each selected row.
+        owners: The row that each tile belongs to, numbered as in the whole matrix.
+        width: The number of columns.
+        mean_count: The mean number of tiles per row in the whole matrix.
+        count_spread: The standard deviation of the number of tiles per row.
+        largest_count: The largest number of tiles in a row.
+        common_unit: The largest mean square of a column, or None if the columns differ in scale.
     """
 
     values: jax.Array
@@ -63,14 +78,14 @@ class SparseRows:
         tile = _cheapest_tile(lengths)
         counts = -(-lengths // tile)
         starts = np.cumsum(counts, dtype=np.int64) - counts
-        num_tiles = int(counts.sum()) + _MOST_TILES_OF_ONE_ROW
+        num_tiles = int(counts.sum()) + _MAX_TILES_OF_ONE_ROW
         if max(num_tiles * tile, matrix.shape[1]) >= 2**31:
             raise ValueError(
                 f"`X` has {matrix.nnz} non-zeros and {matrix.shape[1]} columns, and both must "
                 "stay well below 2**31. Use fewer rows or columns."
             )
         values, columns = (aligned_zeros((num_tiles * tile,), kind) for kind in (dtype, np.int32))
-        # Padding that all fell in one column would make a scatter wait on itself.
+        # The padding is spread over several columns, since scatters to one column run serially.
         columns.reshape(num_tiles, tile)[:] = np.arange(tile) % matrix.shape[1]
         for first in range(0, len(lengths), _ROWS_PER_COPY):
             rows = slice(first, first + _ROWS_PER_COPY)
@@ -85,7 +100,7 @@ class SparseRows:
             jax.device_put(columns.reshape(num_tiles, tile)),
             jnp.asarray(starts, jnp.int32),
             jnp.asarray(counts, jnp.int32),
-            jnp.asarray(np.pad(owners, (0, _MOST_TILES_OF_ONE_ROW))),
+            jnp.asarray(np.pad(owners, (0, _MAX_TILES_OF_ONE_ROW))),
             matrix.shape[1],
             float(counts.mean()),
             float(counts.std()),
@@ -107,44 +122,50 @@ class SparseRows:
         )
 
     def span(self, first: jax.Array, count: int) -> "SparseRows":
-        """Of the whole matrix, `count` rows from `first` on."""
-        starts, counts = span_of((self.starts, self.counts), first, count)
-        own = dataclasses.replace(self, starts=starts, counts=counts)
-        return _Neighbours(**vars(own), first_row=first)
+        """Returns `count` consecutive rows from `first` on. `self` must be the whole matrix."""
+        starts, counts = slice_rows((self.starts, self.counts), first, count)
+        selected = dataclasses.replace(self, starts=starts, counts=counts)
+        return _ConsecutiveRows(**vars(selected), first_row=first)
 
     def packed(self, num_tiles: int) -> "SparseRows":
-        """A copy that holds only these rows' first tiles. Rows beyond those must not be read."""
+        """Returns a copy that stores only the first `num_tiles` tiles of the selected rows.
+
+        Rows that do not fit in those tiles must not be read.
+        """
         ends = jnp.cumsum(self.counts, dtype=jnp.int32)
         tiles = self._tiles(0, num_tiles, ends)
         values, columns = (
-            jnp.concatenate([own, stored[-_MOST_TILES_OF_ONE_ROW:]])
-            for own, stored in ((tiles.values, self.values), (tiles.columns, self.columns))
+            jnp.concatenate([kept, stored[-_MAX_TILES_OF_ONE_ROW:]])
+            for kept, stored in ((tiles.values, self.values), (tiles.columns, self.columns))
         )
         return dataclasses.replace(self, values=values, columns=columns, starts=ends - self.counts)
 
     def squared(self) -> "SparseRows":
-        """Entry by entry."""
+        """Returns the rows with each entry squared."""
         return dataclasses.replace(self, values=self.values**2)
 
     def to_dense(self) -> jax.Array:
         def add(total: jax.Array, tiles: _Tiles) -> jax.Array:
-            places = tiles.rows[:, None] * self.width + tiles.columns
-            return _scatter_add(total, places.ravel(), tiles.values.ravel())
+            flat_indices = tiles.rows[:, None] * self.width + tiles.columns
+            return _scatter_add(total, flat_indices.ravel(), tiles.values.ravel())
 
         return self._fold(add, jnp.zeros(math.prod(self.shape), self.dtype)).reshape(self.shape)
 
     def __matmul__(self, weights: jax.Array) -> jax.Array:
-        """The product with a vector, or with a matrix that has a column an output."""
+        """Returns the product with a vector, or with a matrix that has one column per output."""
         weights = jnp.asarray(weights)
         shape, dtype = (self.shape[0], *weights.shape[1:]), jnp.result_type(self.values, weights)
         return _plus_product(False, self, jnp.zeros(shape, dtype), weights)
 
     def add_weighted(self, total: jax.Array, weights: jax.Array) -> jax.Array:
-        """total + Σ_i row_i·weights_i."""
+        """Returns total + Σ_i row_i·weights_i."""
         return _plus_product(True, self, total, weights)
 
     def plus_product(self, transposed: bool, total: jax.Array, operand: jax.Array) -> jax.Array:
-        """total + A·operand, or with `transposed` total + Aᵀ·operand. Not for reverse mode."""
+        """Returns total + A·operand, or total + Aᵀ·operand if `transposed`.
+
+        It does not support reverse-mode differentiation. `@` and `add_weighted` do.
+        """
 
         def add(total: jax.Array, tiles: _Tiles) -> jax.Array:
             values = tiles.values if operand.ndim == 1 else tiles.values[..., None]
@@ -162,71 +183,79 @@ class SparseRows:
         return self._fold(add, total)
 
     def _fold(self, add: Callable[[jax.Array, _Tiles], jax.Array], total: jax.Array) -> jax.Array:
+        """Applies `total = add(total, tiles)` in passes that cover the selected rows' tiles."""
         num_rows = self.shape[0]
-        most = num_rows * self.largest_count
+        max_tiles = num_rows * self.largest_count
         ends = jnp.cumsum(self.counts, dtype=jnp.int32)
         if num_rows == 1:
-            capacity = max(1, min(most, _MOST_TILES_OF_ONE_ROW))
+            capacity = max(1, min(max_tiles, _MAX_TILES_OF_ONE_ROW))
             tiles = functools.partial(self._tiles_of_one_row, count=capacity)
         else:
             typical = num_rows * self.mean_count + 2 * math.sqrt(num_rows) * self.count_spread
-            capacity = max(1, min(math.ceil(typical), most, _MOST_TILES_PER_PASS))
+            capacity = max(1, min(math.ceil(typical), max_tiles, _MAX_TILES_PER_PASS))
             tiles = functools.partial(self._tiles, count=capacity, ends=ends)
 
         # The first pass stands outside the loop so that products on the same rows share it.
         total = add(total, tiles(0))
-        if most <= capacity:
+        if max_tiles <= capacity:
             return total
         num_passes = (ends[-1] + capacity - 1) // capacity
         return jax.lax.fori_loop(1, num_passes, lambda i, t: add(t, tiles(i * capacity)), total)
 
     def _tiles(self, first: int | jax.Array, count: int, ends: jax.Array) -> _Tiles:
-        """The chosen rows' tiles `first` to `first + count`, and zeros once they run out."""
+        """Returns `count` of the selected rows' tiles from `first` on, padded with zero tiles.
+
+        `ends` is the cumulative sum of `counts`.
+        """
         row_ends = jnp.zeros(count, jnp.int32).at[jnp.maximum(ends[:-1] - first, 0)]
         rows = jnp.cumsum(row_ends.add(1, mode="drop"), dtype=jnp.int32)
-        numbers = first + jnp.arange(count, dtype=jnp.int32)
-        stored = numbers + take(self.starts + self.counts - ends, rows)
-        stored = jnp.where(numbers < ends[-1], stored, len(self.values) - 1)
+        positions = first + jnp.arange(count, dtype=jnp.int32)
+        stored = positions + take(self.starts + self.counts - ends, rows)
+        stored = jnp.where(positions < ends[-1], stored, len(self.values) - 1)
         return _Tiles(rows, take(self.columns, stored), take(self.values, stored))
 
     def _tiles_of_one_row(self, first: int | jax.Array, count: int) -> _Tiles:
-        """A single row's tiles are neighbours, so a slice does for the map from tiles to rows."""
+        """Returns the tiles of a single row, which are consecutive and so are read as a slice."""
         columns, values = (
             jax.lax.dynamic_slice_in_dim(array, self.starts[0] + first, count)
             for array in (self.columns, self.values)
         )
-        own = jnp.arange(count)[:, None] < self.counts[0] - first
-        return _Tiles(jnp.zeros(count, jnp.int32), columns, jnp.where(own, values, 0))
+        is_in_row = jnp.arange(count)[:, None] < self.counts[0] - first
+        return _Tiles(jnp.zeros(count, jnp.int32), columns, jnp.where(is_in_row, values, 0))
 
 
 @pytree
-class _Neighbours(SparseRows):
-    """Rows that follow one another, so that their tiles are read as one slice."""
+class _ConsecutiveRows(SparseRows):
+    """Consecutive rows of a sparse matrix, whose tiles are read as slices.
+
+    Attributes:
+        first_row: The index of the first of these rows in the whole matrix.
+    """
 
     first_row: jax.Array
 
     def _fold(self, add: Callable[[jax.Array, _Tiles], jax.Array], total: jax.Array) -> jax.Array:
-        most = _TILES_IN_CACHE if jax.default_backend() == "cpu" else _MOST_TILES_PER_PASS
-        count, stored = min(most, len(self.values)), (self.owners, self.columns, self.values)
+        max_tiles = _TILES_IN_CACHE if jax.default_backend() == "cpu" else _MAX_TILES_PER_PASS
+        count, stored = min(max_tiles, len(self.values)), (self.owners, self.columns, self.values)
         begin, end = self.starts[0], self.starts[-1] + self.counts[-1]
 
-        def add_pass(number: jax.Array, total: jax.Array) -> jax.Array:
-            first = begin + number * count
+        def add_pass(index: jax.Array, total: jax.Array) -> jax.Array:
+            first = begin + index * count
             start = jnp.minimum(first, len(self.values) - count)
-            owners, columns, values = span_of(stored, start, count)
-            numbers = start + jnp.arange(count, dtype=jnp.int32)
-            own = (first <= numbers) & (numbers < end)
+            owners, columns, values = slice_rows(stored, start, count)
+            positions = start + jnp.arange(count, dtype=jnp.int32)
+            is_in_pass = (first <= positions) & (positions < end)
             rows = jnp.clip(owners - self.first_row, 0, self.shape[0] - 1)
-            return add(total, _Tiles(rows, columns, jnp.where(own[:, None], values, 0)))
+            return add(total, _Tiles(rows, columns, jnp.where(is_in_pass[:, None], values, 0)))
 
         return jax.lax.fori_loop(0, (end - begin + count - 1) // count, add_pass, total)
 
 
 def _cheapest_tile(lengths: np.ndarray) -> int:
-    """Wide tiles hold more padding, and narrow ones are more."""
+    """Returns the tile width that best trades the cost of padding against that of more tiles."""
 
     def cost(width: int) -> int:
-        return int((-(-lengths // width)).sum()) * (width + _ENTRIES_AS_DEAR_AS_A_TILE)
+        return int((-(-lengths // width)).sum()) * (width + _TILE_OVERHEAD)
 
     return min(_TILE_WIDTHS, key=cost)
 
@@ -245,15 +274,16 @@ def _plus_product(
 
 
 @_plus_product.defjvp
-def _with_tangent(
+def _plus_product_jvp(
     transposed: bool,
     primals: tuple[SparseRows, jax.Array, jax.Array],
     tangents: tuple[SparseRows, jax.Array, jax.Array],
 ) -> _Pair:
-    """JAX cannot transpose a loop of unknown length, so the transpose is given by hand.
+    """Returns the product and its tangent, in a form that JAX can transpose.
 
-    Only a linear solve takes one and can also be batched. Its `matvec` serves to differentiate
-    the matrix, which is constant here, so the identity stands in for it.
+    JAX cannot transpose a loop of unknown length, so the transpose is written by hand. Only
+    `custom_linear_solve` both accepts a hand-written transpose and can be batched. It uses its
+    `matvec` to differentiate the matrix, which is constant here, so the identity is passed instead.
     """
     rows = primals[0]
 
@@ -263,7 +293,7 @@ def _with_tangent(
     def backward(_: object, pair: _Pair) -> _Pair:
         return pair[0], rows.plus_product(not transposed, pair[1], pair[0])
 
-    # Its transpose asks that both sides of the pair depend on the tangent.
+    # Transposing the solve requires both members of the pair to depend on the tangent.
     zeros = jnp.full_like(primals[1], 0 * tangents[2].ravel()[0])
     product = jax.lax.custom_linear_solve(
         lambda pair: pair, (zeros, tangents[2]), forward, backward

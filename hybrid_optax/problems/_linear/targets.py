@@ -1,4 +1,4 @@
-"""Checks what `glm` takes beside the features: labels, targets, weights and offsets."""
+"""Checks the inputs of `glm` other than the features: labels, targets, weights and offsets."""
 
 from collections.abc import Hashable
 
@@ -15,14 +15,14 @@ from hybrid_optax.problems._linear.families import Family
 
 Classes = tuple[Hashable, ...]
 
-_SHOWN = 5
+_MAX_CLASSES_SHOWN = 5
 
 
-def _one_a_row(name: str, array: Floats, size: int, most_axes: int = 1) -> Floats:
-    """A single column counts as a vector."""
+def _one_per_row(name: str, array: Floats, size: int, max_ndim: int = 1) -> Floats:
+    """Checks that `array` has one entry per row, and turns a single column into a vector."""
     if array.shape[1:] == (1,):
         array = array[:, 0]
-    if array.shape[:1] != (size,) or array.ndim > most_axes or not array.size:
+    if array.shape[:1] != (size,) or array.ndim > max_ndim or not array.size:
         raise ValueError(
             f"`{name}` must have one entry for each of the {size} rows of `X`; got shape "
             f"{array.shape}. Take the same rows from both."
@@ -33,13 +33,17 @@ def _one_a_row(name: str, array: Floats, size: int, most_axes: int = 1) -> Float
 def checked_targets(
     given: object, family: Family, size: int, dtype: DTypeLike
 ) -> tuple[Floats, jax.Array]:
-    """The targets before rounding, and in `dtype` or their own, whichever is wider."""
+    """Returns a regression's targets, both before rounding and as an array on the device.
+
+    That array has `dtype`, or the dtype of the targets if they are traced or float64 and it is
+    wider.
+    """
     require_eager("y", given)
-    y = _one_a_row("y", real_array("y", given), size, 2)
-    own = given.dtype if is_traced(given) and isinstance(given, jax.Array) else y.dtype
+    y = _one_per_row("y", real_array("y", given), size, 2)
+    target_dtype = given.dtype if is_traced(given) and isinstance(given, jax.Array) else y.dtype
     if not is_traced(given) and np.asarray(given).dtype != np.float64:
-        own = np.dtype(dtype)
-    dtype = jax.dtypes.canonicalize_dtype(jnp.promote_types(own, dtype))
+        target_dtype = np.dtype(dtype)
+    dtype = jax.dtypes.canonicalize_dtype(jnp.promote_types(target_dtype, dtype))
     y = where_valid("y", y, family.accepts(y), family.rule)
     return y, _in_dtype("y", y, dtype)
 
@@ -47,7 +51,7 @@ def checked_targets(
 def checked_offset(given: object, shape: tuple[int, ...], dtype: DTypeLike) -> jax.Array | None:
     if given is None:
         return None
-    offset = _one_a_row("offset", real_array("offset", given), shape[0], len(shape))
+    offset = _one_per_row("offset", real_array("offset", given), shape[0], len(shape))
     if offset.shape != shape[: offset.ndim]:
         raise ValueError(f"`offset` must have shape {shape[:1]} or {shape}; got {offset.shape}.")
     rule = "An offset must be finite. Drop its row, as for an exposure of 0."
@@ -55,11 +59,11 @@ def checked_offset(given: object, shape: tuple[int, ...], dtype: DTypeLike) -> j
 
 
 def checked_weights(given: object, size: int, dtype: DTypeLike) -> tuple[jax.Array | None, Scalar]:
-    """Scaled to a mean of 1, and the largest of them."""
+    """Returns the weights scaled to a mean of 1, or None if there are none, and their maximum."""
     if given is None:
         return None, 1.0
     name = "sample_weight"
-    weights = weights_of(name, _one_a_row(name, real_array(name, given), size))
+    weights = weights_of(name, _one_per_row(name, real_array(name, given), size))
     if not is_traced(weights) and not weights.any():
         raise ValueError("`sample_weight` is 0 for every row. Give some row a weight.")
     weights = weights / weights.mean()
@@ -67,19 +71,22 @@ def checked_weights(given: object, size: int, dtype: DTypeLike) -> tuple[jax.Arr
 
 
 def _in_dtype(name: str, array: Floats, dtype: DTypeLike) -> jax.Array:
+    """Casts `array` to `dtype`, and refuses values that would overflow."""
     rule = f"That is too large for {np.dtype(dtype)}. Rescale it, or use float64."
     return owned(where_valid(name, array, finite(array, float(jnp.finfo(dtype).max)), rule), dtype)
 
 
 def checked_signs(given: object, size: int, dtype: DTypeLike) -> tuple[jax.Array, Classes]:
-    """±1 for two classes, of which the later in order is +1."""
+    """Returns the labels of two classes as ±1, and the sorted classes. The second is +1."""
     if is_traced(given):
-        y = _one_a_row("y", real_array("y", given), size)
+        y = _one_per_row("y", real_array("y", given), size)
         signs = where_valid("y", jnp.where(y == 0, -1, y), (y == 0) | (abs(y) == 1), "")
         return owned(signs, dtype), (0, 1)
     labels, classes = _encoded(given, size)
     if len(classes) > 2:
-        shown = ", ".join(map(str, classes[:_SHOWN])) + ", ..." * (len(classes) > _SHOWN)
+        shown = ", ".join(map(str, classes[:_MAX_CLASSES_SHOWN])) + ", ..." * (
+            len(classes) > _MAX_CLASSES_SHOWN
+        )
         raise ValueError(
             f'`y` has {len(classes)} classes ({shown}), and family="logistic" takes two. Take '
             'family="multinomial", or for a regression family="gaussian".'
@@ -88,6 +95,7 @@ def checked_signs(given: object, size: int, dtype: DTypeLike) -> tuple[jax.Array
 
 
 def checked_classes(given: object, size: int) -> tuple[jax.Array, Classes]:
+    """Returns the class index of each row, and the sorted classes."""
     if is_traced(given):
         raise ValueError(
             "The classes in `y` set the shape of the params, so it cannot be traced. Build the "
@@ -103,10 +111,11 @@ def checked_classes(given: object, size: int) -> tuple[jax.Array, Classes]:
 
 
 def _encoded(given: object, size: int) -> tuple[np.ndarray, Classes]:
+    """Returns each label's index among the sorted classes, and those classes."""
     require_eager("y", given)
     # NumPy would turn a NaN in a list of strings into the class "nan".
     y = np.asanyarray(given, object if isinstance(given, list | tuple) else None)
-    y = np.asanyarray(_one_a_row("y", y, size))
+    y = np.asanyarray(_one_per_row("y", y, size))
     missing = np.array(list(map(is_missing, y))) if y.dtype == object else y != y
     where_valid("y", y, ~np.ma.filled(missing, True), "A label is missing. Drop its row.")
     try:

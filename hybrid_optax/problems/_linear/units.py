@@ -1,4 +1,4 @@
-"""Tells sparse columns that share a unit, as words and one-hot codes do, from raw ones."""
+"""Detects whether sparse columns share one scale, as word counts and one-hot codes do."""
 
 from typing import TYPE_CHECKING
 
@@ -8,14 +8,15 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _ENTRIES_SAMPLED = 2**16
-_MOST_SPREAD, _MOST_STEEPNESS = 10.0, 10.0
+_MAX_GEOMETRIC_STD, _MAX_RATIO_TO_TYPICAL = 10.0, 10.0
 
 
 def common_unit(matrix: "csr_array") -> float | None:
-    """The heaviest column's mean square in a sample of rows, or None if the columns' units differ.
+    """Returns the largest mean square of a column, or None if the columns differ in scale.
 
-    The squares of a column's non-zeros must mostly lie within a factor of ten of the typical ones,
-    and no column may weigh as much as ten would that were full of typical ones.
+    It is estimated from a sample of rows. The columns share a scale if the mean squares of their
+    non-zeros mostly lie within a factor of ten of the typical one, and no column's mean square over
+    all rows reaches ten times that typical value.
     """
     rows = matrix[:: 1 + matrix.nnz // _ENTRIES_SAMPLED]
     with np.errstate(all="ignore"):
@@ -25,6 +26,8 @@ def common_unit(matrix: "csr_array") -> float | None:
             return None
         sums, counts = np.bincount(columns, squares[squares > 0]), np.bincount(columns)
         logs = np.log(sums[columns] / counts[columns])
-        heaviest, typical = sums.max() / rows.shape[0], np.exp(logs.mean())
-        alike = logs.std() < np.log(_MOST_SPREAD) and heaviest < _MOST_STEEPNESS * typical
-    return float(heaviest) if alike else None
+        largest, typical = sums.max() / rows.shape[0], np.exp(logs.mean())
+        share_scale = (
+            logs.std() < np.log(_MAX_GEOMETRIC_STD) and largest < _MAX_RATIO_TO_TYPICAL * typical
+        )
+    return float(largest) if share_scale else None

@@ -1,8 +1,8 @@
-"""Steps on wide sparse rows, at a cost that hardly depends on the number of columns.
+"""Takes steps on wide sparse rows, at a cost that hardly depends on the number of columns.
 
-A *segment* is as many steps as fit a fixed number of tiles. It runs the unchanged optimizer on the
-columns of those tiles and on a few probes, which no row touches and which so show what has happened
-to all other columns.
+A *segment* is a run of as many steps as have rows that fit in a fixed number of tiles. It applies
+the unchanged optimizer to the columns of those tiles and to a few extra columns, the *probes*. No
+row touches the probes, so they measure the linear map that all other columns have gone through.
 """
 
 import dataclasses
@@ -25,25 +25,25 @@ from hybrid_optax.problems._sampling import take
 
 _TILES_PER_SEGMENT = 2**7
 _MOST_SEGMENTS = 2**10
-# With less than these, moving the columns in and out costs about what it saves.
-_COLUMNS_PER_TILE_OF_SEGMENT = 2**7
-_COLUMNS_PER_TILE_OF_STEP = 2**10
-_UNBROKEN_STEPS = 32
+# Below these limits, gathering and scattering the columns costs about as much as it saves.
+_MIN_COLUMNS_PER_TILE_OF_SEGMENT = 2**7
+_MIN_COLUMNS_PER_TILE_OF_STEP = 2**10
+_MIN_CONSECUTIVE_STEPS = 32
 
 Point: TypeAlias = Arrays
-"""All that one step hands to the next, such as the params and the optimizer's state."""
+"""The state that one step passes to the next, such as the params and the optimizer's state."""
 
 Steps: TypeAlias = Callable[[Problem, list[Batch], jax.Array, jax.Array, Point], Point]
-"""`steps(problem, batches, begin, end, point)`, where `batches` start at the step `begin`."""
+"""`steps(problem, batches, begin, end, point)` takes steps. `batches` start at step `begin`."""
 
 
 class BlockSizes(NamedTuple):
-    """The sizes of a run that decide whether segments pay.
+    """The sizes of a run that decide whether segments are faster than plain steps.
 
     Attributes:
-        samples_per_step: Those of both batches.
-        block_length: The steps whose samples are drawn at once.
-        steps_per_record: The steps between two records.
+        samples_per_step: The number of samples in both batches of a step.
+        block_length: The number of steps in a block, whose samples are drawn at once.
+        steps_per_record: The number of steps between two records.
     """
 
     samples_per_step: int
@@ -52,7 +52,14 @@ class BlockSizes(NamedTuple):
 
 
 class _Carry(NamedTuple):
-    """`point` lacks the leaves that have a row a column, which `deferred` holds."""
+    """The state of the loop over segments.
+
+    Attributes:
+        step: The next step, counted from the start of the block.
+        point: The leaves of the `Point`, with None for those that have one row per column.
+        deferred: The leaves that have one row per column.
+        slots: Scratch space for `narrowed`.
+    """
 
     step: jax.Array
     point: list[jax.Array | None]
@@ -61,40 +68,62 @@ class _Carry(NamedTuple):
 
 
 class Segments(NamedTuple):
-    """How a block is cut: the most tiles and steps of a segment, and the most in one go."""
+    """The plan for taking the steps of a block in segments.
+
+    Attributes:
+        problem: The linear model.
+        rows: Its sparse features.
+        loss: Its loss.
+        num_tiles: The maximum number of tiles in a segment.
+        num_steps: The maximum number of steps in a segment.
+        max_segments: The maximum number of segments in one call of `take`.
+    """
 
     problem: LinearModel
     rows: SparseRows
     loss: RidgeLoss
     num_tiles: int
     num_steps: int
-    most: int
+    max_segments: int
 
     @classmethod
     def of(cls, problem: LinearModel, sizes: BlockSizes) -> Self | None:
-        """None unless they are right and pay. It reads no leaf, as a sweep's setup may lack any."""
+        """Returns the plan, or None if segments would be incorrect or no faster than plain steps.
+
+        It must not read an array, since the problem of a sweep may lack its arrays.
+        """
         rows, loss = problem.data[0], problem.loss
         if not (isinstance(rows, SparseRows) and isinstance(loss, RidgeLoss)):
             return None
         num_tiles = max(_TILES_PER_SEGMENT, sizes.samples_per_step * rows.largest_count)
-        per_step = sizes.samples_per_step * max(rows.mean_count, 1)
-        narrowest = max(
-            _COLUMNS_PER_TILE_OF_SEGMENT * num_tiles, _COLUMNS_PER_TILE_OF_STEP * per_step
+        tiles_per_step = sizes.samples_per_step * max(rows.mean_count, 1)
+        min_width = max(
+            _MIN_COLUMNS_PER_TILE_OF_SEGMENT * num_tiles,
+            _MIN_COLUMNS_PER_TILE_OF_STEP * tiles_per_step,
         )
-        unbroken = min(sizes.block_length, sizes.steps_per_record)
-        if rows.width < narrowest or unbroken < _UNBROKEN_STEPS or problem.batch_sharding:
+        consecutive_steps = min(sizes.block_length, sizes.steps_per_record)
+        if (
+            rows.width < min_width
+            or consecutive_steps < _MIN_CONSECUTIVE_STEPS
+            or problem.batch_sharding
+        ):
             return None
-        typical = num_tiles / per_step
-        most = min(math.ceil(1.25 * sizes.block_length / typical), _MOST_SEGMENTS)
-        return cls(problem, rows, loss, num_tiles, math.ceil(1.5 * typical), most)
+        typical_steps = num_tiles / tiles_per_step
+        # The factors 1.25 and 1.5 leave room for rows that are longer or shorter than average.
+        max_segments = min(math.ceil(1.25 * sizes.block_length / typical_steps), _MOST_SEGMENTS)
+        return cls(problem, rows, loss, num_tiles, math.ceil(1.5 * typical_steps), max_segments)
 
     def take(
-        self, steps: Steps, both: list[Batch], begin: jax.Array, end: jax.Array, point: Point
+        self, steps: Steps, drawn: list[Batch], begin: jax.Array, end: jax.Array, point: Point
     ) -> tuple[jax.Array, Point]:
-        """A block's steps from `begin` towards `end`. Returns how far they got, and the point."""
+        """Takes a block's steps from `begin` towards `end`. `drawn` holds the block's row indices.
+
+        Returns the step that was reached, and the point there. It stops before `end` if it has used
+        `max_segments` segments.
+        """
         leaves, structure = jax.tree.flatten(point)
-        entry = self.problem.slopes_shape or ()
-        is_wide = [leaf.shape == (self.rows.width, *entry) for leaf in leaves]
+        entry_shape = self.problem.slopes_shape or ()
+        is_wide = [leaf.shape == (self.rows.width, *entry_shape) for leaf in leaves]
 
         def split(leaves: list[jax.Array]) -> tuple[list[jax.Array], list[jax.Array | None]]:
             pairs = list(zip(leaves, is_wide, strict=True))
@@ -107,22 +136,24 @@ class Segments(NamedTuple):
         wide, rest = split(leaves)
         problem = dataclasses.replace(self.problem, loss=self.loss.for_any_width(wide[0]))
 
-        indices = jnp.concatenate([batch.samples for batch in both], axis=1)
+        indices = jnp.concatenate([batch.samples for batch in drawn], axis=1)
         indices = jnp.pad(indices, ((0, self.num_steps), (0, 0)))
-        places = jnp.arange(self.num_steps * indices.shape[1], dtype=jnp.int32)
-        places = places.reshape(self.num_steps, -1)
-        batches = [Batch(own, None) for own in jnp.split(places, both[0].samples.shape[1:], axis=1)]
+        positions = jnp.arange(self.num_steps * indices.shape[1], dtype=jnp.int32)
+        positions = positions.reshape(self.num_steps, -1)
+        batches = [
+            Batch(part, None) for part in jnp.split(positions, drawn[0].samples.shape[1:], axis=1)
+        ]
 
         def segment(carry: _Carry) -> _Carry:
-            ahead = jax.lax.dynamic_slice_in_dim(indices, carry.step, self.num_steps)
-            needed = jnp.cumsum(take(self.rows.counts, ahead).sum(axis=1))
+            next_rows = jax.lax.dynamic_slice_in_dim(indices, carry.step, self.num_steps)
+            needed = jnp.cumsum(take(self.rows.counts, next_rows).sum(axis=1))
             stop = jnp.minimum(carry.step + jnp.sum(needed <= self.num_tiles, dtype="int32"), end)
             stop = earliest(stop)
             probes = probes_like(wide, carry.step)
             narrow, columns, slots = narrowed(
-                problem, ahead.ravel(), self.num_tiles, carry.slots, probes.shape[1]
+                problem, next_rows.ravel(), self.num_tiles, carry.slots, probes.shape[1]
             )
-            touched = carry.deferred.read(entry, columns)
+            touched = carry.deferred.read(entry_shape, columns)
             start = [jnp.concatenate(pair) for pair in zip(touched, probes, strict=True)]
             moved = steps(narrow, batches, carry.step, stop, join(start, carry.point))
             arrays, rest = split(jax.tree.leaves(moved))
@@ -135,8 +166,13 @@ class Segments(NamedTuple):
             return _Carry(stop, rest, deferred, slots)
 
         done = jax.lax.while_loop(
-            lambda carry: (carry.step < end) & (carry.deferred.segments < self.most),
+            lambda carry: (carry.step < end) & (carry.deferred.segments < self.max_segments),
             segment,
-            _Carry(begin, rest, Deferred.of(wide, self.most), jnp.zeros(self.rows.width, "int32")),
+            _Carry(
+                begin,
+                rest,
+                Deferred.of(wide, self.max_segments),
+                jnp.zeros(self.rows.width, "int32"),
+            ),
         )
-        return done.step, join(done.deferred.read(entry), done.point)
+        return done.step, join(done.deferred.read(entry_shape), done.point)

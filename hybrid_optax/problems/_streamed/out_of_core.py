@@ -30,16 +30,22 @@ from hybrid_optax.problems._layout import Layout
 from hybrid_optax.problems._loss import Loss
 from hybrid_optax.problems._problem import Problem, checked_smoothness
 from hybrid_optax.problems._processes import from_each_process, on_this_process, together
-from hybrid_optax.problems._rows import like_rows, numbers_in_row
+from hybrid_optax.problems._rows import abstract_batch, numbers_per_row
 from hybrid_optax.problems._shares import Shares
-from hybrid_optax.problems._streamed.reading import PIECES, Reader, RowCollector, window_spans
+from hybrid_optax.problems._streamed.reading import (
+    RUNS_PER_WINDOW,
+    Reader,
+    RowCollector,
+    window_spans,
+)
 from hybrid_optax.problems._streamed.sources import Source, Span, source_of
 from hybrid_optax.problems._streamed.streaming import Stream, add_chunk
 from hybrid_optax.problems._streamed.window import Window
 
-# Two windows take half of `memory` and four chunks a quarter. The rest is for copies in passing.
-_WINDOW_SHARE, _CHUNK_SHARE = 4, 16
-_MOST_CHUNK_BYTES = 2**23
+# `memory` is divided by these to give the bytes of a window and of a chunk. Two windows take half
+# of it and four chunks a quarter, which leaves the rest for temporary copies.
+_WINDOW_DIVISOR, _CHUNK_DIVISOR = 4, 16
+_MAX_CHUNK_BYTES = 2**23
 
 NOT_TRACED = (
     "hx.out_of_core reads its source from Python, so it cannot run inside jit, vmap, grad or "
@@ -50,7 +56,16 @@ NOT_TRACED = (
 
 @pytree
 class OutOfCore(Problem):
-    """The lengths are in rows, and this process's own. With a `layout`, so is the source."""
+    """A finite sum whose rows are read from a source, as `out_of_core` returns it.
+
+    Attributes:
+        size: The number of rows in all processes.
+        source: The source of the rows. With a `layout`, it has only this process's rows.
+        window_length: The number of rows that this process holds in memory for steps to draw from.
+        chunk_length: The number of rows that this process reads at once during a full pass.
+        seeks: Whether the source can skip rows, in every process.
+        layout: How a window is divided among the devices with `per_process`, and otherwise None.
+    """
 
     _: dataclasses.KW_ONLY
     size: int = static()
@@ -66,17 +81,17 @@ class OutOfCore(Problem):
 
     @property
     def storage(self) -> Storage:
-        return Storage(numbers_in_row(self.source.row), self.layout and self.layout.mesh, self)
+        return Storage(numbers_per_row(self.source.row), self.layout and self.layout.mesh, self)
 
     def check_params(self, params: optax.Params) -> None:
         require_host(params, self)
 
     def snapshot_size(self, wanted: int) -> int:
-        """One that no window could give is exact."""
+        """Returns the size of a snapshot. One that is larger than a window uses all rows."""
         return self.window().snapshot_size(whole_number("init_batch_size", wanted))
 
     def captured(self, params: optax.Params, requests: Collection[Request]) -> Window:  # type: ignore[override]
-        """With no rows yet, and zeros for what is streamed."""
+        """Returns a captured `Window` with no rows yet, and zeros for the streamed values."""
         require_host()
         window = self.window()
         batch = max((request.size for request in requests if not request.is_snapshot), default=0)
@@ -91,7 +106,7 @@ class OutOfCore(Problem):
     def snapshot(
         self, params: optax.Params, key: jax.Array, count: int, replace: bool
     ) -> ValueAndGrad:
-        # A new function, so that JAX does not keep its code.
+        # Jitting a new function object lets JAX free the compiled code afterwards.
         stream = Stream(
             self.chunk(params, key), self.source.size, jax.jit(functools.partial(add_chunk))
         )
@@ -99,7 +114,7 @@ class OutOfCore(Problem):
             return self.streamed(stream, reader, params, key)
 
     def chunk(self, params: optax.Params, key: jax.Array) -> FiniteSum:
-        """For a `Stream`."""
+        """Returns the problem without data that a `Stream` evaluates each chunk with."""
         length = self.chunk_length
         requests = [
             Request(count, key_dtype, is_snapshot=True)
@@ -107,7 +122,7 @@ class OutOfCore(Problem):
             for key_dtype in (key.dtype, default_key_dtype())
         ]
         with no_mesh():
-            chunk = self._of_length(length).captured(abstract(params), requests)
+            chunk = self._abstract_problem(length).captured(abstract(params), requests)
         require_host(chunk)
         return on_this_process(dataclasses.replace(chunk, data=None))
 
@@ -117,38 +132,45 @@ class OutOfCore(Problem):
         reader: Reader,
         params: optax.Params,
         key: jax.Array,
-        also: RowCollector | None = None,
+        collector: RowCollector | None = None,
     ) -> ValueAndGrad:
-        """Over the rows of all processes. `also` takes its rows from the same pass."""
+        """Returns the mean loss and gradient over the rows of all processes.
+
+        `collector` gathers its rows from the same pass.
+        """
         params, key = on_this_process((params, key))
         with jax.set_mesh(None):
             key = jax.random.fold_in(key, self._process)
-            mean = self.agreeing(lambda: stream.mean(reader, params, key, also))
+            mean = self.with_shared_errors(lambda: stream.mean(reader, params, key, collector))
             return mean if self.layout is None else self.layout.mean_of_processes(mean)
 
     def in_memory(self, key: jax.Array) -> FiniteSum | Shares:
-        """One window, as a problem."""
+        """Reads one window, and returns it as a problem in memory."""
         with self.reader() as reader:
-            rows = self.agreeing(reader.start_reading(self.spans(key, 0)).result)
+            rows = self.with_shared_errors(reader.start_reading(self.spans(key, 0)).result)
         return dataclasses.replace(self.window().rows, data=self.on_devices(rows))
 
     def reader(self) -> Reader:
         return Reader(self.source, self.chunk_length)
 
-    def spans(self, key: jax.Array, number: int) -> list[Span]:
-        """Where a window comes from depends on these alone, so a resumed job reads the same."""
-        rng = np.random.default_rng([number, self._process, *jax.random.key_data(key).tolist()])
+    def spans(self, key: jax.Array, index: int) -> list[Span]:
+        """Returns the ranges of rows that make up this process's window number `index`.
+
+        They are determined by `key` and `index`, so a resumed job reads the same rows.
+        """
+        rng = np.random.default_rng([index, self._process, *jax.random.key_data(key).tolist()])
         return window_spans(self.source.size, self.window_length, rng)
 
     def on_devices(self, rows: Arrays) -> Arrays:
-        return jax.device_put(rows) if self.layout is None else self.layout.spread(rows)
+        return jax.device_put(rows) if self.layout is None else self.layout.shard_rows(rows)
 
-    def agreeing(self, read: Callable[[], T]) -> T:
+    def with_shared_errors(self, read: Callable[[], T]) -> T:
+        """Returns `read()`. With `per_process`, an error in one process raises in all."""
         return read() if self.layout is None else together(read)
 
     def window(self) -> Window:
-        """With only the shapes of its rows."""
-        rows: FiniteSum | Shares = self._of_length(self.window_length)
+        """Returns a `Window` that has only the shapes and dtypes of its rows."""
+        rows: FiniteSum | Shares = self._abstract_problem(self.window_length)
         if self.layout is not None:
             fields: Arrays = vars(rows) | {"size": sum(self.layout.counts), "layout": self.layout}
             rows = Shares(**fields)
@@ -166,8 +188,9 @@ class OutOfCore(Problem):
     def _process(self) -> int:
         return jax.process_index() if self.layout else 0
 
-    def _of_length(self, length: int) -> FiniteSum:
-        data = like_rows(self.source.row, length)
+    def _abstract_problem(self, length: int) -> FiniteSum:
+        """Returns a finite sum over `length` rows that has only their shapes and dtypes."""
+        data = abstract_batch(self.source.row, length)
         return FiniteSum(
             loss=self.loss, smoothness=None, data=data, size=length, needs_key=self.needs_key
         )
@@ -177,6 +200,7 @@ class OutOfCore(Problem):
 
 
 def require_host(*values: object) -> None:
+    """Raises if any of `values` is traced, or if the call is made under a trace such as `jit`."""
     if is_traced(values, jnp.zeros([]) + 0):
         raise ValueError(NOT_TRACED)
 
@@ -190,21 +214,25 @@ def out_of_core(
     needs_key: bool = False,
     per_process: bool = False,
 ) -> Problem:
-    """The mean of a loss over data that need not fit in memory, for `minimize` and `run`.
+    """Returns the problem of minimizing the mean of a loss over data that need not fit in memory.
 
-    A snapshot or a record streams over all rows. Steps draw from a window of randomly placed
-    runs of rows, which is renewed as they go. It does not work inside `jit`, or in `sweep`.
+    A snapshot or a record streams over all rows. Steps draw from a window in memory, which consists
+    of randomly placed runs of consecutive rows and is renewed as the steps proceed. The problem
+    does not work inside `jit`, or in `sweep`.
 
     Args:
-        loss: `loss(params, batch)`, the mean over a batch of rows.
-        source: A pytree of things that have a length and can be sliced by rows, such as memory
-            maps and h5py or Zarr arrays. Or a function that returns a fresh iterator over
-            batches of all the rows, in any order and of any sizes; it is called once here, to
-            count them.
-        smoothness: As in `finite_sum`.
-        memory: The most bytes of rows to hold at once, by default 256 MiB.
-        needs_key: As in `finite_sum`.
-        per_process: `source` has only this process's rows, as in `finite_sum`.
+        loss: `loss(params, batch)`, the mean loss over a batch of rows.
+        source: A pytree of objects that have a length and can be sliced by rows, such as memory
+            maps and h5py or Zarr arrays. Or a function that returns a fresh iterator over batches
+            of all the rows, in any order and of any sizes. Such a function is called once here, to
+            count the rows.
+        smoothness: The Lipschitz constant L of the gradient, as in `finite_sum`.
+        memory: The maximum number of bytes of rows to hold at once, by default 256 MiB.
+        needs_key: Whether to call `loss(params, batch, key)`, as in `finite_sum`.
+        per_process: Whether `source` has only this process's rows, as in `finite_sum`.
+
+    Returns:
+        A `Problem` for `minimize` or `run`.
 
     Examples:
         >>> import jax, jax.numpy as jnp, numpy as np, hybrid_optax as hx
@@ -230,22 +258,22 @@ def out_of_core(
         seeks=all(from_each_process(rows.seeks)) if per_process else rows.seeks,
         window_length=window,
         chunk_length=chunk,
-        layout=Layout.agreed(rows.row, window, rows.size) if per_process else None,
+        layout=Layout.across_processes(rows.row, window, rows.size) if per_process else None,
     )
 
 
 def _lengths(source: Source, memory: int) -> tuple[int, int]:
-    """The rows of a window and of a chunk."""
+    """Returns the numbers of rows in a window and in a chunk that fit in `memory` bytes."""
     row_bytes = max(1, sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(source.row)))
-    if memory < _CHUNK_SHARE * row_bytes:
+    if memory < _CHUNK_DIVISOR * row_bytes:
         raise ValueError(
-            f"`memory` is in bytes, and must be at least {_CHUNK_SHARE * row_bytes} for rows of "
+            f"`memory` is in bytes, and must be at least {_CHUNK_DIVISOR * row_bytes} for rows of "
             f"{row_bytes} bytes; got {memory}."
         )
-    window = memory // _WINDOW_SHARE // row_bytes
-    chunk = max(1, min(memory // _CHUNK_SHARE, _MOST_CHUNK_BYTES) // row_bytes)
+    window = memory // _WINDOW_DIVISOR // row_bytes
+    chunk = max(1, min(memory // _CHUNK_DIVISOR, _MAX_CHUNK_BYTES) // row_bytes)
 
     def rounded(length: int, unit: int) -> int:
         return source.size if length >= source.size else length - length % unit or length
 
-    return rounded(window, PIECES), rounded(chunk, CHUNK_SIZE)
+    return rounded(window, RUNS_PER_WINDOW), rounded(chunk, CHUNK_SIZE)

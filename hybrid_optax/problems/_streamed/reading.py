@@ -1,4 +1,4 @@
-"""Reads a source in the background, into chunks and into windows."""
+"""Reads a source in a background thread, into chunks and windows."""
 
 import collections
 import contextlib
@@ -14,19 +14,23 @@ import numpy as np
 
 from hybrid_optax._base.arrays import aligned_zeros
 from hybrid_optax._base.types import Arrays, T
-from hybrid_optax.problems._rows import like_rows
+from hybrid_optax.problems._rows import abstract_batch
 from hybrid_optax.problems._streamed.sources import Block, Source, Span
 
-PIECES = 64
+RUNS_PER_WINDOW = 64
 _CHUNKS_AHEAD = 2
 
 
 def window_spans(size: int, length: int, rng: np.random.Generator) -> list[Span]:
-    """`length` rows: a piece from each of 64 equal parts of a source, so that a sorted one is
-    seen all along. The parts start at a random row, which makes every row equally likely."""
+    """Returns sorted ranges of rows that form a random window of `length` out of `size` rows.
+
+    The window takes one run of rows from each of up to 64 equal parts of the source, so that it
+    covers the whole range of a sorted source. The parts start at a random row, which makes every
+    row equally likely.
+    """
     if length == size:
         return [(0, size)]
-    count = min(length, PIECES)
+    count = min(length, RUNS_PER_WINDOW)
     piece, edges = length // count, np.arange(count + 1) * size // count
     starts = (rng.integers(size) + rng.integers(edges[:-1], edges[1:] - piece + 1)) % size
     spans = [(start, min(start + piece, size)) for start in starts.tolist()]
@@ -34,23 +38,28 @@ def window_spans(size: int, length: int, rng: np.random.Generator) -> list[Span]
 
 
 class RowCollector:
-    """Keeps the rows of some spans from the blocks that pass by."""
+    """Copies the rows of some spans into a buffer, from the blocks that it is given."""
 
-    def __init__(self, room: Arrays, spans: Sequence[Span]) -> None:
+    def __init__(self, buffer: Arrays, spans: Sequence[Span]) -> None:
         self.spans = spans
         self._starts, self._stops = np.transpose(spans)
-        self._places = np.cumsum([0, *(self._stops - self._starts)])
-        self.rows = jax.tree.map(lambda leaf: leaf[: self._places[-1]], room)
+        self._offsets = np.cumsum([0, *(self._stops - self._starts)])
+        self.rows = jax.tree.map(lambda leaf: leaf[: self._offsets[-1]], buffer)
 
     def take_from(self, block: Block) -> None:
+        """Copies the rows of `block` that lie in any of the spans."""
         for i in np.flatnonzero((self._starts < block.stop) & (block.start < self._stops)):
             start, stop = max(self._starts[i], block.start), min(self._stops[i], block.stop)
-            place = self._places[i] + start - self._starts[i]
-            for own, given in zip(jax.tree.leaves(self.rows), block.leaves, strict=True):
-                own[place : place + stop - start] = given[start - block.start : stop - block.start]
+            offset = self._offsets[i] + start - self._starts[i]
+            for target, given in zip(jax.tree.leaves(self.rows), block.leaves, strict=True):
+                target[offset : offset + stop - start] = given[
+                    start - block.start : stop - block.start
+                ]
 
 
 class _ThisThread(Executor):
+    """An executor that runs each function immediately, in the calling thread."""
+
     def submit(self, function: Callable[..., T], /, *args: object, **kwargs: object) -> Future[T]:
         future = Future[T]()
         try:
@@ -61,12 +70,15 @@ class _ThisThread(Executor):
 
 
 class Reader:
-    """The one thread that touches a source. It ends with the `with` block."""
+    """Reads a source from a single thread, which ends with the `with` block.
+
+    That is a background thread, unless the source can only be read in the caller's.
+    """
 
     def __init__(self, source: Source, chunk_length: int) -> None:
         self._source, self._chunk_length = source, chunk_length
-        # Here, since the x64 setting can belong to a thread.
-        self._row = like_rows(source.row, 1)
+        # The dtypes are fixed in the caller's thread, since the x64 setting can be thread-local.
+        self._row = abstract_batch(source.row, 1)
         self._thread: Executor = (
             _ThisThread()
             if source.is_thread_bound
@@ -82,9 +94,12 @@ class Reader:
         self._thread.shutdown()
 
     def collector(self, spans: Sequence[Span]) -> RowCollector:
-        return RowCollector(self._room(sum(stop - start for start, stop in spans)), spans)
+        """Returns a collector with a new buffer for the rows of `spans`."""
+        return RowCollector(self._new_buffer(sum(stop - start for start, stop in spans)), spans)
 
     def start_reading(self, spans: Sequence[Span]) -> Future[Arrays]:
+        """Starts to read the rows of `spans`, and returns a future of them."""
+
         def read() -> Arrays:
             collector = self.collector(spans)
             with contextlib.closing(self._blocks(spans)) as blocks:
@@ -94,12 +109,15 @@ class Reader:
 
         return self._thread.submit(read)
 
-    def for_each_chunk(self, use: Callable[[int, Arrays], None], also: RowCollector | None) -> None:
-        """One pass, calling `use(start, rows)` while the next chunks are read.
+    def for_each_chunk(
+        self, use: Callable[[int, Arrays], None], window_collector: RowCollector | None
+    ) -> None:
+        """Makes one pass, calling `use(start, rows)` on each chunk while the next ones are read.
 
-        A chunk is overwritten once `use` has returned for the one after it.
+        A chunk is overwritten once `use` has returned for the chunk after it. `window_collector`
+        gathers its rows from the same pass.
         """
-        chunks = self._chunks(also)
+        chunks = self._chunks(window_collector)
         ahead = collections.deque[Future[tuple[int, Arrays] | None]]()
         try:
             while True:
@@ -111,21 +129,24 @@ class Reader:
         finally:
             self._thread.submit(chunks.close)
 
-    def _chunks(self, also: RowCollector | None) -> Generator[tuple[int, Arrays]]:
+    def _chunks(self, window_collector: RowCollector | None) -> Generator[tuple[int, Arrays]]:
+        """Yields the index of the first row and the rows of each chunk, in order."""
         whole = [(0, self._source.size)]
         # Fresh memory for each chunk would cost more in page faults than the copy itself.
-        rooms = itertools.cycle(self._room(self._chunk_length) for _ in range(_CHUNKS_AHEAD + 2))
+        buffers = itertools.cycle(
+            self._new_buffer(self._chunk_length) for _ in range(_CHUNKS_AHEAD + 2)
+        )
         collector = None
         with contextlib.closing(self._blocks(whole)) as blocks:
             for block in blocks:
-                if also is not None:
-                    also.take_from(block)
+                if window_collector is not None:
+                    window_collector.take_from(block)
                 if collector is None and self._is_mapped_chunk(block):
                     yield block.start, self._paged_in(block)
                     continue
                 done = block.start
                 while done < block.stop:
-                    collector = collector or RowCollector(next(rooms), [self._chunk_from(done)])
+                    collector = collector or RowCollector(next(buffers), [self._chunk_from(done)])
                     collector.take_from(block)
                     start, done = collector.spans[0]
                     if done <= block.stop:
@@ -136,37 +157,44 @@ class Reader:
         return start, min(start + self._chunk_length, self._source.size)
 
     def _is_mapped_chunk(self, block: Block) -> bool:
+        """Returns whether `block` is exactly one chunk whose largest leaf is memory-mapped."""
         largest = int(np.argmax([leaf.nbytes for leaf in block.leaves]))
         is_chunk = (block.start, block.stop) == self._chunk_from(block.start)
         return is_chunk and self._is_mapped(block, largest)
 
-    def _is_mapped(self, block: Block, place: int) -> bool:
-        return place in self._source.mapped and block.leaves[place].flags.c_contiguous
+    def _is_mapped(self, block: Block, index: int) -> bool:
+        return index in self._source.mapped and block.leaves[index].flags.c_contiguous
 
     def _paged_in(self, block: Block) -> Arrays:
-        """A mapped file needs no copy. Touching its pages makes this thread wait for the disk."""
-        kinds, structure = jax.tree.flatten(self._row)
+        """Returns the rows of a block, without copying memory-mapped leaves of the right dtype.
 
-        def of_leaf(place: int) -> np.ndarray:
-            leaf, dtype = block.leaves[place], kinds[place].dtype
-            if not self._is_mapped(block, place) or leaf.dtype != dtype:
+        It reads one byte of each mapped page, so that the reader's thread is the one that waits for
+        the disk.
+        """
+        row_types, structure = jax.tree.flatten(self._row)
+
+        def of_leaf(index: int) -> np.ndarray:
+            leaf, dtype = block.leaves[index], row_types[index].dtype
+            if not self._is_mapped(block, index) or leaf.dtype != dtype:
                 return np.array(leaf, dtype, order="C")
             np.ravel(leaf).view(np.uint8)[:: mmap.PAGESIZE].sum()
             return np.asarray(leaf)
 
-        return jax.tree.unflatten(structure, map(of_leaf, range(len(kinds))))
+        return jax.tree.unflatten(structure, map(of_leaf, range(len(row_types))))
 
-    def _room(self, length: int) -> Arrays:
+    def _new_buffer(self, length: int) -> Arrays:
         return jax.tree.map(lambda x: aligned_zeros((length, *x.shape[1:]), x.dtype), self._row)
 
     def _blocks(self, spans: Iterable[Span]) -> Generator[Block]:
-        with contextlib.closing(self._source.blocks(self._cut(spans))) as blocks:
+        """Yields the source's blocks for `spans`, and raises once the reader is closing."""
+        with contextlib.closing(self._source.blocks(self._split_spans(spans))) as blocks:
             for block in blocks:
                 if self._closing.is_set():
                     raise CancelledError
                 yield block
 
-    def _cut(self, spans: Iterable[Span]) -> Generator[Span]:
+    def _split_spans(self, spans: Iterable[Span]) -> Generator[Span]:
+        """Splits the spans into pieces that are no longer than a chunk."""
         for first, stop in spans:
             for start in range(first, stop, self._chunk_length):
                 yield start, min(start + self._chunk_length, stop)

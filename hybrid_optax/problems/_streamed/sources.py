@@ -1,4 +1,4 @@
-"""Users' sources of rows, behind one way to read them."""
+"""One interface for reading rows from sliceable arrays and from iterators of batches."""
 
 import abc
 import contextlib
@@ -16,21 +16,27 @@ from hybrid_optax.problems._frames import require_eager, warn_of_reordered_rows
 from hybrid_optax.problems._streamed.batches import (
     Batches,
     SourceError,
-    blamed,
     is_sparse,
     named_leaves,
+    wrap_source_errors,
 )
 
 Span: TypeAlias = tuple[int, int]
+"""A range of rows, as (start, stop)."""
 
-_FORMS = (
+_ACCEPTED_SOURCES = (
     "Pass arrays that can be sliced by rows, such as (np.load('X.npy', mmap_mode='r'), y), or a "
     "function that returns a fresh iterator of batches, such as lambda: iter(loader)."
 )
 
 
 class Block(NamedTuple):
-    """Consecutive rows, as the leaves of a batch."""
+    """Consecutive rows of a source.
+
+    Attributes:
+        start: The index of the first row.
+        leaves: The rows, as the leaves of a batch.
+    """
 
     start: int
     leaves: list[np.ndarray]
@@ -41,14 +47,15 @@ class Block(NamedTuple):
 
 
 class Source(abc.ABC):
-    """Rows that can be read again and again.
+    """A data set whose rows can be read any number of times.
 
     Attributes:
-        size: How many there are.
+        size: The number of rows.
         row: The shapes and dtypes of a batch of one row.
-        seeks: Whether it can skip rows.
-        mapped: The leaves whose blocks are views of a file, which no later read overwrites.
-        is_thread_bound: Whether only the thread that made it can read it.
+        seeks: Whether the source can skip rows.
+        mapped: The indices of the memory-mapped leaves. Their blocks are views of a file, which no
+            later read overwrites.
+        is_thread_bound: Whether only the thread that created the source can read it.
     """
 
     size: int
@@ -59,12 +66,14 @@ class Source(abc.ABC):
         self._batches = Batches()
         self.is_thread_bound = False
         try:
-            _in_another_thread(self._survey)
+            _in_another_thread(self._inspect)
         except SourceError:
             if self.row is not None:
                 raise
-            self.is_thread_bound = True  # As a SQLite connection is. Any other failure recurs.
-            self._survey(threading.Event())
+            # Some sources, such as a SQLite connection, work only in the thread that made them.
+            # A failure with any other cause is raised again by this second attempt.
+            self.is_thread_bound = True
+            self._inspect(threading.Event())
         self._batches.is_settled = True
 
     @property
@@ -73,13 +82,14 @@ class Source(abc.ABC):
 
     @abc.abstractmethod
     def blocks(self, spans: Iterable[Span]) -> Generator[Block]:
-        """Blocks that cover the spans, in order."""
+        """Yields blocks that cover the spans, in order."""
 
     @abc.abstractmethod
-    def _survey(self, stop: threading.Event) -> None:
-        """Reads enough to know `size` and `row`."""
+    def _inspect(self, stop: threading.Event) -> None:
+        """Reads enough of the source to set `size` and `row`. It may end early if `stop` is set."""
 
     def _require_size(self, found: int, at_least: bool = False) -> None:
+        """Raises if `found` differs from the number of rows that the source had at first."""
         if found != self.size:
             raise ValueError(
                 f"The length of `source` changed: it had {self.size} rows, and now has "
@@ -89,6 +99,8 @@ class Source(abc.ABC):
 
 
 class _Sliced(Source):
+    """A source made of a pytree of arrays that can be sliced by rows."""
+
     seeks = True
 
     def __init__(self, arrays: Arrays) -> None:
@@ -100,7 +112,7 @@ class _Sliced(Source):
         self.mapped = {i for i, leaf in enumerate(named.values()) if isinstance(leaf, np.memmap)}
         super().__init__()
 
-    def _survey(self, stop: threading.Event) -> None:
+    def _inspect(self, stop: threading.Event) -> None:
         lengths = self._lengths()
         if len(set(lengths.values())) > 1:
             raise ValueError(f"All arrays in `source` must have the same length; got {lengths}.")
@@ -112,7 +124,7 @@ class _Sliced(Source):
         for length in self._lengths().values():
             self._require_size(length)
         for start, stop in spans:
-            with blamed(start):
+            with wrap_source_errors(start):
                 batch = jax.tree.map(lambda x, rows=slice(start, stop): x[rows], self._arrays)
             block = Block(start, self._batches.leaves(start, batch))
             if block.stop != stop:
@@ -120,27 +132,33 @@ class _Sliced(Source):
             yield block
 
     def _lengths(self) -> dict[str, int]:
+        """Returns the length of each leaf by name, and raises for one that cannot be sliced."""
         lengths = {}
         for name, leaf in named_leaves(self._arrays).items():
-            with blamed(0):
+            with wrap_source_errors(0):
                 shape = getattr(leaf, "shape", None)
                 if shape is None and hasattr(leaf, "__len__"):
                     shape = (len(leaf),)
             unfit = isinstance(leaf, str | bytes | Mapping) or not hasattr(leaf, "__getitem__")
             if unfit or not shape or is_sparse(leaf):
-                raise ValueError(f"`{name}` cannot be a {type(leaf).__name__}. {_FORMS}")
+                raise ValueError(f"`{name}` cannot be a {type(leaf).__name__}. {_ACCEPTED_SOURCES}")
             lengths[name] = shape[0]
         return lengths
 
 
 class _Iterated(Source):
+    """A source made of a function that returns a fresh iterator of batches.
+
+    It cannot skip rows, so every read is a full pass.
+    """
+
     seeks = False
 
     def __init__(self, make_iterator: Callable[[], Iterable[Arrays]]) -> None:
         self._make_iterator = make_iterator
         super().__init__()
 
-    def _survey(self, stop: threading.Event) -> None:
+    def _inspect(self, stop: threading.Event) -> None:
         with contextlib.closing(self._one_pass()) as blocks:
             read = itertools.takewhile(lambda _: not stop.is_set(), blocks)
             self.size = max((block.stop for block in read), default=0)
@@ -161,11 +179,11 @@ class _Iterated(Source):
 
     def _one_pass(self) -> Generator[Block]:
         start, end = 0, object()
-        with blamed(start):
+        with wrap_source_errors(start):
             batches = iter(self._make_iterator())
         try:
             while True:
-                with blamed(start):
+                with wrap_source_errors(start):
                     batch = next(batches, end)
                 if batch is end:
                     return
@@ -175,21 +193,24 @@ class _Iterated(Source):
                     yield (block := Block(start, leaves))
                     start = block.stop
         finally:
-            if hasattr(batches, "close"):  # A loader's own threads end with it.
+            if hasattr(batches, "close"):  # Closing a data loader ends its worker threads.
                 batches.close()
 
 
 def source_of(given: object) -> Source:
+    """Returns the `Source` for the `source` argument of `out_of_core`."""
     if isinstance(given, Iterator):
-        raise ValueError(f"`source` cannot be a {type(given).__name__}, which ends. {_FORMS}")
+        raise ValueError(
+            f"`source` cannot be a {type(given).__name__}, which ends. {_ACCEPTED_SOURCES}"
+        )
     source = _Iterated(given) if callable(given) else _Sliced(given)
     if source.size == 0:
-        raise ValueError(f"`source` has no rows. {_FORMS}")
+        raise ValueError(f"`source` has no rows. {_ACCEPTED_SOURCES}")
     return source
 
 
 def _in_another_thread(read: Callable[[threading.Event], None]) -> None:
-    """`read` is told to stop if this thread is interrupted."""
+    """Calls `read(stop)` in a new thread and waits. An interrupt of this thread sets `stop`."""
     stop = threading.Event()
     with ThreadPoolExecutor(1, "hybrid_optax reader") as thread:
         try:

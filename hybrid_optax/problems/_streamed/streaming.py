@@ -1,4 +1,4 @@
-"""The loss and gradient over all of a source, a chunk at a time."""
+"""Computes the loss and gradient over all rows of a source, a chunk at a time."""
 
 import dataclasses
 from collections.abc import Callable
@@ -17,12 +17,12 @@ from hybrid_optax.problems._streamed.reading import Reader, RowCollector
 
 
 class Stream(NamedTuple):
-    """Sums on this process's first device.
+    """A pass over a source that accumulates the loss and gradient on this process's first device.
 
     Attributes:
         chunk: A problem without data, captured for the lengths of the chunks.
-        size: The rows of the source.
-        add: `add_chunk`, compiled.
+        size: The number of rows in the source.
+        add: The compiled `add_chunk`.
     """
 
     chunk: FiniteSum
@@ -30,19 +30,20 @@ class Stream(NamedTuple):
     add: Callable[..., ValueAndGrad]
 
     def mean(
-        self, reader: Reader, params: optax.Params, key: jax.Array, also: RowCollector | None
+        self, reader: Reader, params: optax.Params, key: jax.Array, collector: RowCollector | None
     ) -> ValueAndGrad:
+        """Returns the mean loss and gradient. `collector` gathers its rows from the same pass."""
         total = on_this_process(zero_total(params))
 
-        def use(start: int, rows: Arrays) -> None:
+        def accumulate(start: int, rows: Arrays) -> None:
             nonlocal total
             length, earlier = len(jax.tree.leaves(rows)[0]), total
             chunk = dataclasses.replace(self.chunk, data=jax.device_put(rows), size=length)
-            number = np.int32(start // self.chunk.size)
-            total = self.add(total, chunk, length / self.size, params, key, number)
-            jax.block_until_ready(earlier)  # The chunk before this one is about to be overwritten.
+            index = np.int32(start // self.chunk.size)
+            total = self.add(total, chunk, length / self.size, params, key, index)
+            jax.block_until_ready(earlier)  # The previous chunk's buffer is about to be reused.
 
-        reader.for_each_chunk(use, also)
+        reader.for_each_chunk(accumulate, collector)
         return total[0].sum(), total[1]
 
 
@@ -52,7 +53,8 @@ def add_chunk(
     share: jax.Array,
     params: optax.Params,
     key: jax.Array,
-    number: jax.Array,
+    index: jax.Array,
 ) -> ValueAndGrad:
-    term = chunk.snapshot(params, jax.random.fold_in(key, number), chunk.size, True)
+    """Adds a chunk's mean loss and gradient to `total`, weighted by its `share` of the rows."""
+    term = chunk.snapshot(params, jax.random.fold_in(key, index), chunk.size, True)
     return add_share(total, share, term)

@@ -1,4 +1,4 @@
-"""What the kernel sees of data that is not in memory."""
+"""The in-memory problem through which the optimization loop sees data that is out of core."""
 
 import dataclasses
 from collections.abc import Collection
@@ -18,12 +18,14 @@ from hybrid_optax.problems._shares import Shares
 
 @pytree
 class Window(Problem):
-    """Some of the rows, and what the host has found on all of them.
+    """A subset of the rows in memory, with the loss and gradient that the host computed on all.
 
     Attributes:
-        rows: What steps draw from.
-        streamed: The loss and gradient over all rows, at the one point where the kernel will ask
-            for them. Without it, the window stands in for the whole.
+        rows: The problem on the rows in memory, from which steps draw their batches.
+        streamed: The loss and gradient over all rows, at the one point where the loop will ask for
+            them. If it is None, the rows in memory stand in for all rows.
+        size: The number of rows in the whole data set.
+        row_size: The number of scalars in one row.
     """
 
     _: dataclasses.KW_ONLY
@@ -45,6 +47,7 @@ class Window(Problem):
         return self.rows.hints
 
     def filled(self, data: Arrays, streamed: ValueAndGrad | None) -> Self:
+        """Returns the window with these rows, and this loss and gradient over all rows."""
         rows = dataclasses.replace(self.rows, data=data)
         return dataclasses.replace(self, rows=rows, streamed=streamed)
 
@@ -52,11 +55,11 @@ class Window(Problem):
         return self.size if wanted > self.rows.size else self.rows.snapshot_size(wanted)
 
     def captured(self, params: optax.Params, requests: Collection[Request]) -> Self:
-        def within(request: Request) -> Request:
-            whole = request.is_snapshot and request.size == self.size
-            return request._replace(size=self.rows.size) if whole else request
+        def limited_to_window(request: Request) -> Request:
+            is_exact = request.is_snapshot and request.size == self.size
+            return request._replace(size=self.rows.size) if is_exact else request
 
-        rows = self.rows.captured(params, [within(request) for request in requests])
+        rows = self.rows.captured(params, [limited_to_window(request) for request in requests])
         return dataclasses.replace(self, rows=rows)
 
     def snapshot(
