@@ -1,8 +1,8 @@
-"""What each part of the two untuned optimizers is worth, in float64.
+"""Measures how much each part of `hybrid_newton()` and `hybrid_sgd()` contributes, in float64.
 
-A cell is the median gap without the part, over the median gap with all parts. The last column
-counts the runs that end over 30 times above that. A part is switched off by a traced flag, so one
-compiled program serves them all.
+A cell is the median gap f − f* without the part, divided by the median gap with all parts. The last
+column counts the runs whose gap is over 30 times the median with all parts. A traced flag switches
+each part off, so one compiled program serves all rows.
 """
 
 import argparse
@@ -23,33 +23,34 @@ import hybrid_optax as hx
 from hybrid_optax._transforms import step_rule, untuned
 from hybrid_optax._transforms.newton import averages, preconditioner, step, weight
 
-FAR = 30
-# The constant or the function that holds each part, and the value that stands in for it.
+FAR_OFF_RATIO = 30
+# For each part: the module and name of the constant or function that implements it, and the value
+# that switches it off.
 PARTS: dict[str, dict[str, tuple[Any, str, Any]]] = {
     "hybrid_newton": {
-        "Probes": (preconditioner, "_SHARE_OF_NOISE", 1.0),
-        "Whitening the noise": (preconditioner, "_SHARE_OF_NOISE", 0.0),
-        "Rank-one updates": (preconditioner, "_FASTEST_ROTATION", 0.0),
-        "Equal scales for like units": (preconditioner, "_SAME_UNITS", 1.0),
-        "Forgetting after long moves": (weight, "_NOISE_OF_CORRECTION", 0.0),
-        "The test for bias": (weight, "_SIGNIFICANT", np.inf),
-        "Pooling the batches": (weight, "_MOST_POOLED", 0.0),
-        "Truncation and retreat": (averages, "_MOST_DEVIATIONS", 1e100),
-        "Bold steps": (step, "_RELAXATIONS", 0.0),
-        "Evenness": (step, "_evenness", 1.0),
-        "Momentum": (step, "_MOST_MOMENTUM", 0.0),
-        "The step for kinks": (step, "_LEAST_SMOOTH_SHARE", 0.0),
-        "The trust radius": (step, "_GROWTH", 1e100),
+        "Hessian probes": (preconditioner, "_NOISE_WEIGHT", 1.0),
+        "Whitening the noise": (preconditioner, "_NOISE_WEIGHT", 0.0),
+        "Rank-one updates": (preconditioner, "_MAX_RANK_ONE_RATE", 0.0),
+        "Treating similar scales as equal": (preconditioner, "_EQUAL_SCALE_RATIO", 1.0),
+        "Forgetting after long moves": (weight, "_CORRECTION_NOISE", 0.0),
+        "The test for bias": (weight, "_BIAS_THRESHOLD", np.inf),
+        "Pooling the batches": (weight, "_MAX_SECOND_BATCH_WEIGHT", 0.0),
+        "Truncation and backtracking": (averages, "_MAX_STANDARD_ERRORS", 1e100),
+        "Longer steps to track v": (step, "_TRACKING_SPEED", 0.0),
+        "Effective sample fraction": (step, "_effective_sample_fraction", 1.0),
+        "Momentum": (step, "_MAX_MOMENTUM", 0.0),
+        "Detecting a non-smooth loss": (step, "_SMOOTH_THRESHOLD", 0.0),
+        "The trust radius": (step, "_RADIUS_GROWTH", 1e100),
     },
     "hybrid_sgd": {
-        "Trusted share": (step_rule, "trusted_share", 1.0),
-        "Evenness": (untuned, "_evenness", 1.0),
-        "Kept share": (untuned, "_kept", 1.0),
-        "The weight for kinks": (untuned, "_smooth", 1.0),
-        "Age": (untuned, "_STALE_RATIO", np.inf),
-        "Forgetting after long moves": (untuned, "_FORGETTING", 0.0),
+        "Clipping the correction": (step_rule, "correction_clip_factor", 1.0),
+        "Effective sample fraction": (untuned, "_effective_sample_fraction", 1.0),
+        "Retained curvature": (untuned, "_retained_curvature", 1.0),
+        "Detecting a non-smooth loss": (untuned, "_smooth_fraction", 1.0),
+        "Forgetting stale gradients": (untuned, "_STALE_RATIO", np.inf),
+        "Forgetting after long moves": (untuned, "_MIN_WEIGHT_FACTOR", 0.0),
         "Floor": (untuned, "_floor", 0.0),
-        "Momentum": (untuned, "_MOST_MOMENTUM", 0.0),
+        "Momentum": (untuned, "_MAX_MOMENTUM", 0.0),
     },
 }
 PROBLEMS = (
@@ -58,23 +59,25 @@ PROBLEMS = (
 )
 
 
-def switched(own: Any, is_off: jax.Array, other: Any) -> Any:
-    if callable(own):
-        return lambda *args: jnp.where(is_off, other, own(*args))
-    return jnp.where(is_off, other, own)
+def switchable(original: Any, is_off: jax.Array, off_value: Any) -> Any:
+    """Returns a version of a constant or function that gives `off_value` when `is_off` is true."""
+    if callable(original):
+        return lambda *args: jnp.where(is_off, off_value, original(*args))
+    return jnp.where(is_off, off_value, original)
 
 
 @contextlib.contextmanager
 def without(optimizer: str, number: jax.Array) -> Iterator[None]:
+    """Switches off the part with this number, counted from 1. The number 0 keeps all parts."""
     with contextlib.ExitStack() as stack:
-        for own, (module, name, other) in enumerate(PARTS[optimizer].values(), 1):
-            replacement = switched(getattr(module, name), number == own, other)
+        for index, (module, name, off_value) in enumerate(PARTS[optimizer].values(), 1):
+            replacement = switchable(getattr(module, name), number == index, off_value)
             stack.enter_context(mock.patch.object(module, name, replacement))
         yield
 
 
 def measure(optimizer: str, name: str, args: argparse.Namespace) -> np.ndarray:
-    """The gaps by part and seed. Row 0 has all parts."""
+    """Returns the gaps, with a row per removed part and a column per seed. Row 0 removes none."""
     case = load(name, args.data)
     run: Callable[..., Any] = case.runner(getattr(hx, optimizer), case.steps_of(optimizer))
 
@@ -84,7 +87,7 @@ def measure(optimizer: str, name: str, args: argparse.Namespace) -> np.ndarray:
             return run(key)
 
     runs = (functools.partial(ablated, number) for number in range(len(PARTS[optimizer]) + 1))
-    return np.array([case.gaps(list(map(each, seeds(args.seeds)))) for each in runs])
+    return np.array([case.gaps(list(map(variant, seeds(args.seeds)))) for variant in runs])
 
 
 def main() -> None:
@@ -98,8 +101,10 @@ def main() -> None:
         gaps = np.array([measure(optimizer, name, args) for name in args.problems])
         ratios = gaps / np.median(gaps[:, :1], axis=2, keepdims=True)
         print_head(f"`{optimizer}()` without", *args.problems, "Far off")
-        for part, own in zip(("Nothing", *PARTS[optimizer]), ratios.swapaxes(0, 1), strict=True):
-            print_row(part, *(f"{x:.2g}" for x in np.median(own, axis=1)), np.sum(own > FAR))
+        for part, row in zip(("Nothing", *PARTS[optimizer]), ratios.swapaxes(0, 1), strict=True):
+            print_row(
+                part, *(f"{x:.2g}" for x in np.median(row, axis=1)), np.sum(row > FAR_OFF_RATIO)
+            )
         print()
 
 

@@ -1,1 +1,4 @@
-"""Optax transformations. They see pytrees and closures, never data or the driver."""
+"""The library's Optax transformations.
+
+They work on pytrees and closures alone, and know nothing of the data or of the training loop.
+"""

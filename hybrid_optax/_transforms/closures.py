@@ -1,4 +1,7 @@
-"""Calls the closures that `update` receives, and explains their misuse."""
+"""Calls the closures that `update` receives, and shows the correct call when one is misused.
+
+Throughout, `owner` is the name of the calling transformation, for use in error messages.
+"""
 
 import functools
 import inspect
@@ -20,39 +23,47 @@ _USAGE = {
     "grad_diff_fn": "grad_diff_fn=lambda p, q: jax.tree.map(jnp.subtract, grad(p), grad(q))",
     "same_batch_diff_fn": "same_batch_diff_fn=lambda p, q: optax.tree.sub(grad(p), grad(q))",
 }
-_IN_OTHER_LOOPS = (
+_ADVICE_FOR_OTHER_LOOPS = (
     "In NumPyro, use hybrid_optax.integrations.numpyro_optimizer(). If the loop is not yours and "
     "passes nothing, as in BlackJAX or GPJax, give its loss to hx.minimize as an hx.expectation"
 )
 
 
-def _right_call(closure: str) -> str:
+def _example_call(closure: str) -> str:
     return f"tx.update(grads, state, params, {_USAGE[closure]})"
 
 
-def _missing(owner: str, what: str, closure: str) -> ValueError:
-    without = ", or use hx.mars(..., approximate=True), which needs no closure" * (owner == "mars")
+def _missing_argument_error(owner: str, what: str, closure: str) -> ValueError:
+    alternative = ", or use hx.mars(..., approximate=True), which needs no closure" * (
+        owner == "mars"
+    )
     return ValueError(
-        f"{owner} needs {what}. Call: {_right_call('value_fn')}, or {_right_call(closure)}. "
-        f"{_IN_OTHER_LOOPS}{without}."
+        f"{owner} needs {what}. Call: {_example_call('value_fn')}, or {_example_call(closure)}. "
+        f"{_ADVICE_FOR_OTHER_LOOPS}{alternative}."
     )
 
 
 def require_params(owner: str, params: optax.Params, closure: str) -> None:
     if params is None:
-        raise _missing(owner, "`params`", closure)
+        raise _missing_argument_error(owner, "`params`", closure)
 
 
 def has_any(extra_args: Mapping[str, object], *names: str) -> bool:
+    """Returns whether any of the keywords `names` was passed with a value other than None."""
     return any(extra_args.get(name) is not None for name in names)
 
 
 def call_closure(
     owner: str, name: str, extra_args: Mapping[str, object], *points: optax.Params
 ) -> optax.Updates:
-    """Evaluates the closure `name`, or else the gradient of `value_fn`, in at least float32."""
+    """Returns the closure `name` evaluated at `points`, in at least float32.
+
+    If that closure was not passed, the gradient of `value_fn` takes its place.
+    """
     if not has_any(extra_args, name, "value_fn"):
-        raise _missing(owner, f"the function `value_fn` or `{name}` and got none", name)
+        raise _missing_argument_error(
+            owner, f"the function `value_fn` or `{name}` and got none", name
+        )
     name = name if has_any(extra_args, name) else "value_fn"
     if has_masked(points):
         raise ValueError(
@@ -64,17 +75,21 @@ def call_closure(
     if not callable(closure):
         raise ValueError(
             f"{owner} needs the function `{name}` and got a {type(closure).__name__}. Call: "
-            f"{_right_call(name)}"
+            f"{_example_call(name)}"
         )
     if name == "value_fn":
         return widen(_gradient_of_value(closure, extra_args, *points))
-    return widen(_shaped_like(points[0], closure(*points), name))
+    return widen(_checked_gradient(points[0], closure(*points), name))
 
 
 def _gradient_of_value(
     value_fn: Callable[..., jax.Array], extra_args: Mapping[str, object], params: optax.Params
 ) -> optax.Updates:
-    """As in Optax's line searches, `value_fn` also gets the further keywords that it names."""
+    """Returns the gradient of `value_fn` at `params`.
+
+    As in Optax's line searches, `value_fn` also receives the keywords of `update` that its
+    signature names.
+    """
     try:
         named = inspect.signature(value_fn).parameters.keys() - {"value", "grad", "value_fn"}
     except ValueError:  # A function written in C may have no signature.
@@ -86,7 +101,7 @@ def _gradient_of_value(
         if (shapes := jax.tree.map(jnp.shape, value)) != ():
             raise ValueError(
                 f"`value_fn` must return the loss alone, as one number; it returned {shapes}. "
-                f"Call: {_right_call('value_fn')}"
+                f"Call: {_example_call('value_fn')}"
             )
         return value
 
@@ -94,18 +109,21 @@ def _gradient_of_value(
     return optax.tree.conj(jax.grad(checked)(params))
 
 
-def _shaped_like(params: optax.Params, gradient: optax.Updates, name: str) -> optax.Updates:
-    """A leaf may be wrapped in one of the two alone, as `nnx.grad` wraps each in a variable."""
+def _checked_gradient(params: optax.Params, gradient: optax.Updates, name: str) -> optax.Updates:
+    """Checks that `gradient` is shaped like `params`, and returns it with their tree structure.
+
+    Either tree may wrap its leaves in extra nodes, as `nnx.grad` wraps each leaf in a variable.
+    """
     wanted, found = (jax.tree.leaves_with_path(tree) for tree in (params, gradient))
-    are_in_place = len(wanted) == len(found) and all(
+    paths_match = len(wanted) == len(found) and all(
         all(a == b for a, b in zip(path, other, strict=False))
         for (path, _), (other, _) in zip(wanted, found, strict=True)
     )
-    if not are_in_place or outline(params)[1] != outline(gradient)[1]:
+    if not paths_match or outline(params)[1] != outline(gradient)[1]:
         wanted, found = (jax.tree.map(jnp.shape, tree) for tree in (params, gradient))
         raise ValueError(
             f"`{name}` must return a gradient shaped like params, {wanted}; it returned "
-            f"{found}. Call: {_right_call(name)}"
+            f"{found}. Call: {_example_call(name)}"
         )
     return jax.tree.unflatten(jax.tree.structure(params), jax.tree.leaves(gradient))
 
@@ -114,50 +132,63 @@ def independent_difference(
     owner: str,
     updates: optax.Updates,
     params: optax.Params,
-    earlier: optax.Params,
+    prev_params: optax.Params,
     extra_args: Mapping[str, object],
 ) -> optax.Updates:
-    """g(params) − g(earlier) on the second batch."""
+    """Returns g(params) − g(prev_params) on the second batch, with non-finite entries set to 0."""
     if has_any(extra_args, "grad_diff_fn"):
-        change = call_closure(owner, "grad_diff_fn", extra_args, params, earlier)
+        change = call_closure(owner, "grad_diff_fn", extra_args, params, prev_params)
     else:
-        ends = (call_closure(owner, "grad_fn", extra_args, point) for point in (params, earlier))
-        change = optax.tree.sub(*ends)
-    # What is wrong in `updates` reaches v through the unbiased part.
+        gradients = (
+            call_closure(owner, "grad_fn", extra_args, point) for point in (params, prev_params)
+        )
+        change = optax.tree.sub(*gradients)
+    # A non-finite entry of `updates` still reaches v, through the term (1 − β)·updates.
     return _finite_or_zero(change, optax.tree.zeros_like(updates))
 
 
 class SecondBatch(NamedTuple):
-    """g(params) if a closure gives it, g(params) − g(earlier), and a Hessian-vector product."""
+    """The quantities that `hybrid_newton` evaluates on the second batch.
+
+    Attributes:
+        gradient: g(params), or None if the closure gives only differences.
+        change: g(params) − g(prev_params).
+        hvp: A Hessian-vector product at the params.
+    """
 
     gradient: optax.Updates | None
     change: optax.Updates
-    product: optax.Updates
+    hvp: optax.Updates
 
 
 def probe_second_batch(
     owner: str,
     updates: optax.Updates,
     params: optax.Params,
-    earlier: optax.Params,
+    prev_params: optax.Params,
     direction: optax.Updates,
     extra_args: Mapping[str, object],
 ) -> SecondBatch:
-    """What a closure makes non-finite is left out."""
+    """Evaluates the second batch's gradient, its change, and its derivative along `direction`.
+
+    Non-finite entries are replaced: by `updates` in the gradient, and by zero in the other two.
+    """
     zeros = optax.tree.zeros_like(updates)
     if has_any(extra_args, "grad_diff_fn") and not has_any(extra_args, "grad_fn"):
         step = difference_step(params, direction)
-        change = independent_difference(owner, updates, params, earlier, extra_args)
-        ahead = moved(params, step, direction)
-        rise = independent_difference(owner, updates, ahead, params, extra_args)
-        return SecondBatch(None, change, _finite_or_zero(optax.tree.scale(1 / step, rise), zeros))
-    gradient = functools.partial(call_closure, owner, "grad_fn", extra_args)
-    before = gradient(earlier)
-    here, product = value_and_slope(gradient, params, direction)
+        change = independent_difference(owner, updates, params, prev_params, extra_args)
+        shifted = moved(params, step, direction)
+        difference = independent_difference(owner, updates, shifted, params, extra_args)
+        return SecondBatch(
+            None, change, _finite_or_zero(optax.tree.scale(1 / step, difference), zeros)
+        )
+    grad_fn = functools.partial(call_closure, owner, "grad_fn", extra_args)
+    prev_gradient = grad_fn(prev_params)
+    gradient, hvp = value_and_slope(grad_fn, params, direction)
     return SecondBatch(
-        jax.tree.map(lambda own, given: jnp.where(jnp.isfinite(own), own, given), here, updates),
-        _finite_or_zero(optax.tree.sub(here, before), zeros),
-        _finite_or_zero(product, zeros),
+        jax.tree.map(lambda g, update: jnp.where(jnp.isfinite(g), g, update), gradient, updates),
+        _finite_or_zero(optax.tree.sub(gradient, prev_gradient), zeros),
+        _finite_or_zero(hvp, zeros),
     )
 
 
@@ -165,26 +196,29 @@ def same_batch_difference(
     owner: str,
     updates: optax.Updates,
     params: optax.Params,
-    earlier: optax.Params,
+    prev_params: optax.Params,
     extra_args: Mapping[str, object],
 ) -> optax.Updates:
-    """g(params) − g(earlier) on the batch of `updates`, which is the first of the two."""
+    """Returns g(params) − g(prev_params) on the batch of `updates`.
+
+    `updates` serves as g(params), unless `same_batch_diff_fn` is given.
+    """
     if has_any(extra_args, "same_batch_diff_fn"):
-        change = call_closure(owner, "same_batch_diff_fn", extra_args, params, earlier)
+        change = call_closure(owner, "same_batch_diff_fn", extra_args, params, prev_params)
     else:
-        earlier_gradient = call_closure(owner, "same_batch_grad_fn", extra_args, earlier)
-        change = optax.tree.sub(widen(updates), earlier_gradient)
+        prev_gradient = call_closure(owner, "same_batch_grad_fn", extra_args, prev_params)
+        change = optax.tree.sub(widen(updates), prev_gradient)
     return _finite_or_zero(change, updates)
 
 
 def _finite_or_zero(change: optax.Updates, updates: optax.Updates) -> optax.Updates:
-    """Drops a correction that only a closure has made non-finite.
+    """Sets the non-finite entries of `change` to zero wherever `updates` is finite.
 
-    `optax.apply_if_finite` sees `updates` alone, and v would keep the NaN for ever. What is wrong
-    in `updates` still gets through.
+    `optax.apply_if_finite` checks only `updates`, so a NaN from a closure would stay in v for ever.
+    Where `updates` is not finite either, the entry is passed on.
     """
     return jax.tree.map(
-        lambda own, given: jnp.where(jnp.isfinite(own) | ~jnp.isfinite(given), own, 0),
+        lambda d, update: jnp.where(jnp.isfinite(d) | ~jnp.isfinite(update), d, 0),
         change,
         updates,
     )

@@ -1,4 +1,4 @@
-"""The hybrid estimator and its special cases."""
+"""The hybrid SARAH-SGD estimator, its relatives STORM, SARAH and SVRG, and `hybrid_sgd`."""
 
 from collections.abc import Callable
 
@@ -15,6 +15,8 @@ from hybrid_optax._transforms.untuned import untuned_hybrid
 
 
 def _fresh_weight(owner: str, beta: optax.ScalarOrSchedule) -> Callable[[jax.Array], Scalar]:
+    """Returns a function from the step count to 1 − β, and checks that β is in [0, 1]."""
+
     def complement(value: ArrayLike) -> Scalar:
         return 1 - in_range("beta", value, 0, 1, "[]", f"For example: {owner}(beta=0.99).")
 
@@ -31,16 +33,20 @@ def scale_by_hybrid(
 
         v ← β·(v + g(x) − g(x_prev)) + (1 − β)·updates
 
-    `update` needs `params` and `grad_fn(params)`, the gradient g on a second, independent
-    batch. It calls `grad_fn` twice, or `grad_diff_fn(params, prev_params)` once if given.
-    Without either it takes the gradient of Optax's `value_fn`, the loss on the batch of `updates`,
-    as every estimator here does. The paper's theorems assume the second batch.
+    `update` needs `params` and `grad_fn(params)`, the gradient g on a second, independent batch.
+    It calls `grad_fn` twice, or `grad_diff_fn(params, prev_params)` once if that is given. Without
+    either, it differentiates Optax's `value_fn`, the loss on the batch of `updates`; the other
+    estimators that take a closure do the same. The paper's theorems assume the second batch.
     `restart=True` sets v to `updates`, as the first update always does.
 
     Args:
-        beta: β in [0, 1], or a schedule of it. 0 is SGD and 1 is SARAH. A traced value
-            outside the range gives NaN. By default 1 − β = 2/(t + 2) after t updates,
-            which suits convex problems. In front of Adam it hardly learns: use `mars` for that.
+        beta: β in [0, 1], or a schedule of it. 0 is SGD and 1 is SARAH. A traced value outside the
+            range gives NaN. By default 1 − β = 2/(t + 2) after t updates, which suits convex
+            problems. With that default, a chain that ends in Adam hardly learns; use `mars` there.
+
+    Returns:
+        An `optax.GradientTransformationExtraArgs` that outputs the estimate. Its state is a
+        `HybridState`.
 
     Examples:
         >>> import jax, jax.numpy as jnp, hybrid_optax as hx
@@ -59,15 +65,20 @@ def scale_by_hybrid(
 
 
 def scale_by_storm(beta: optax.ScalarOrSchedule) -> optax.GradientTransformationExtraArgs:
-    """The hybrid estimate with one batch for both parts.
+    """Replaces the gradient by the STORM estimate, which is the hybrid estimate on a single batch.
 
         v ← β·(v + updates − g(x_prev)) + (1 − β)·updates
 
     `update` needs `params` and `same_batch_grad_fn(params)`, the gradient g on the batch of
-    `updates`. Put this first in a chain: a change to `updates` grows by 1/(1 − β).
+    `updates`. Put this first in a chain, because any change that an earlier transformation makes to
+    `updates` is amplified by 1/(1 − β).
 
     Args:
         beta: β in [0, 1], or a schedule of it.
+
+    Returns:
+        An `optax.GradientTransformationExtraArgs` that outputs the estimate. Its state is a
+        `HybridState`.
 
     Examples:
         >>> import hybrid_optax as hx
@@ -84,12 +95,17 @@ def scale_by_storm(beta: optax.ScalarOrSchedule) -> optax.GradientTransformation
 
 
 def scale_by_sarah() -> optax.GradientTransformationExtraArgs:
-    """The SARAH estimate, which only a restart rids of its accumulated error.
+    """Replaces the gradient by the SARAH estimate.
 
         v ← v + updates − g(x_prev)
 
     `update` needs `params` and `same_batch_grad_fn(params)`, the gradient g on the batch of
-    `updates`. Put this first in a chain: changes to `updates` add up in v.
+    `updates`. The error of v accumulates until `restart=True` sets v to `updates`. Put this first
+    in a chain, because any changes that an earlier transformation makes to `updates` add up in v.
+
+    Returns:
+        An `optax.GradientTransformationExtraArgs` that outputs the estimate. Its state is a
+        `HybridState`.
 
     Examples:
         >>> import hybrid_optax as hx
@@ -106,13 +122,18 @@ def scale_by_sarah() -> optax.GradientTransformationExtraArgs:
 
 
 def scale_by_svrg() -> optax.GradientTransformationExtraArgs:
-    """The SVRG estimate, unbiased when the snapshot gradient is.
+    """Replaces the gradient by the SVRG estimate, which is unbiased if the snapshot gradient is.
 
         output = snapshot gradient + updates − g(snapshot)
 
     Each restart takes `params` as the snapshot and `updates` as its gradient. Other updates
     need `same_batch_grad_fn(params)`, the gradient g on the batch of `updates`. Put this first
-    in a chain. With `scale_by_hybrid` after it, it is the paper's SVRG choice of u.
+    in a chain. Followed by `scale_by_hybrid`, it gives the paper's hybrid estimator with SVRG as
+    the unbiased part.
+
+    Returns:
+        An `optax.GradientTransformationExtraArgs` that outputs the estimate. Its state is a
+        `HybridState`.
 
     Examples:
         >>> import hybrid_optax as hx
@@ -134,25 +155,30 @@ def hybrid_sgd(
     *,
     safety: ArrayLike | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Steps along the hybrid estimate, and needs neither a learning rate nor β.
+    """Returns an optimizer that steps along the hybrid estimate, with optional learning rate and β.
 
-    With both, it is the paper's Algorithm 1: `scale_by_hybrid`, then x ← x − η·v. Without a
-    learning rate, η is read from s = x − x_prev and the estimate's own d = g(x) − g(x_prev):
+    Given both, it is the paper's Algorithm 1: `scale_by_hybrid`, then x ← x − η·v. Without a
+    learning rate, η is computed from the last move s = x − x_prev and the gradient difference
+    d = g(x) − g(x_prev) that the estimate already uses:
 
         η ≈ safety · mean(|⟨d, s⟩|/‖s‖²) / mean(‖d‖²/‖s‖²)
 
     That costs no further gradient. `optax.tree.get(state, "step_size")` is the current η. The
-    rule is this library's own and the paper's theorems do not cover it; the manual's page on
-    the untuned hybrid states it in full.
+    rule is this library's own and the paper's theorems do not cover it; the manual states it in
+    full.
 
     `update` needs `params` and `grad_fn`, as for `scale_by_hybrid`. A second batch an eighth as
     large as the first is enough.
 
     Args:
-        learning_rate: η, or a schedule of it.
+        learning_rate: η, or a schedule of it. By default η is adaptive.
         beta: β in [0, 1], or a schedule of it. By default 1 − β = 2/(t + 2); without a learning
             rate, it is also adapted to the noise of d.
-        safety: Scales the step that is read from the gradients; by default 0.3.
+        safety: Scales the adaptive step size; by default 0.3. It cannot be combined with
+            `learning_rate`.
+
+    Returns:
+        An `optax.GradientTransformationExtraArgs`, whose updates go to `optax.apply_updates`.
 
     Examples:
         >>> import jax, optax, hybrid_optax as hx
@@ -181,7 +207,7 @@ def hybrid_sgd(
 
 
 def scale_by_step(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTransformationExtraArgs:
-    """`optax.scale_by_learning_rate` whose dtypes and sharding never drift."""
+    """Returns a version of `optax.scale_by_learning_rate` that preserves dtypes and sharding."""
 
     def init(params: optax.Params) -> optax.OptState:
         if callable(learning_rate):

@@ -1,4 +1,4 @@
-"""The first moves of an optimizer that knows nothing yet of the units of the params."""
+"""The lengths of an optimizer's first moves, made before it knows the scale of the params."""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -13,17 +13,17 @@ from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms.closures import call_closure, has_any
 from hybrid_optax._transforms.recursion import HybridState
 
-_FIRST_MOVE, _FIRST_MOVE_FROM_ZERO = 1e-6, 1e-12
-_ROUNDING = 1e-5
-_GROWTH, _MOST_TRIALS, _CHANGE_OF_GRADIENT = 3.0, 64, 0.2
+_FIRST_MOVE, _FIRST_MOVE_FROM_ZERO = 1e-6, 1e-12  # Relative to ‖x‖, and absolute at x = 0.
+_ROUNDING_TOLERANCE = 1e-5  # A relative change of the gradient this small is not taken for noise.
+_SEARCH_GROWTH, _MAX_TRIALS, _MAX_GRADIENT_CHANGE = 3.0, 64, 0.2
 
 
-def tiny_move(size: jax.Array) -> jax.Array:
-    """The length of a move that is harmless in any units, for params of that norm."""
-    return jnp.where(size > 0, _FIRST_MOVE * size, _FIRST_MOVE_FROM_ZERO)
+def first_move_length(params_norm: jax.Array) -> jax.Array:
+    """Returns the length of a first move, short enough to be harmless in any units."""
+    return jnp.where(params_norm > 0, _FIRST_MOVE * params_norm, _FIRST_MOVE_FROM_ZERO)
 
 
-def head_start(
+def make_min_move_fn(
     owner: str,
     updates: optax.Updates,
     change: optax.Updates,
@@ -31,40 +31,52 @@ def head_start(
     params: optax.Params,
     extra_args: Mapping[str, object],
 ) -> Callable[[optax.Updates], Scalar]:
-    """A function from a direction to the least length of this move, which is nearly always 0.
+    """Returns a function that maps a direction to the minimum length of this update's move.
 
-    Tiny first moves give time to measure the noise. But a loop that passes only `value_fn` may take
-    them for convergence, as Optimistix does. So if the second update shows no noise, its move is
-    as long as it can be without changing the gradient by a fifth.
+    The minimum is nearly always 0, since tiny first moves give time to measure the noise. But a
+    loop that passes only `value_fn` may take tiny moves for convergence, as Optimistix does. In
+    such a loop, if the second update shows no gradient noise, a line search makes its move as long
+    as it can be without changing the gradient by a fifth.
     """
     if has_any(extra_args, "grad_fn", "grad_diff_fn") or not has_any(extra_args, "value_fn"):
         return lambda _: 0.0
-    surprise = norm(optax.tree.sub(widen(updates), state.v))
-    is_exact = surprise <= 2 * norm(change) + _ROUNDING * norm(state.v)
-    return functools.partial(_search, owner, params, is_exact & (state.count == 1), extra_args)
+    # At the second update v is the first gradient, so without noise `updates` − v equals `change`.
+    deviation = norm(optax.tree.sub(widen(updates), state.v))
+    is_noise_free = deviation <= 2 * norm(change) + _ROUNDING_TOLERANCE * norm(state.v)
+    return functools.partial(
+        _line_search, owner, params, is_noise_free & (state.count == 1), extra_args
+    )
 
 
-def _search(
+def _line_search(
     owner: str,
     params: optax.Params,
-    is_due: jax.Array,
+    should_search: jax.Array,
     extra_args: Mapping[str, object],
     direction: optax.Updates,
 ) -> jax.Array:
+    """Returns the longest trial move along −`direction` that changes the gradient only a little.
+
+    The trial lengths grow geometrically from `first_move_length`. The result is 0 unless
+    `should_search` is true.
+    """
     params, direction = jax.lax.stop_gradient((params, direction))
-    tiny, speed = tiny_move(norm(params)), norm(direction)
+    start, direction_norm = first_move_length(norm(params)), norm(direction)
 
     def gradient_at(length: jax.Array) -> optax.Updates:
-        point = moved(params, -length / speed, direction)
+        point = moved(params, -length / direction_norm, direction)
         return jax.lax.stop_gradient(call_closure(owner, "value_fn", extra_args, point))
 
-    here = jax.lax.stop_gradient(call_closure(owner, "value_fn", extra_args, params))
+    gradient = jax.lax.stop_gradient(call_closure(owner, "value_fn", extra_args, params))
 
     def try_longer(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         length, trials_left = carry
-        change = norm(optax.tree.sub(gradient_at(_GROWTH * length), here))
-        is_near = change < _CHANGE_OF_GRADIENT * norm(here)
-        return jnp.where(is_near, _GROWTH * length, length), is_near * (trials_left - 1)
+        change = norm(optax.tree.sub(gradient_at(_SEARCH_GROWTH * length), gradient))
+        accepted = change < _MAX_GRADIENT_CHANGE * norm(gradient)
+        return jnp.where(accepted, _SEARCH_GROWTH * length, length), accepted * (trials_left - 1)
 
-    trials = jnp.where(is_due & (speed > 0), _MOST_TRIALS, 0).astype(jnp.int32)
-    return is_due * jax.lax.while_loop(lambda carry: carry[1] > 0, try_longer, (tiny, trials))[0]
+    trials = jnp.where(should_search & (direction_norm > 0), _MAX_TRIALS, 0).astype(jnp.int32)
+    return (
+        should_search
+        * jax.lax.while_loop(lambda carry: carry[1] > 0, try_longer, (start, trials))[0]
+    )

@@ -20,8 +20,16 @@ from hybrid_optax._transforms.recursion import restarts
 
 
 class MarsState(NamedTuple):
+    """State of `mars`.
+
+    Attributes:
+        count: The number of updates so far.
+        previous: The last params, or in the approximate form the last gradient.
+        adamw: The state of the clipping and of AdamW.
+    """
+
     count: jax.Array  # type: ignore[assignment]
-    previous: optax.Params  # The last params, or in the approximate form the last gradient.
+    previous: optax.Params
     adamw: optax.OptState
 
 
@@ -36,31 +44,34 @@ def mars(
     *,
     approximate: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
-    """MARS-AdamW: AdamW whose moments follow a corrected, clipped gradient.
+    """Returns MARS-AdamW, which is AdamW applied to a corrected, clipped gradient.
 
         c = g + γ·β₁/(1 − β₁)·(g − g_prev),  c ← c / max(1, ‖c‖)
 
     This is the safe way to put the hybrid's correction into Adam. Unclipped and with γ = 1, the
     first moment is the recursion of `scale_by_storm`. The first update and restarts make no
-    correction; the moments carry on. Put this first in a chain.
+    correction, and a restart keeps the moments. Put this first in a chain.
 
     g − g_prev comes from the first of these that `update` is given: `same_batch_grad_fn`, as in
     the paper; `grad_fn`, on a second batch that may be an eighth as large; or `value_fn`.
 
-    The norm is over all params, and all are corrected, as in the paper. Its authors' code clips
-    each tensor apart, gives plain AdamW to every param that is not a matrix, and is approximate by
-    default.
+    As in the paper, the norm is taken over all params, and all params are corrected. The authors'
+    code differs: it clips each tensor separately, applies plain AdamW to every param that is not a
+    matrix, and is approximate by default.
 
     Args:
-        learning_rate: The step, or a schedule of it.
+        learning_rate: The step size, or a schedule of it.
         b1: β₁, the decay of the first moment.
         b2: β₂, the decay of the second moment.
         gamma: γ, the strength of the correction.
-        eps: Added to the root of the second moment.
+        eps: Added to the square root of the second moment.
         weight_decay: Decoupled weight decay, as in `optax.adamw`.
         mask: Which params decay, as in `optax.adamw`.
-        approximate: Take g_prev from the previous update, so from another batch. That needs
-            no closure.
+        approximate: Whether g_prev is the gradient of the previous update, which came from another
+            batch. This form needs no closure.
+
+    Returns:
+        An `optax.GradientTransformationExtraArgs`, whose updates go to `optax.apply_updates`.
 
     Examples:
         >>> import hybrid_optax as hx
@@ -97,7 +108,7 @@ def mars(
             if approximate:
                 change = optax.tree.sub(gradient, state.previous)
             else:
-                difference = _difference_for(extra_args)
+                difference = _choose_difference_fn(extra_args)
                 change = difference("mars", updates, params, state.previous, extra_args)
             corrected = select(restart, gradient, optax.tree.add_scale(gradient, strength, change))
         step, adamw_state = adamw.update(corrected, state.adamw, widen(params))
@@ -108,9 +119,10 @@ def mars(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _difference_for(extra_args: Mapping[str, object]) -> Callable[..., optax.Updates]:
-    has_own_batch = has_any(extra_args, "same_batch_grad_fn", "same_batch_diff_fn")
+def _choose_difference_fn(extra_args: Mapping[str, object]) -> Callable[..., optax.Updates]:
+    """Returns the function that computes g − g_prev from the closures that `update` was given."""
+    has_same_batch = has_any(extra_args, "same_batch_grad_fn", "same_batch_diff_fn")
     has_second_batch = has_any(extra_args, "grad_fn", "grad_diff_fn")
     return (
-        independent_difference if has_second_batch and not has_own_batch else same_batch_difference
+        independent_difference if has_second_batch and not has_same_batch else same_batch_difference
     )

@@ -1,4 +1,4 @@
-"""The part of a pytree that `optax.masked` or `optax.partition` lets a link see."""
+"""Helpers for pytrees in which `optax.masked` or `optax.partition` has hidden some leaves."""
 
 import jax
 import optax
@@ -15,15 +15,20 @@ def has_masked(tree: Arrays) -> bool:
 
 
 def split_by_mask(params: optax.Params, whole: Arrays) -> tuple[Arrays, list[jax.Array]]:
-    """Of a tree shaped like the whole model: what `params` still hold, and the other leaves."""
+    """Splits `whole`, a tree shaped like the full model, by the mask that `params` carries.
+
+    Returns `whole` masked in the same places as `params`, and a list of the leaves that this hides.
+    """
     nodes, structure = jax.tree.flatten(params, is_leaf=_is_masked)
     pairs = list(zip(nodes, structure.flatten_up_to(whole), strict=True))  # type: ignore[attr-defined]
-    seen = jax.tree.unflatten(structure, [node if _is_masked(node) else own for node, own in pairs])
-    return seen, jax.tree.leaves([own for node, own in pairs if _is_masked(node)])
+    visible = jax.tree.unflatten(
+        structure, [node if _is_masked(node) else branch for node, branch in pairs]
+    )
+    return visible, jax.tree.leaves([branch for node, branch in pairs if _is_masked(node)])
 
 
 def filled_in(part: optax.Params, whole: optax.Params) -> optax.Params:
-    """`part`, with the leaves of `whole` where it is masked."""
+    """Returns `part` with its masked nodes replaced by the matching parts of `whole`."""
     return jax.tree.map(
         lambda node, other: other if _is_masked(node) else node, part, whole, is_leaf=_is_masked
     )

@@ -1,4 +1,4 @@
-"""The proximal link that ends a chain."""
+"""The `Penalty` type, and the transformation that ends a chain with a proximal step."""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
@@ -16,14 +16,20 @@ from hybrid_optax._transforms.masking import split_by_mask
 
 
 class Prox(Protocol):
+    """A proximal map: it returns the z that minimizes ψ(z) + ‖z − params‖²/(2·step_size)."""
+
     def __call__(self, params: optax.Params, step_size: Scalar, /) -> optax.Params: ...
 
 
 @pytree
 class Penalty:
-    """A convex term ψ of the objective that is reached through its proximal map.
+    """A convex term ψ of the objective that is handled through its proximal map.
 
-    The prox of a `separable` one also takes a step size for each coordinate, shaped like params.
+    Attributes:
+        prox: `prox(params, step_size)`, the proximal map of step_size·ψ.
+        value: `value(params)`, which returns ψ(params).
+        separable: Whether `prox` also accepts a step size for each coordinate, as a pytree shaped
+            like the params.
     """
 
     prox: Prox
@@ -40,7 +46,13 @@ def require_penalty(candidate: object) -> None:
 
 
 class ProximalState(NamedTuple):
-    """ψ and the gradient mapping's norm are those of the last restart that was given `grad`."""
+    """State of `proximal_step`.
+
+    Attributes:
+        count: The number of updates so far.
+        penalty: ψ(x) at the last restart that was given `grad`.
+        mapping_norm: The norm of the gradient mapping at that restart.
+    """
 
     count: jax.Array  # type: ignore[assignment]
     penalty: jax.Array
@@ -54,14 +66,18 @@ def proximal_step(
 
         x̂ = prox_{ηψ}(x + updates),  x ← (1 − γ)·x + γ·x̂
 
-    It goes last, where `updates` is −η·v. An update with `restart=True` and `grad`, the plain
-    gradient, also leaves ψ(x) and the norm of the gradient mapping (x − prox_{ηψ}(x − η·grad))/η
-    in the state, as `penalty` and `mapping_norm`. `run` records f + ψ and that norm.
+    Put it last in the chain, where `updates` is −η·v. If `update` is given `restart=True` and
+    `grad`, the plain gradient, it also stores ψ(x) and the norm of the gradient mapping
+    (x − prox_{ηψ}(x − η·grad))/η in the state, as `penalty` and `mapping_norm`. `run` records f + ψ
+    and that norm.
 
     Args:
         penalty: ψ, from `hx.prox`.
-        learning_rate: The η of the chain before it, or its schedule.
-        gamma: γ in (0, 1]. Only 1 gives exact zeros.
+        learning_rate: The step size η that the chain before it uses, or its schedule.
+        gamma: The averaging weight γ in (0, 1]. Only γ = 1 gives exact zeros.
+
+    Returns:
+        An `optax.GradientTransformationExtraArgs`, whose updates go to `optax.apply_updates`.
 
     Examples:
         >>> import jax.numpy as jnp, optax, hybrid_optax as hx
@@ -86,7 +102,11 @@ def proximal_link(
     gamma: Scalar,
     max_norm: Scalar | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """With `max_norm`, η shrinks as clipping v to that norm would shrink the step."""
+    """Returns the transformation of `proximal_step`, without checking the arguments.
+
+    With `max_norm`, the estimate v is clipped to that norm, and the η of the proximal map shrinks
+    by the same factor.
+    """
 
     def init(params: optax.Params) -> ProximalState:
         dtypes = (jnp.int32, real_dtype(params), real_dtype(params))
@@ -109,45 +129,48 @@ def proximal_link(
             )
         step = widen(updates)
         if max_norm is not None:
-            longest = step_size * max_norm
-            share = longest / jnp.maximum(optax.tree.norm(step), longest)
-            step, step_size = optax.tree.scale(share, step), share * step_size
+            max_step_norm = step_size * max_norm
+            clip_factor = max_step_norm / jnp.maximum(optax.tree.norm(step), max_step_norm)
+            step, step_size = optax.tree.scale(clip_factor, step), clip_factor * step_size
         moved = optax.tree.add(widen(params), step)
         target = penalty.prox(moved, step_size)
         step = optax.tree.scale(gamma, optax.tree.sub(target, widen(params)))
-        step = jax.tree.map(_rounded_inward, copy_like(step, updates), params, moved, target)
+        step = jax.tree.map(_round_inward, copy_like(step, updates), params, moved, target)
         return step, copy_like(new_state, state)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _rounded_inward(
-    step: jax.Array, x: jax.Array, moved: jax.Array, target: jax.Array
-) -> jax.Array:
-    """x + (target − x) can round to beyond the target, so out of a constraint: 1e-8 from 1 is 0.
+def _round_inward(step: jax.Array, x: jax.Array, moved: jax.Array, target: jax.Array) -> jax.Array:
+    """Adjusts the last bit of `step` if x + step would otherwise round to beyond `target`.
 
-    Such a step is changed by its last bit, towards the side that the prox pushed to.
+    Such rounding can violate a constraint: in float32, a step from 1 to the bound 1e-8 lands on 0.
+    The adjustment is in the direction in which the proximal map took `moved` to `target`, or back
+    towards x if the map changed nothing.
     """
     if jnp.iscomplexobj(x):
         return step
-    own = jnp.finfo(jnp.result_type(x))
+    info = jnp.finfo(jnp.result_type(x))
     # A plain cast would not do, since XLA may keep the extra digits of a bfloat16.
-    landed, wanted = (
-        jax.lax.reduce_precision(value, own.nexp, own.nmant)
+    reached, rounded_target = (
+        jax.lax.reduce_precision(value, info.nexp, info.nmant)
         for value in (widen(x) + widen(step), widen(target))
     )
     inward = jnp.sign(jnp.where(target == moved, x - target, target - moved))
-    nudge = jnp.where((landed - wanted) * inward < 0, inward * jnp.abs(step), 0)
+    nudge = jnp.where((reached - rounded_target) * inward < 0, inward * jnp.abs(step), 0)
     return step + jax.lax.stop_gradient(nudge * jnp.finfo(step.dtype).eps).astype(step.dtype)
 
 
 def _mapping_norm(
     penalty: Penalty, params: optax.Params, grad: optax.Updates, step_size: Scalar
 ) -> jax.Array:
-    """Where a mask hides params from the link, the mapping is the gradient itself."""
-    if jax.tree_util.all_leaves([params]):  # Perhaps under optax.flatten.
+    """Returns the norm of the gradient mapping.
+
+    For params that `optax.masked` hides from this transformation, the mapping is the gradient.
+    """
+    if jax.tree_util.all_leaves([params]):  # optax.flatten ravels the params, but not `grad`.
         grad = ravel_pytree(grad)[0].reshape(jnp.shape(params))
-    own, others = split_by_mask(params, grad)
+    visible, hidden = split_by_mask(params, grad)
     size = jnp.where(step_size == 0, 1, step_size)  # The mapping is undefined at a step of zero.
-    target = penalty.prox(optax.tree.add_scale(params, -size, own), size)
-    return jnp.hypot(norm(optax.tree.sub(target, params)) / size, norm(others))
+    target = penalty.prox(optax.tree.add_scale(params, -size, visible), size)
+    return jnp.hypot(norm(optax.tree.sub(target, params)) / size, norm(hidden))

@@ -1,4 +1,4 @@
-"""The recursion that every estimator shares, and the state it keeps."""
+"""The recursion shared by the hybrid, STORM, SARAH and SVRG estimators, and its state."""
 
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, cast
@@ -19,10 +19,10 @@ from hybrid_optax._transforms.closures import (
 
 
 class HybridState(NamedTuple):
-    """State of the `scale_by_*` estimators.
+    """State of `scale_by_hybrid`, `scale_by_storm`, `scale_by_sarah` and `scale_by_svrg`.
 
     Attributes:
-        count: Updates made so far, restarts included.
+        count: The number of updates so far, restarts included.
         v: The last estimate, in at least float32. For SVRG, the snapshot gradient.
         prev_params: The params at which `v` was formed.
     """
@@ -41,16 +41,20 @@ def init_state(params: optax.Params) -> HybridState:
 
 
 def averaging_weight(count: jax.Array) -> jax.Array:
-    """1 − β = 2/(t + 2), with which the gradient of step t counts in proportion to t + 1."""
+    """Returns 1 − β = 2/(t + 2), which weights the gradient of step t in proportion to t + 1."""
     return 2 / (count.astype(float) + 2)
 
 
 def _blend(recursive: jax.Array, unbiased: jax.Array, fresh_weight: Scalar) -> jax.Array:
-    """β·recursive + (1 − β)·unbiased: exact at both ends, and a β near 1 is never formed."""
+    """Returns β·recursive + (1 − β)·unbiased, where `fresh_weight` is 1 − β.
+
+    The result is exact at β = 0 and β = 1. Above β = 0.5 it is computed as
+    recursive + (1 − β)·(unbiased − recursive), because a β near 1 would lose digits to rounding.
+    """
     weight = jnp.asarray(fresh_weight, jnp.finfo(recursive.dtype).dtype)
-    near_one = (weight < 0.5).astype(weight.dtype)
-    kept = jnp.where(weight < 0.5, 1, 1 - weight)
-    return kept * recursive + weight * (unbiased - near_one * recursive)
+    is_beta_large = (weight < 0.5).astype(weight.dtype)
+    recursive_weight = jnp.where(weight < 0.5, 1, 1 - weight)
+    return recursive_weight * recursive + weight * (unbiased - is_beta_large * recursive)
 
 
 def recurse(
@@ -64,10 +68,21 @@ def recurse(
     same_batch: bool,
     keep_snapshot: bool = False,
 ) -> tuple[optax.Updates, HybridState]:
-    """One step of v ← β(v + g(x) − g(x_prev)) + (1 − β)u, returned in at least float32.
+    """Takes one step of v ← β·(v + g(x) − g(x_prev)) + (1 − β)·updates.
 
-    `fresh_weight` is 1 − β, or None for β = 1. With `keep_snapshot`, v and x_prev stay as the
-    last restart left them, which turns SARAH into SVRG.
+    Args:
+        owner: The name of the calling transformation, for error messages.
+        updates: The fresh gradient.
+        state: The state before the step.
+        params: The current params x.
+        extra_args: The keywords of `update`, which hold the closures and `restart`.
+        fresh_weight: 1 − β, or None for β = 1.
+        same_batch: Whether g is the gradient on the batch of `updates`, or on a second batch.
+        keep_snapshot: Whether the stored v and x_prev stay as the last restart left them, which
+            turns SARAH into SVRG.
+
+    Returns:
+        The estimate, in at least float32, and the new state.
     """
     require_params(owner, params, "same_batch_grad_fn" if same_batch else "grad_fn")
     restart, change = restarts(state.count, extra_args), None
@@ -86,19 +101,22 @@ def recurse_with(
     fresh_weight: Scalar | None,
     keep_snapshot: bool = False,
 ) -> tuple[optax.Updates, HybridState]:
-    """`recurse`, with g(x) − g(x_prev) given as `change`. A literal restart does not read it."""
+    """Takes the step of `recurse`, with g(x) − g(x_prev) given as `change`.
+
+    `change` is not read if `restart` is the Python value True.
+    """
     unbiased = copy_like(updates, state.v)
-    estimate, remembered = unbiased, (unbiased, params)
+    estimate, stored = unbiased, (unbiased, params)
     if restart is not True:
         estimate = optax.tree.add(state.v, change)
         if fresh_weight is not None:
             estimate = jax.tree.map(lambda v, u: _blend(v, u, fresh_weight), estimate, unbiased)
         estimate = select(restart, unbiased, estimate)
         if keep_snapshot:
-            remembered = select(restart, remembered, (state.v, state.prev_params))
+            stored = select(restart, stored, (state.v, state.prev_params))
         else:
-            remembered = (estimate, params)
-    v, prev_params = copy_like(remembered, (state.v, state.prev_params))
+            stored = (estimate, params)
+    v, prev_params = copy_like(stored, (state.v, state.prev_params))
     new_state = HybridState(optax.safe_increment(state.count), v, prev_params)
     if restart is True or keep_snapshot:
         return estimate, new_state
@@ -106,11 +124,12 @@ def recurse_with(
 
 
 def _in_order(state: HybridState, count: jax.Array) -> tuple[optax.Updates, HybridState]:
-    """The same v and state, with v computed before prev_params, and that before the output.
+    """Returns v and the state unchanged, but makes XLA compute v, prev_params and output in turn.
 
-    The selects never fire. They show XLA an order in which donated buffers can be overwritten in
-    place; without it, it copies each of them three times. Their condition holds the counter's
-    overflow check, so they vanish from a program that can do without that check.
+    In that order, donated buffers can be overwritten in place; otherwise XLA copies each of them
+    three times. The selects only create the dependencies, and their condition is never true. It
+    contains the counter's overflow check, so the selects vanish from any program in which XLA can
+    remove that check.
     """
     never = ~(count < jnp.iinfo(count.dtype).max) & (count < 0)
     prev_params = select(never, copy_like(state.v, state.prev_params), state.prev_params)
@@ -119,7 +138,11 @@ def _in_order(state: HybridState, count: jax.Array) -> tuple[optax.Updates, Hybr
 
 
 def restarts(count: jax.Array, extra_args: Mapping[str, object]) -> ArrayLike:
-    """Whether this update starts afresh: the literal True when that is known while tracing."""
+    """Returns whether this update is a restart, as the first update always is.
+
+    The result is the Python value True if the caller passed a true `restart` that is not traced.
+    The closures can then be skipped.
+    """
     restart = cast(ArrayLike | None, extra_args.get("restart"))
     if restart is None:
         return count == 0
@@ -137,7 +160,7 @@ def estimator(
     same_batch: bool,
     keep_snapshot: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
-    """The recursion as a transformation. `fresh_weight` maps the count to 1 − β."""
+    """Returns `recurse` as a transformation. `fresh_weight` maps the step count to 1 − β."""
 
     def update(
         updates: optax.Updates,

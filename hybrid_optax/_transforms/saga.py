@@ -23,17 +23,31 @@ from hybrid_optax._base.types import Arrays
 
 MAX_BYTES = 2**30
 
-_ROW_GRADS = "row_grads=jax.vmap(jax.grad(row_loss), (None, 0))(params, batch)"
-_SLOPES = "slopes=slopes, sum_rows_fn=lambda slopes: X[rows].T @ slopes"
+_ROW_GRADS_USAGE = "row_grads=jax.vmap(jax.grad(row_loss), (None, 0))(params, batch)"
+_SLOPES_USAGE = "slopes=slopes, sum_rows_fn=lambda slopes: X[rows].T @ slopes"
 
 
 class Table(NamedTuple):
+    """The layout of SAGA's table.
+
+    Attributes:
+        num_rows: The number of rows in the data.
+        slopes_shape: The shape of ∂loss/∂prediction for one row, or None if the table holds whole
+            gradients.
+    """
+
     num_rows: int
     slopes_shape: tuple[int, ...] | None
 
 
 class SagaState(NamedTuple):
-    """Each row's last gradient or last slopes, and the mean of the gradients that they give."""
+    """State of `scale_by_saga`. Exactly one of `grads` and `slopes` is not None.
+
+    Attributes:
+        mean: The mean over all rows of the gradients that the table represents.
+        grads: Each row's last gradient, along a leading axis.
+        slopes: For a linear model, each row's last ∂loss/∂prediction, along a leading axis.
+    """
 
     mean: optax.Updates
     grads: optax.Updates | None
@@ -41,10 +55,12 @@ class SagaState(NamedTuple):
 
     @property
     def stored(self) -> Arrays:
+        """The contents of the table: `grads` or `slopes`, whichever is in use."""
         return self.grads if self.slopes is None else self.slopes
 
     @property
     def table(self) -> Table:
+        """The layout of the table."""
         num_rows = jax.tree.leaves(self.stored)[0].shape[0]
         return Table(num_rows, None if self.slopes is None else self.slopes.shape[1:])
 
@@ -52,7 +68,7 @@ class SagaState(NamedTuple):
 def scale_by_saga(
     num_rows: int, slopes_shape: tuple[int, ...] | None = None, *, max_bytes: int = MAX_BYTES
 ) -> optax.GradientTransformationExtraArgs:
-    """SAGA: corrects a batch's gradient by what each of its rows gave when last it was drawn.
+    """Replaces the gradient by the SAGA estimate, which stores the last gradient α_i of each row.
 
         v = updates − mean of α_i over the batch + mean of all α_i,  then α_i ← g_i(x) in the batch
 
@@ -61,11 +77,15 @@ def scale_by_saga(
     it needs neither, and passes `updates` on.
 
     Args:
-        num_rows: n.
+        num_rows: The number of rows in the data.
         slopes_shape: For a linear model, the shape of one row's prediction, such as (). The table
-            then holds only the loss's slopes, and `update` takes `slopes` for `row_grads`, with
-            `sum_rows_fn(slopes)`, the sum of the gradients that the batch has with those slopes.
-        max_bytes: The largest table of gradients that `init` makes; by default 1 GiB.
+            then holds only the slopes ∂loss/∂prediction. In place of `row_grads`, `update` then
+            takes the batch's `slopes` and `sum_rows_fn(slopes)`, which returns the sum of the
+            gradients that the batch's rows would have with the given slopes.
+        max_bytes: The largest table of gradients that `init` allocates; by default 1 GiB.
+
+    Returns:
+        An `optax.GradientTransformationExtraArgs` that outputs the estimate.
 
     Examples:
         >>> import jax.numpy as jnp, hybrid_optax as hx
@@ -104,26 +124,29 @@ def scale_by_saga(
         restart = cast(ArrayLike, extra_args.get("restart", False))
         if not is_traced(restart) and restart:
             return updates, state
-        rows, new = _batch(state, extra_args)
+        rows, new = _checked_batch(state, extra_args)
         old = jax.tree.map(lambda table: table[rows], state.stored)
-        # The table would keep a NaN for ever. In `updates` it gets through, to be skipped.
+        # A NaN must not enter the table, where it would stay for ever. A NaN in `updates` still
+        # reaches the output, so that the step can be skipped.
         change = select(
             all_finite(new) & jnp.logical_not(restart),
             optax.tree.sub(new, old),
             optax.tree.zeros_like(old),
         )
         # A row that is drawn twice changes the table, and so its mean, only once.
-        first = _first_of_each(rows)
-        change = jax.tree.map(lambda x: by_row(first, x) * x, change)
+        is_first = _is_first_occurrence(rows)
+        change = jax.tree.map(lambda x: by_row(is_first, x) * x, change)
 
-        def summed(terms: Arrays) -> optax.Updates:
+        def gradient_sum(terms: Arrays) -> optax.Updates:
             if slopes_shape is None:
                 return jax.tree.map(lambda x: x.sum(axis=0), terms)
             return _checked_sum(extra_args["sum_rows_fn"](terms), state)  # type: ignore[operator]
 
-        correction = optax.tree.add_scale(state.mean, -1 / len(rows), summed(old))
+        correction = optax.tree.add_scale(state.mean, -1 / len(rows), gradient_sum(old))
         estimate = select(restart, updates, optax.tree.add(widen(updates), correction))
-        mean = copy_like(optax.tree.add_scale(state.mean, 1 / size, summed(change)), state.mean)
+        mean = copy_like(
+            optax.tree.add_scale(state.mean, 1 / size, gradient_sum(change)), state.mean
+        )
         stored = jax.tree.map(lambda table, x: table.at[rows].add(x), state.stored, change)
         tables = (stored, None) if slopes_shape is None else (None, stored)
         return copy_like(estimate, updates), SagaState(mean, *tables)
@@ -131,7 +154,8 @@ def scale_by_saga(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _first_of_each(rows: jax.Array) -> jax.Array:
+def _is_first_occurrence(rows: jax.Array) -> jax.Array:
+    """Returns a mask that is True at the first occurrence of each index in `rows`."""
     if len(rows) == 1:
         return jnp.ones(1, bool)
     order = jnp.argsort(rows)
@@ -140,8 +164,11 @@ def _first_of_each(rows: jax.Array) -> jax.Array:
     return first.at[order].set(first, unique_indices=True)
 
 
-def _batch(state: SagaState, extra_args: Mapping[str, object]) -> tuple[jax.Array, Arrays]:
-    name, usage = ("row_grads", _ROW_GRADS) if state.slopes is None else ("slopes", _SLOPES)
+def _checked_batch(state: SagaState, extra_args: Mapping[str, object]) -> tuple[jax.Array, Arrays]:
+    """Validates the keywords of `update`, and returns the row indices and their new entries."""
+    name, usage = (
+        ("row_grads", _ROW_GRADS_USAGE) if state.slopes is None else ("slopes", _SLOPES_USAGE)
+    )
     call = f"Call: tx.update(grads, state, params, rows=rows, {usage})"
     for needed in ["rows", name] + ["sum_rows_fn"] * (state.slopes is not None):
         if extra_args.get(needed) is None:
@@ -164,6 +191,7 @@ def _batch(state: SagaState, extra_args: Mapping[str, object]) -> tuple[jax.Arra
 
 
 def _checked_sum(summed: optax.Updates, state: SagaState) -> optax.Updates:
+    """Returns the result of `sum_rows_fn`, after checking that it is shaped like the params."""
     if outline(summed) != outline(state.mean):
         raise ValueError(
             "`sum_rows_fn` must return a gradient shaped like params, "

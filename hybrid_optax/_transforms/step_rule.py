@@ -1,8 +1,9 @@
-"""A step size read from secants: pairs of a move s and the change d of a batch's gradient.
+"""An adaptive step size computed from secant pairs.
 
-It needs no estimator in particular, only one that forms such a d. Its means are roots and its
-formulas ratios, so that no square of the loss's unit is ever held. docs/untuned.md gives the
-reason for each part.
+A secant pair is a move s = x − x_prev and the change d = g(x) − g(x_prev) of one batch's gradient.
+The rule works with any estimator that forms such a d. It stores root mean squares and computes
+with ratios, so that it never holds a number in the squared units of the loss, which could overflow
+or underflow. The manual gives the reason for each part.
 """
 
 from collections.abc import Callable
@@ -22,20 +23,29 @@ from hybrid_optax._base.trees import (
     zero_beside,
 )
 from hybrid_optax._base.types import Scalar
-from hybrid_optax._transforms.first_moves import tiny_move
+from hybrid_optax._transforms.first_moves import first_move_length
 
 SAFETY = 0.3
-SHORT_MEMORY = 0.1
+# The rate of a running mean is the weight of its newest value.
+SHORT_MEAN_RATE = 0.1
+MEDIUM_MEMORY = 0.03  # The rate of a medium-term mean.
 CLEAR_CHANGE = 0.02  # A relative change of the gradient that rounding cannot explain.
-_LONGEST_MEMORY = 2**-16  # Float32 would round away a smaller share.
-_UNSEEN_MOVE, _UNSEEN_MOVE_FROM_ZERO = 0.1, 1e-3
-_MOST_SHORTENING = 1e7
-_ULPS_OF_CLIPPING = 16
-_TRUSTED_REACH = 7 / 6
+_MIN_MEAN_RATE = 2**-16  # Float32 would round away the update of a slower mean.
+# If the last update moved nothing, the step may grow until the move is this long: relative to ‖x‖,
+# or absolute at x = 0.
+_MAX_MOVE_IF_STUCK, _MAX_MOVE_IF_STUCK_AT_ZERO = 0.1, 1e-3
+_MAX_MOVE_RATIO = 1e7  # The step may grow until it requests this multiple of the last actual move.
+_CLIPPING_ULPS = 16  # Norms that agree to this many units in the last place count as equal.
+_CORRECTION_LIMIT = 7 / 6  # d is clipped so that η·‖d‖/‖s‖ is at most this multiple of `safety`.
 
 
 class Growth(NamedTuple):
-    """The factors by which a step size may grow in one update, before and after it is found."""
+    """The largest factors by which a step size may grow in one update.
+
+    Attributes:
+        searching: The factor during the initial search for the scale of the step size.
+        settled: The factor after that search.
+    """
 
     searching: float
     settled: float
@@ -49,30 +59,42 @@ class Growth(NamedTuple):
         may_grow_to: Callable[[jax.Array], jax.Array],
         is_clear: jax.Array,
     ) -> tuple[jax.Array, jax.Array]:
-        """Grows the step size up to `limit`, and returns it with the new `found`.
+        """Returns the next step size, at most `limit`, and whether the initial search has ended.
 
-        The search ends when the limit binds, or when `is_clear` says that a step has changed the
-        gradient by enough to measure curvature.
+        `found` says whether the search had ended before. It ends when the limit binds, or when
+        `is_clear` says that a step has changed the gradient by enough to measure curvature. The
+        step size grows only if `may_grow_to` accepts the larger value.
         """
         grown = step_size * jnp.where(found, self.settled, self.searching)
-        wanted = jnp.where(may_grow_to(grown), grown, step_size)
-        return jnp.minimum(wanted, limit), found | (limit < wanted) | is_clear
+        proposed = jnp.where(may_grow_to(grown), grown, step_size)
+        return jnp.minimum(proposed, limit), found | (limit < proposed) | is_clear
 
 
 _GROWTH = Growth(searching=3.0, settled=1.1)
 
 
 class Secant(NamedTuple):
-    """‖s‖, ‖d‖, and the curvature along the move, |⟨d, s⟩|/‖s‖². All are zero without a move."""
+    """The scalars of one secant pair. All are zero if the params did not move.
 
-    move: jax.Array
-    change: jax.Array
+    Attributes:
+        move_norm: ‖s‖.
+        change_norm: ‖d‖.
+        curvature: The curvature along the move, |⟨d, s⟩|/‖s‖².
+    """
+
+    move_norm: jax.Array
+    change_norm: jax.Array
     curvature: jax.Array
 
 
 class Means(NamedTuple):
-    """With f the trusted share: the mean of f·curvature, the RMS of f·‖d‖/‖s‖, and of curvature
-    the plain mean."""
+    """Running means over the secant pairs, where f is the `correction_clip_factor` of each.
+
+    Attributes:
+        trusted: The mean of f·curvature, which is the curvature that the clipped d shows.
+        stretch: The root mean square of f·‖d‖/‖s‖, a local Lipschitz constant of the gradient.
+        curvature: The mean curvature along the moves, without clipping.
+    """
 
     trusted: jax.Array
     stretch: jax.Array
@@ -80,7 +102,14 @@ class Means(NamedTuple):
 
 
 class StepState(NamedTuple):
-    """`step_size` is zero until there has been a direction. `found` ends its first, fast growth."""
+    """State of the step size rule.
+
+    Attributes:
+        step_size: η. It is zero until the gradient estimate has been non-zero.
+        found: Whether the initial search, in which η grows quickly, has ended.
+        recent: The short-term means, which follow changes of the curvature.
+        lasting: The long-term means, which remember rare, steep batches.
+    """
 
     step_size: jax.Array
     found: jax.Array
@@ -96,73 +125,99 @@ def init_step(params: optax.Params) -> StepState:
     return StepState(zero(), zero() != 0, recent, lasting)
 
 
-def ratio(above: Scalar, below: Scalar, otherwise: Scalar) -> jax.Array:
-    return jnp.where(below > 0, above / jnp.where(below > 0, below, 1), otherwise)
+def ratio(numerator: Scalar, denominator: Scalar, default: Scalar) -> jax.Array:
+    """Returns numerator/denominator, or `default` where the denominator is not positive."""
+    return jnp.where(
+        denominator > 0, numerator / jnp.where(denominator > 0, denominator, 1), default
+    )
 
 
-def at_most_one(above: Scalar, below: Scalar) -> jax.Array:
-    return jnp.minimum(1, ratio(above, below, 1))
+def at_most_one(numerator: Scalar, denominator: Scalar) -> jax.Array:
+    """Returns min(1, numerator/denominator), or 1 where the denominator is not positive."""
+    return jnp.minimum(1, ratio(numerator, denominator, 1))
 
 
-def long_memory(count: jax.Array) -> jax.Array:
-    """The newest value's share in a mean over about the last third of the run."""
-    return jnp.maximum(3 / (count.astype(float) + 3), _LONGEST_MEMORY)
+def long_mean_rate(count: jax.Array) -> jax.Array:
+    """Returns the rate of a running mean that spans about the last third of `count` steps."""
+    return jnp.maximum(3 / (count.astype(float) + 3), _MIN_MEAN_RATE)
 
 
-def running_mean(mean: Scalar, value: jax.Array, share: Scalar) -> jax.Array:
-    return (1 - share) * mean + share * value
+def running_mean(mean: Scalar, value: jax.Array, rate: Scalar) -> jax.Array:
+    return (1 - rate) * mean + rate * value
 
 
-def running_rms(rms: jax.Array, value: jax.Array, share: Scalar) -> jax.Array:
-    return jnp.hypot(jnp.sqrt(1 - share) * rms, jnp.sqrt(share) * value)
+def running_rms(rms: jax.Array, value: jax.Array, rate: Scalar) -> jax.Array:
+    """Updates a running root mean square without forming the squares."""
+    return jnp.hypot(jnp.sqrt(1 - rate) * rms, jnp.sqrt(rate) * value)
 
 
 def secant_of(move: optax.Updates, change: optax.Updates) -> Secant:
-    """Coordinates that did not move are left out: a mask may be holding them."""
+    """Returns the scalars of the secant pair s = `move`, d = `change`.
+
+    Coordinates that did not move are left out of d, since a mask may have frozen them.
+    """
     change = jax.tree.map(lambda s, d: jnp.where(s == 0, 0, d), move, change)
     (s, s_exponent), (d, d_exponent) = map(split_exponent, jax.lax.stop_gradient((move, change)))
     product = optax.tree.sum(jax.tree.map(lambda a, b: jnp.real(jnp.conj(a) * b), s, d))
     s_norm, d_norm = optax.tree.norm(s), optax.tree.norm(d)
-    length = times_power_of_two(s_norm, s_exponent)
-    along = times_power_of_two(ratio(jnp.abs(product), s_norm, 0), d_exponent)
-    return Secant(length, times_power_of_two(d_norm, d_exponent), ratio(along, length, 0))
+    move_norm = times_power_of_two(s_norm, s_exponent)
+    slope_change = times_power_of_two(ratio(jnp.abs(product), s_norm, 0), d_exponent)
+    return Secant(
+        move_norm, times_power_of_two(d_norm, d_exponent), ratio(slope_change, move_norm, 0)
+    )
 
 
 def length_of(tree: optax.Updates) -> jax.Array:
+    """Returns the Euclidean norm of `tree`, treated as a constant under differentiation."""
     return norm(jax.lax.stop_gradient(tree))
 
 
-def is_clipped(length: jax.Array, earlier: jax.Array) -> jax.Array:
-    """Only clipping, or a slope that never changes, gives two gradients the very same length."""
-    return abs(length - earlier) < _ULPS_OF_CLIPPING * jnp.finfo(length.dtype).eps * length
+def is_norm_clipped(grad_norm: jax.Array, prev_norm: jax.Array) -> jax.Array:
+    """Returns whether an earlier transformation seems to have clipped the gradient's norm.
+
+    Two gradients have the same norm, up to rounding, only under clipping or on a constant slope.
+    """
+    return abs(grad_norm - prev_norm) < _CLIPPING_ULPS * jnp.finfo(grad_norm.dtype).eps * grad_norm
 
 
-def trusted_share(state: StepState, secant: Secant, safety: Scalar) -> jax.Array:
-    """The share of d that the current step can bear. It is below 1 for a rare, steep batch."""
-    bearable = ratio(_TRUSTED_REACH * safety * secant.move, state.step_size, jnp.inf)
-    return jnp.where(state.found, at_most_one(bearable, secant.change), 1)
+def correction_clip_factor(state: StepState, secant: Secant, safety: Scalar) -> jax.Array:
+    """Returns the factor f ≤ 1 that shortens d to a norm that is safe at the current step size.
+
+    It is below 1 for a rare, steep batch, whose d would leave a lasting error in the estimate.
+    """
+    max_norm = ratio(_CORRECTION_LIMIT * safety * secant.move_norm, state.step_size, jnp.inf)
+    return jnp.where(state.found, at_most_one(max_norm, secant.change_norm), 1)
 
 
-def observe(state: StepState, secant: Secant, trusted: Scalar, count: jax.Array) -> StepState:
-    """Adds a secant to the means. Until the step is found, only the newest is clear of rounding."""
+def observe(state: StepState, secant: Secant, clip_factor: Scalar, count: jax.Array) -> StepState:
+    """Adds a secant pair to the running means, unless the params did not move.
 
-    def added(means: Means, share: Scalar) -> Means:
-        share = jnp.where(state.found, share, 1)
-        stretch = ratio(trusted * secant.change, secant.move, 0)
+    During the initial search the means hold only the newest pair, because rounding errors dominate
+    the earlier, shorter ones.
+    """
+
+    def updated(means: Means, rate: Scalar) -> Means:
+        rate = jnp.where(state.found, rate, 1)
+        lipschitz = ratio(clip_factor * secant.change_norm, secant.move_norm, 0)
         new = Means(
-            running_mean(means.trusted, trusted * secant.curvature, share),
-            running_rms(means.stretch, stretch, share),
-            running_mean(means.curvature, secant.curvature, share),
+            running_mean(means.trusted, clip_factor * secant.curvature, rate),
+            running_rms(means.stretch, lipschitz, rate),
+            running_mean(means.curvature, secant.curvature, rate),
         )
-        return select(secant.move > 0, copy_like(new, means), means)
+        return select(secant.move_norm > 0, copy_like(new, means), means)
 
     return state._replace(
-        recent=added(state.recent, SHORT_MEMORY), lasting=added(state.lasting, long_memory(count))
+        recent=updated(state.recent, SHORT_MEAN_RATE),
+        lasting=updated(state.lasting, long_mean_rate(count)),
     )
 
 
 def stable_step(state: StepState, safety: Scalar) -> jax.Array:
-    """safety·E|⟨d, s⟩|/E‖d‖² by the more wary memory; infinite while no curvature is known."""
+    """Returns safety·E[|⟨d, s⟩|/‖s‖²]/E[‖d‖²/‖s‖²], a step that is stable under the noise of d.
+
+    It is the smaller of the values from the short-term and the long-term means, with d clipped. It
+    is infinite while no curvature is known.
+    """
 
     def step(means: Means) -> jax.Array:
         alignment = ratio(means.trusted, means.stretch, 0)
@@ -172,7 +227,10 @@ def stable_step(state: StepState, safety: Scalar) -> jax.Array:
 
 
 def newton_step(state: StepState) -> jax.Array:
-    """One over the mean curvature along the moves, which no noise across them lowers."""
+    """Returns the inverse of the mean curvature along the moves, by the larger of its two means.
+
+    Unlike `stable_step`, it is not lowered by noise in d that is orthogonal to the move.
+    """
     return ratio(1, jnp.maximum(state.recent.curvature, state.lasting.curvature), jnp.inf)
 
 
@@ -180,32 +238,33 @@ def grow(
     state: StepState,
     secant: Secant,
     limit: jax.Array,
-    direction: jax.Array,
-    size: jax.Array,
-    least_move: Scalar,
+    v_norm: jax.Array,
+    params_norm: jax.Array,
+    min_move: Scalar,
 ) -> StepState:
-    """The next step, at most `limit` unless `least_move` needs more.
+    """Returns the state with the next step size η.
 
-    `direction` is ‖v‖ and `size` is ‖x‖.
+    η grows towards `limit`. It exceeds `limit` only if the move η·‖v‖ would otherwise be shorter
+    than `min_move`.
     """
-    first = ratio(tiny_move(size), direction, 0)
-    # Where rounding or a later link swallows the step, nothing else would end its growth.
-    longest = jnp.where(
-        secant.move > 0,
-        jnp.minimum(_MOST_SHORTENING * secant.move, jnp.finfo(size.dtype).max ** 0.5),
-        jnp.where(size > 0, _UNSEEN_MOVE * size, _UNSEEN_MOVE_FROM_ZERO),
+    first_step = ratio(first_move_length(params_norm), v_norm, 0)
+    # If rounding or a later transformation cancels the updates, only this bound stops the growth.
+    max_move = jnp.where(
+        secant.move_norm > 0,
+        jnp.minimum(_MAX_MOVE_RATIO * secant.move_norm, jnp.finfo(params_norm.dtype).max ** 0.5),
+        jnp.where(params_norm > 0, _MAX_MOVE_IF_STUCK * params_norm, _MAX_MOVE_IF_STUCK_AT_ZERO),
     )
     has_step = state.step_size > 0
 
     def may_grow_to(grown: jax.Array) -> jax.Array:
-        return has_step & (direction > 0) & (grown * direction <= longest) & jnp.isfinite(grown)
+        return has_step & (v_norm > 0) & (grown * v_norm <= max_move) & jnp.isfinite(grown)
 
     step_size, found = _GROWTH.next_step(
-        jnp.where(has_step, state.step_size, first),
+        jnp.where(has_step, state.step_size, first_step),
         state.found,
         limit=limit,
         may_grow_to=may_grow_to,
-        is_clear=secant.change > CLEAR_CHANGE * direction,
+        is_clear=secant.change_norm > CLEAR_CHANGE * v_norm,
     )
-    step_size = jnp.maximum(step_size, ratio(least_move, direction, 0))
+    step_size = jnp.maximum(step_size, ratio(min_move, v_norm, 0))
     return copy_like(state._replace(step_size=step_size, found=found), state)

@@ -13,6 +13,14 @@ from hybrid_optax._transforms.recursion import HybridState, init_state, recurse
 
 
 class StormState(NamedTuple):
+    """State of `storm`.
+
+    Attributes:
+        estimator: The step count, the gradient estimate v and the params at which it was formed.
+        squared_norms: The sum of the squared norms of all gradients so far.
+        step_size: The η of the last update.
+    """
+
     estimator: HybridState
     squared_norms: jax.Array
     step_size: jax.Array
@@ -21,19 +29,22 @@ class StormState(NamedTuple):
 def storm(
     learning_rate: optax.ScalarOrSchedule, c: ArrayLike = 100.0, w: ArrayLike = 0.1
 ) -> optax.GradientTransformationExtraArgs:
-    """STORM, which sets its step and β from the gradients it has seen.
+    """Returns the STORM optimizer, which sets its step size and β from past gradient norms.
 
         1 − β = min(1, c·η²), with the previous update's η
         v ← β·(v + updates − g(x_prev)) + (1 − β)·updates
         η = k / (w + Σ‖updates‖²)^(1/3),  x ← x − η·v
 
     `update` needs `params` and `same_batch_grad_fn(params)`. Put this first in a chain. A
-    restart resets v and keeps the sum.
+    restart resets v and keeps the sum of squared norms.
 
     Args:
         learning_rate: k, or a schedule of it.
         c: Scales 1 − β. Tune it together with k.
-        w: Bounds the first steps.
+        w: Offsets the sum of squared norms, and so bounds the first step sizes.
+
+    Returns:
+        An `optax.GradientTransformationExtraArgs`, whose updates go to `optax.apply_updates`.
 
     Examples:
         >>> import hybrid_optax as hx

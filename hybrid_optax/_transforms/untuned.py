@@ -1,6 +1,13 @@
-"""The hybrid with its step, and by default its β, read from the gradients.
+"""`hybrid_sgd` without a learning rate: its step size, and by default its β, are adaptive.
 
-docs/untuned.md states the rule, and the reason for each part.
+Here u is the fresh gradient, v the hybrid estimate, s = x − x_prev the last move, and
+d = g(x) − g(x_prev) the correction from the second batch. With the fresh weight w = 1 − β, the
+correction's clip factor f and the momentum μ, an update is
+
+    v ← (1 − w)·(v + f·d) + w·u
+    x ← x − η·(1 − μ)·v + μ·s
+
+The manual states the rule in full, with the reason for each part.
 """
 
 from collections.abc import Callable
@@ -14,7 +21,7 @@ from hybrid_optax._base.trees import copy_like, real_dtype, select, widen, zero_
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms import step_rule
 from hybrid_optax._transforms.closures import independent_difference, require_params
-from hybrid_optax._transforms.first_moves import head_start
+from hybrid_optax._transforms.first_moves import make_min_move_fn
 from hybrid_optax._transforms.recursion import (
     HybridState,
     averaging_weight,
@@ -24,19 +31,24 @@ from hybrid_optax._transforms.recursion import (
 )
 from hybrid_optax._transforms.step_rule import StepState, at_most_one, length_of, ratio
 
-_MEDIUM_MEMORY = 0.03
-_FORGETTING = 0.3
-_FLOOR_SHARE = 2 / 3
-_MOST_MOMENTUM = 0.9
-_LEAST_SMOOTH_SHARE = 0.2
-_FASTEST_PACE = 4
-_STALE_RATIO = 5
+_MIN_WEIGHT_FACTOR = 0.3  # 1 − β is at least this multiple of rms‖d‖/rms‖u‖.
+_FLOOR_FRACTION = 2 / 3  # The step floor is at most this fraction of safety/curvature.
+_MAX_MOMENTUM = 0.9
+_SMOOTH_THRESHOLD = 0.2  # The loss counts as smooth if clipping retains this much of the curvature.
+_NONSMOOTH_WEIGHT_FACTOR = 4  # Multiplies 1 − β on a wholly non-smooth loss.
+_STALE_RATIO = 5  # Old gradients are stale if their norms were this many times the recent ones.
 
 
 class Lengths(NamedTuple):
-    """Running norms: of the fresh gradient u, of the correction d, and of the last update.
+    """Running statistics of the norms of the fresh gradient u and of the correction d.
 
-    `written_off` counts the early steps that are treated as if they had not been.
+    Attributes:
+        lasting_rms: The long-term root mean square of ‖u‖.
+        recent_mean: The medium-term mean of ‖u‖.
+        recent_rms: The medium-term root mean square of ‖u‖.
+        change_rms: The short-term root mean square of √f·‖d‖, where f is the clip factor.
+        last_update: The norm of the last update that was returned.
+        written_off: The number of early steps that `_effective_count` leaves out.
     """
 
     lasting_rms: jax.Array
@@ -53,7 +65,11 @@ State: TypeAlias = tuple[HybridState, StepState, Lengths]
 def untuned_hybrid(
     fresh_weight: Callable[[jax.Array], Scalar] | None, safety: Scalar
 ) -> optax.GradientTransformationExtraArgs:
-    """A given `fresh_weight`, 1 − β from the count, keeps the estimate exactly the paper's."""
+    """Returns the hybrid optimizer with an adaptive step size.
+
+    `fresh_weight` maps the step count to 1 − β. If it is given, the corrections are not clipped and
+    the estimate is exactly the paper's. If it is None, β is adaptive too.
+    """
 
     def init(params: optax.Params) -> State:
         lengths = Lengths(*(zero_beside(params, real_dtype(params)) for _ in Lengths._fields))
@@ -63,7 +79,7 @@ def untuned_hybrid(
         updates: optax.Updates, state: State, params: optax.Params | None = None, **extra: object
     ) -> tuple[optax.Updates, State]:
         require_params("hybrid_sgd", params, "grad_fn")
-        hybrid, before, lengths = state
+        hybrid, prev_step, lengths = state
         count, restart = hybrid.count, restarts(hybrid.count, extra)
         move = change = optax.tree.zeros_like(hybrid.v)
         if restart is not True:
@@ -73,97 +89,140 @@ def untuned_hybrid(
             move = select(restart, move, optax.tree.sub(widen(params), widen(hybrid.prev_params)))
 
         secant = step_rule.secant_of(move, change)
-        trusted = 1.0 if fresh_weight else step_rule.trusted_share(before, secant, safety)
-        step = step_rule.observe(before, secant, trusted, count)
-        # A clipped u cannot be averaged with corrections that are whole, so v starts afresh.
-        is_clipped = step_rule.is_clipped(length_of(widen(updates)), lengths.recent_mean)
-        age = jnp.where(is_clipped, 0, _age(lengths, count))
-        lengths = _observe(lengths, widen(updates), secant.change * trusted**0.5, age)
+        clip_factor = (
+            1.0 if fresh_weight else step_rule.correction_clip_factor(prev_step, secant, safety)
+        )
+        step = step_rule.observe(prev_step, secant, clip_factor, count)
+        # If an earlier transformation has clipped u, then u no longer matches the scale of the
+        # corrections, so the averaging starts again.
+        is_clipped = step_rule.is_norm_clipped(length_of(widen(updates)), lengths.recent_mean)
+        effective_count = jnp.where(is_clipped, 0, _effective_count(lengths, count))
+        lengths = _update_lengths(
+            lengths, widen(updates), secant.change_norm * clip_factor**0.5, effective_count
+        )
 
-        needed = _needed_weight(lengths)
-        weight = fresh_weight(count) if fresh_weight else _own_weight(step, needed, age)
-        change = optax.tree.scale(trusted, change)
+        min_weight = _min_weight(lengths)
+        weight = (
+            fresh_weight(count)
+            if fresh_weight
+            else _adaptive_weight(step, min_weight, effective_count)
+        )
+        change = optax.tree.scale(clip_factor, change)
         v, hybrid = recurse_with(updates, hybrid, params, restart, change, weight)
 
-        size = length_of(widen(params))
+        params_norm = length_of(widen(params))
         stable = _stable_step(step, lengths, safety)
-        # A given β may remember the errors of long steps for longer than is safe.
-        floor = _floor(step, lengths, size, count, safety) * at_most_one(weight, needed)
-        least = head_start("hybrid_sgd", updates, change, state[0], params, extra)(v)
-        step = step_rule.grow(step, secant, jnp.maximum(stable, floor), length_of(v), size, least)
+        # A user's β may forget the errors of long steps too slowly, so the floor drops to match.
+        floor = _floor(step, lengths, params_norm, count, safety) * at_most_one(weight, min_weight)
+        min_move = make_min_move_fn("hybrid_sgd", updates, change, state[0], params, extra)(v)
+        step = step_rule.grow(
+            step, secant, jnp.maximum(stable, floor), length_of(v), params_norm, min_move
+        )
 
         momentum = _momentum(step, stable)
         descent = optax.tree.scale(-step.step_size * (1 - momentum), v)
-        # The last move is repeated at no length that this link did not ask for, or now would not.
-        coasting = momentum * at_most_one(lengths.last_update, secant.move)
-        coasting *= at_most_one(step.step_size, before.step_size)
-        output = optax.tree.add_scale(descent, coasting, move)
-        lengths = lengths._replace(last_update=length_of(output), written_off=count - age)
+        # Momentum must not repeat a move that was too long. So s is cut to the norm of the last
+        # update, which a later transformation may have enlarged, and shrinks when η does.
+        move_weight = momentum * at_most_one(lengths.last_update, secant.move_norm)
+        move_weight *= at_most_one(step.step_size, prev_step.step_size)
+        output = optax.tree.add_scale(descent, move_weight, move)
+        lengths = lengths._replace(
+            last_update=length_of(output), written_off=count - effective_count
+        )
         return copy_like(output, updates), (hybrid, step, copy_like(lengths, state[2]))
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
 def _momentum(step: StepState, stable: jax.Array) -> jax.Array:
-    """Spreads a step above the stable one over several moves, each with a correction of its own."""
-    return jnp.minimum(1 - at_most_one(stable, step.step_size) ** 4, _MOST_MOMENTUM)
+    """Returns the momentum, which is zero unless the step size exceeds the `stable` one.
+
+    Momentum spreads such a step over several moves, each of which gets its own correction.
+    """
+    return jnp.minimum(1 - at_most_one(stable, step.step_size) ** 4, _MAX_MOMENTUM)
 
 
-def _age(lengths: Lengths, count: jax.Array) -> jax.Array:
-    """The steps that v averages over. Fewer, while the noise of far larger gradients is in it."""
-    stale = lengths.lasting_rms > _STALE_RATIO * lengths.recent_rms
-    return (count - lengths.written_off) * jnp.where(stale, 1 - _MEDIUM_MEMORY, 1)
+def _effective_count(lengths: Lengths, count: jax.Array) -> jax.Array:
+    """Returns the number of steps that v averages over.
+
+    It decays while earlier gradients were far larger than the recent ones, as after a distant
+    start, so that v forgets their noise.
+    """
+    is_stale = lengths.lasting_rms > _STALE_RATIO * lengths.recent_rms
+    return (count - lengths.written_off) * jnp.where(is_stale, 1 - step_rule.MEDIUM_MEMORY, 1)
 
 
-def _observe(
-    lengths: Lengths, gradient: optax.Updates, change: jax.Array, age: jax.Array
+def _update_lengths(
+    lengths: Lengths, gradient: optax.Updates, change_norm: jax.Array, effective_count: jax.Array
 ) -> Lengths:
-    length, long = length_of(gradient), step_rule.long_memory(age)
-    medium = jnp.maximum(long, _MEDIUM_MEMORY)
+    grad_norm, long_rate = length_of(gradient), step_rule.long_mean_rate(effective_count)
+    medium_rate = jnp.maximum(long_rate, step_rule.MEDIUM_MEMORY)
     return lengths._replace(
-        lasting_rms=step_rule.running_rms(lengths.lasting_rms, length, long),
-        recent_mean=step_rule.running_mean(lengths.recent_mean, length, medium),
-        recent_rms=step_rule.running_rms(lengths.recent_rms, length, medium),
-        change_rms=step_rule.running_rms(lengths.change_rms, change, step_rule.SHORT_MEMORY),
+        lasting_rms=step_rule.running_rms(lengths.lasting_rms, grad_norm, long_rate),
+        recent_mean=step_rule.running_mean(lengths.recent_mean, grad_norm, medium_rate),
+        recent_rms=step_rule.running_rms(lengths.recent_rms, grad_norm, medium_rate),
+        change_rms=step_rule.running_rms(
+            lengths.change_rms, change_norm, step_rule.SHORT_MEAN_RATE
+        ),
     )
 
 
-def _needed_weight(lengths: Lengths) -> jax.Array:
-    """The 1 − β that balances the noise of the corrections against that of fresh gradients."""
-    return jnp.minimum(1, _FORGETTING * ratio(lengths.change_rms, lengths.lasting_rms, 0))
+def _min_weight(lengths: Lengths) -> jax.Array:
+    """Returns the lower limit of 1 − β, which balances the noise of d against the noise of u."""
+    return jnp.minimum(1, _MIN_WEIGHT_FACTOR * ratio(lengths.change_rms, lengths.lasting_rms, 0))
 
 
-def _kept(step: StepState) -> jax.Array:
-    """The share of the curvature that the shortened corrections still carry."""
+def _retained_curvature(step: StepState) -> jax.Array:
+    """Returns the fraction of the mean curvature that remains after the corrections are clipped."""
     return ratio(step.lasting.trusted, step.lasting.curvature, 1)
 
 
-def _smooth(step: StepState) -> jax.Array:
-    """1, unless nearly all curvature comes in jumps, as it does for a hinge or absolute loss."""
-    return jnp.minimum(1, _kept(step) / _LEAST_SMOOTH_SHARE)
+def _smooth_fraction(step: StepState) -> jax.Array:
+    """Returns how smooth the loss appears, from 0 to 1.
+
+    It is 1 unless clipping removes nearly all of the curvature. That happens with a hinge or an
+    absolute loss, whose gradient changes in jumps.
+    """
+    return jnp.minimum(1, _retained_curvature(step) / _SMOOTH_THRESHOLD)
 
 
-def _own_weight(step: StepState, needed: jax.Array, age: jax.Array) -> jax.Array:
-    """v averages for longer if some corrections are shortened, and less long if nearly all are."""
-    pace = jnp.maximum(_kept(step), _FASTEST_PACE * (1 - _smooth(step)))
-    return jnp.clip(pace * averaging_weight(age), needed, 1)
+def _adaptive_weight(
+    step: StepState, min_weight: jax.Array, effective_count: jax.Array
+) -> jax.Array:
+    """Returns 1 − β: a multiple of 2/(effective_count + 2), kept within [min_weight, 1].
+
+    v averages over more steps if some corrections are clipped, and over fewer if the loss is
+    non-smooth, so that nearly all are.
+    """
+    factor = jnp.maximum(
+        _retained_curvature(step), _NONSMOOTH_WEIGHT_FACTOR * (1 - _smooth_fraction(step))
+    )
+    return jnp.clip(factor * averaging_weight(effective_count), min_weight, 1)
 
 
-def _evenness(lengths: Lengths) -> jax.Array:
-    """Uneven gradient norms tell of rare, heavy samples that the second batch has not yet met."""
+def _effective_sample_fraction(lengths: Lengths) -> jax.Array:
+    """Returns mean(‖u‖)²/mean(‖u‖²), which is 1 if all recent gradients have the same norm.
+
+    A small value reveals rare samples with large gradients, which the small second batch may not
+    have drawn yet.
+    """
     return ratio(lengths.recent_mean, lengths.recent_rms, 1) ** 2
 
 
 def _stable_step(step: StepState, lengths: Lengths, safety: Scalar) -> jax.Array:
+    """Returns the stable step size, lowered if the norms of u are heavy-tailed."""
     newton = step_rule.newton_step(step)
-    wary = jnp.where(jnp.isinf(newton), 1, _evenness(lengths) ** 2) * newton
-    return jnp.minimum(step_rule.stable_step(step, safety), safety * wary)
+    reduced = jnp.where(jnp.isinf(newton), 1, _effective_sample_fraction(lengths) ** 2) * newton
+    return jnp.minimum(step_rule.stable_step(step, safety), safety * reduced)
 
 
 def _floor(
-    step: StepState, lengths: Lengths, size: jax.Array, count: jax.Array, safety: Scalar
+    step: StepState, lengths: Lengths, params_norm: jax.Array, count: jax.Array, safety: Scalar
 ) -> jax.Array:
-    """With ReLUs, ‖d‖ shrinks more slowly than the move, and the stable step falls to zero."""
-    by_distance = ratio(size / jnp.sqrt(count.astype(float) + 1), lengths.lasting_rms, 0)
-    by_curvature = _FLOOR_SHARE * safety * step_rule.newton_step(step)
-    return jnp.minimum(by_curvature, by_distance) * _smooth(step) ** 2
+    """Returns the step size to use when the stable one is smaller.
+
+    With ReLUs, ‖d‖ shrinks more slowly than the move, so the stable step size falls to zero.
+    """
+    by_distance = ratio(params_norm / jnp.sqrt(count.astype(float) + 1), lengths.lasting_rms, 0)
+    by_curvature = _FLOOR_FRACTION * safety * step_rule.newton_step(step)
+    return jnp.minimum(by_curvature, by_distance) * _smooth_fraction(step) ** 2

@@ -1,40 +1,50 @@
-"""How long the running means of `hybrid_newton` remember, and what they admit."""
+"""The rates of the running means in `hybrid_newton`, and the truncation of their samples."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from hybrid_optax._transforms.step_rule import at_most_one, long_memory
+from hybrid_optax._transforms.step_rule import MEDIUM_MEMORY, at_most_one, long_mean_rate
 
-_WARM_UP, _SHARE_IN_WARM_UP = 30, 0.5
-MEDIUM_MEMORY = 0.03
-_MOST_DEVIATIONS = 3
+_WARM_UP_STEPS, _WARM_UP_RATE = 30, 0.5
+_MAX_STANDARD_ERRORS = 3  # The furthest that one sample may shift the mean of the whole run.
 
 
-class Clock(NamedTuple):
-    """One step's place in the run.
+class Schedule(NamedTuple):
+    """The values of the averaging schedule at one step.
 
     Attributes:
-        count: The steps before it, as a float.
-        is_early: Whether it is one of the first few, in which the metric changes too fast to trust.
-        share: The newest value's share in a long mean.
+        count: The number of earlier steps, as a float.
+        in_warm_up: Whether this is one of the first few steps, in which the preconditioner changes
+            too fast for lengths in its metric to be reliable.
+        rate: The weight of the newest value in a long-term running mean.
     """
 
     count: jax.Array  # type: ignore[assignment]
-    is_early: jax.Array
-    share: jax.Array
+    in_warm_up: jax.Array
+    rate: jax.Array
 
 
-def clock_at(count: jax.Array, weight: jax.Array) -> Clock:
-    """A mean spans the last third of the run, or less if v itself forgets sooner."""
-    is_early = count <= _WARM_UP
-    share = jnp.maximum(long_memory(count).astype(weight.dtype), jnp.minimum(weight, MEDIUM_MEMORY))
-    return Clock(
-        count.astype(weight.dtype), is_early, jnp.where(is_early, _SHARE_IN_WARM_UP, share)
+def schedule_at(count: jax.Array, gain: jax.Array) -> Schedule:
+    """Returns the schedule after `count` steps, given the Kalman gain 1 − β of the estimate v.
+
+    After the warm-up, a long-term mean spans the last third of the run. If v forgets sooner than
+    that, so does the mean, down to the span of a medium-term mean.
+    """
+    in_warm_up = count <= _WARM_UP_STEPS
+    rate = jnp.maximum(long_mean_rate(count).astype(gain.dtype), jnp.minimum(gain, MEDIUM_MEMORY))
+    return Schedule(
+        count.astype(gain.dtype), in_warm_up, jnp.where(in_warm_up, _WARM_UP_RATE, rate)
     )
 
 
-def truncation(length: jax.Array, usual: jax.Array, clock: Clock) -> jax.Array:
-    """The factor that keeps one sample from shifting the run's mean by over 3 standard errors."""
-    return jnp.where(usual > 0, at_most_one(_MOST_DEVIATIONS * clock.count**0.5 * usual, length), 1)
+def truncation_factor(length: jax.Array, typical: jax.Array, schedule: Schedule) -> jax.Array:
+    """Returns the factor that shortens a sample to at most 3√count times the `typical` length.
+
+    One sample then cannot shift the mean of the run by over three standard errors. The factor is 1
+    while no typical length is known.
+    """
+    return jnp.where(
+        typical > 0, at_most_one(_MAX_STANDARD_ERRORS * schedule.count**0.5 * typical, length), 1
+    )

@@ -1,6 +1,7 @@
-"""Finds the params that another link holds still, by a mask or at a bound.
+"""Detects the params that a later transformation freezes, by a mask or at a bound.
 
-A preconditioner would mix their gradients into the other params' steps, and so move the optimum.
+They must be left out of the preconditioner. It would otherwise mix their gradients into the steps
+of the other params, which would then converge to the wrong point.
 """
 
 from typing import NamedTuple
@@ -12,11 +13,16 @@ import optax
 from hybrid_optax._base.trees import real_dtype, select, widen
 from hybrid_optax._base.types import Arrays
 
-_LEAST_ULPS = 64
+_MIN_MOVE_ULPS = 64  # In units in the last place of float32, or of a wider dtype of the params.
 
 
 class FrozenState(NamedTuple):
-    """For each param, whether it is held, and whether the last update should have moved it."""
+    """Two flags for each entry of the params.
+
+    Attributes:
+        is_held: Whether the entry is frozen.
+        was_pushed: Whether the last update was large enough to move the entry, were it free.
+    """
 
     is_held: Arrays
     was_pushed: Arrays
@@ -27,31 +33,42 @@ def init(params: optax.Params) -> FrozenState:
 
 
 def observe(state: FrozenState, move: optax.Updates) -> FrozenState:
-    """If nothing has moved, a link has skipped the whole step, and that says nothing."""
-    is_held = jax.tree.map(lambda pushed, own: pushed & (own == 0), state.was_pushed, move)
-    has_moved = jnp.stack([(own != 0).any() for own in jax.tree.leaves(move)]).any()
+    """Marks as frozen the entries that the last update should have moved and did not.
+
+    If no entry moved, a later transformation skipped the whole step, and the flags are kept.
+    """
+    is_held = jax.tree.map(lambda pushed, s: pushed & (s == 0), state.was_pushed, move)
+    has_moved = jnp.stack([(s != 0).any() for s in jax.tree.leaves(move)]).any()
     return state._replace(is_held=select(has_moved, is_held, state.is_held))
 
 
 def nudge(
     state: FrozenState, updates: optax.Updates, v: optax.Updates, params: optax.Params
 ) -> tuple[optax.Updates, FrozenState]:
-    """Gives each held param the least move downhill, to learn when it is free again."""
-    least = jax.tree.map(_least_move, params)
+    """Gives each frozen entry a minimal downhill update, in order to detect when it is free again.
+
+    Returns the updates, and the state with a record of the entries that they should move.
+    """
+    min_moves = jax.tree.map(_min_move, params)
     updates = jax.tree.map(
-        lambda is_held, own, slope, size: jnp.where(is_held, -size * jnp.sign(slope), own),
+        lambda is_held, update, slope, size: jnp.where(is_held, -size * jnp.sign(slope), update),
         state.is_held,
         updates,
         v,
-        least,
+        min_moves,
     )
-    pushed = jax.tree.map(lambda a, own, size: a | (abs(own) > size), state.is_held, updates, least)
+    pushed = jax.tree.map(
+        lambda is_held, update, size: is_held | (abs(update) > size),
+        state.is_held,
+        updates,
+        min_moves,
+    )
     return updates, state._replace(was_pushed=pushed)
 
 
-def _least_move(leaf: jax.Array) -> jax.Array:
-    """One that rounding cannot swallow, even if a later link shortens it."""
-    own, wide = jnp.finfo(jnp.result_type(leaf)), jnp.finfo(real_dtype(leaf))
-    return max(float(own.eps), _LEAST_ULPS * float(wide.eps)) * abs(widen(leaf)) + float(
-        own.tiny
-    ) / float(own.eps)
+def _min_move(leaf: jax.Array) -> jax.Array:
+    """Returns a move that survives rounding, even if a later transformation shortens it."""
+    info, wide_info = jnp.finfo(jnp.result_type(leaf)), jnp.finfo(real_dtype(leaf))
+    return max(float(info.eps), _MIN_MOVE_ULPS * float(wide_info.eps)) * abs(widen(leaf)) + float(
+        info.tiny
+    ) / float(info.eps)

@@ -1,7 +1,8 @@
 """A preconditioner P = QᵀQ, learnt by whitening Hessian-vector products and gradient noise.
 
-Q moves so that Q·H·Qᵀz, for random signs z, is equally long in all directions. At that point P is
-a multiple of H⁻¹. Its determinant stays 1, so lengths in its metric compare across steps.
+Each step probes the Hessian H with a vector z of random signs. Q is updated so that the response
+QHQᵀz becomes equally long in all directions, at which point P is a multiple of H⁻¹. The determinant
+of Q stays 1, so that lengths in its metric are comparable across steps.
 Compare Li's PSGD, arXiv:1512.04202.
 """
 
@@ -15,26 +16,26 @@ from jax.flatten_util import ravel_pytree
 
 from hybrid_optax._base.trees import real_dtype, widen, zero_beside
 from hybrid_optax._base.types import Arrays
-from hybrid_optax._transforms.newton.averages import Clock, truncation
+from hybrid_optax._transforms.newton.averages import Schedule, truncation_factor
 from hybrid_optax._transforms.step_rule import length_of, ratio, running_mean, running_rms
 
-MOST_PARAMS_FOR_A_MATRIX = 512
-_SHARE_OF_NOISE = 0.3
-_SAME_UNITS = jnp.e
-_JITTER = 16
-_FASTEST_ROTATION = 0.05
+MAX_DENSE_SIZE = 512  # With more real params than this, Q is diagonal.
+_NOISE_WEIGHT = 0.3  # The gradient noise's part in what is whitened. The responses are the rest.
+_EQUAL_SCALE_RATIO = jnp.e  # Diagonal scales within this factor of 1 are applied as 1.
+_JITTER = 16  # The relative size of the jitter, in multiples of √ε.
+_MAX_RANK_ONE_RATE = 0.05
 
-_times = functools.partial(jnp.matmul, precision="highest")
+_matmul = functools.partial(jnp.matmul, precision="highest")
 
 
 class PreconditionerState(NamedTuple):
-    """Q, and what the probes have shown.
+    """The factor Q, and running statistics of the Hessian probes.
 
     Attributes:
-        matrix: Q for the raveled params, or the scalar 1 if there are too many.
-        diagonal: Each param's scale if there is no matrix, and otherwise ones.
+        matrix: The dense Q for the raveled params, or the scalar 1 if Q is diagonal.
+        diagonal: Each param's scale if Q is diagonal, and otherwise ones.
         response: The root mean square of ‖QHQᵀz‖.
-        mean_eigenvalue: That of QHQᵀ.
+        mean_eigenvalue: An estimate of the mean eigenvalue of QHQᵀ.
     """
 
     matrix: jax.Array
@@ -45,48 +46,60 @@ class PreconditionerState(NamedTuple):
 
 def init(params: optax.Params) -> PreconditionerState:
     dtype = real_dtype(params)
-    size = sum(part.size for part in jax.tree.leaves(jax.eval_shape(_real_parts, params)))
-    matrix = jnp.eye(size, dtype=dtype) if 0 < size <= MOST_PARAMS_FOR_A_MATRIX else 1
+    size = sum(part.size for part in jax.tree.leaves(jax.eval_shape(_split_complex, params)))
+    matrix = jnp.eye(size, dtype=dtype) if 0 < size <= MAX_DENSE_SIZE else 1
     ones = jax.tree.map(lambda leaf: jnp.ones_like(leaf, real_dtype(leaf)), widen(params))
     zeros = (zero_beside(params, dtype) for _ in range(2))
     return PreconditionerState(zero_beside(params, dtype) + matrix, ones, *zeros)
 
 
 class Metric(NamedTuple):
-    """Q on the params that are free to move. A whitened vector is one array if Q is a matrix."""
+    """Applies Q and Qᵀ, restricted to the params that are free to move.
+
+    A whitened vector is one flat array if Q is dense, and a pytree like the params otherwise.
+
+    Attributes:
+        state: The state that holds Q.
+        is_free: For each entry of the params, whether it is free to move.
+    """
 
     state: PreconditionerState
     is_free: Arrays
 
     def whiten(self, gradient: optax.Updates) -> Arrays:
-        """Q·gradient."""
+        """Returns Q·gradient."""
         gradient = self._free_part(gradient)
         if self.state.matrix.ndim:
-            return _times(self.state.matrix, ravel_pytree(_real_parts(gradient))[0])
+            return _matmul(self.state.matrix, ravel_pytree(_split_complex(gradient))[0])
         return optax.tree.mul(self._scales(), gradient)
 
     def to_move(self, whitened: Arrays, like: optax.Params) -> optax.Params:
-        """Qᵀ·whitened."""
+        """Returns Qᵀ·whitened, a direction in the space of the params, shaped as `like` is."""
         if not self.state.matrix.ndim:
             return self._free_part(optax.tree.mul(self._scales(), whitened))
-        parts = ravel_pytree(_real_parts(like))[1](_times(whitened, self.state.matrix))
-        return self._free_part(jax.tree.map(_joined, like, parts))
+        parts = ravel_pytree(_split_complex(like))[1](_matmul(whitened, self.state.matrix))
+        return self._free_part(jax.tree.map(_join_complex, like, parts))
 
     def length(self, gradient: optax.Updates) -> jax.Array:
+        """Returns ‖Q·gradient‖."""
         return length_of(self.whiten(gradient))
 
     def _free_part(self, tree: Arrays) -> Arrays:
         return jax.tree.map(lambda is_free, leaf: jnp.where(is_free, leaf, 0), self.is_free, tree)
 
     def _scales(self) -> optax.Params:
-        """Scales near the typical one count as equal, which keeps a model's symmetries."""
+        """Returns the diagonal of Q as it is applied, with each scale shrunk towards 1.
+
+        Scales near the typical value 1 become exactly 1, which preserves a model's symmetries.
+        """
         return jax.tree.map(
-            lambda own: own / jnp.clip(own, 1 / _SAME_UNITS, _SAME_UNITS), self.state.diagonal
+            lambda scale: scale / jnp.clip(scale, 1 / _EQUAL_SCALE_RATIO, _EQUAL_SCALE_RATIO),
+            self.state.diagonal,
         )
 
 
 def probe(state: PreconditionerState, count: jax.Array) -> Arrays:
-    """Random signs z, shaped like a whitened vector. They depend on the count alone."""
+    """Returns random signs z, shaped like a whitened vector. They depend on `count` alone."""
     like = state.matrix[0] if state.matrix.ndim else state.diagonal
     key = jax.random.fold_in(jax.random.key(0, impl="threefry2x32"), count)
     return optax.tree.random_like(key, like, jax.random.rademacher)
@@ -95,86 +108,115 @@ def probe(state: PreconditionerState, count: jax.Array) -> Arrays:
 def learn(
     metric: Metric,
     signs: Arrays,
-    product: optax.Updates,
+    hvp: optax.Updates,
     innovation: optax.Updates,
-    noise: jax.Array,
-    clock: Clock,
+    innovation_rms: jax.Array,
+    schedule: Schedule,
 ) -> PreconditionerState:
-    """`product` is HQᵀ·signs, and `noise` the usual length of the whitened `innovation`.
+    """Updates Q from one Hessian-vector product and one sample of the gradient noise.
 
-    The noise stands in for the curvature where the Hessian shows none, as with an absolute loss.
+    `hvp` is HQᵀ·signs. `innovation` is the noise sample, and `innovation_rms` is its typical length
+    after whitening. The noise supplies the scale where the Hessian is zero, as with an absolute
+    loss.
     """
     state = metric.state
     if state.matrix.ndim:
-        product, innovation = (_jittered(tree, signs[::-1]) for tree in (product, innovation))
-    response = metric.whiten(product)
+        hvp, innovation = (_add_jitter(tree, signs[::-1]) for tree in (hvp, innovation))
+    response = metric.whiten(hvp)
     length = length_of(response)
-    kept = truncation(length, state.response, clock)
-    usual = running_rms(state.response, kept * length, jnp.where(clock.is_early, 1, clock.share))
-    eigenvalue = kept * jnp.real(optax.tree.vdot(signs, response)) / optax.tree.size(signs)
+    factor = truncation_factor(length, state.response, schedule)
+    response_rms = running_rms(
+        state.response, factor * length, jnp.where(schedule.in_warm_up, 1, schedule.rate)
+    )
+    eigenvalue = factor * jnp.real(optax.tree.vdot(signs, response)) / optax.tree.size(signs)
     state = state._replace(
-        response=usual, mean_eigenvalue=running_mean(state.mean_eigenvalue, eigenvalue, clock.share)
+        response=response_rms,
+        mean_eigenvalue=running_mean(state.mean_eigenvalue, eigenvalue, schedule.rate),
     )
     samples = (
-        optax.tree.scale((1 - _SHARE_OF_NOISE) ** 0.5 * ratio(kept, usual, 0), response),
-        optax.tree.scale(_SHARE_OF_NOISE**0.5 * ratio(1, noise, 0), metric.whiten(innovation)),
+        optax.tree.scale((1 - _NOISE_WEIGHT) ** 0.5 * ratio(factor, response_rms, 0), response),
+        optax.tree.scale(
+            _NOISE_WEIGHT**0.5 * ratio(1, innovation_rms, 0), metric.whiten(innovation)
+        ),
     )
     if state.matrix.ndim:
-        return state._replace(matrix=_whitened(state.matrix, jnp.stack(samples), clock))
-    return state._replace(diagonal=_equilibrated(state.diagonal, samples, clock))
+        return state._replace(matrix=_update_dense(state.matrix, jnp.stack(samples), schedule))
+    return state._replace(diagonal=_update_diagonal(state.diagonal, samples, schedule))
 
 
-def _whitened(matrix: jax.Array, samples: jax.Array, clock: Clock) -> jax.Array:
-    """Each row is scaled quickly, and each sample then adds a slower update of rank one."""
-    is_seen = (samples != 0).any(axis=0)
-    samples *= jnp.sqrt(is_seen.sum().astype(samples.dtype))
-    scales = jnp.where(is_seen, running_mean(1, (samples**2).sum(axis=0), clock.share) ** -0.25, 1)
+def _update_dense(matrix: jax.Array, samples: jax.Array, schedule: Schedule) -> jax.Array:
+    """Returns the dense Q after one step towards whitening `samples`, with its determinant kept.
+
+    Each row of Q is first rescaled, at a fast rate. Then each sample r makes the rank-one update
+    Q ← (I + rate·rrᵀ)^(−1/2)·Q, at a slower rate.
+    """
+    is_observed = (samples != 0).any(axis=0)
+    samples *= jnp.sqrt(is_observed.sum().astype(samples.dtype))
+    scales = jnp.where(
+        is_observed, running_mean(1, (samples**2).sum(axis=0), schedule.rate) ** -0.25, 1
+    )
     samples *= scales[None]
 
-    fastest = jnp.minimum(1 / (3 * len(matrix)), _FASTEST_ROTATION)
-    share = jnp.where(clock.is_early, 0, jnp.minimum(fastest, 3 * clock.share))
+    max_rate = jnp.minimum(1 / (3 * len(matrix)), _MAX_RANK_ONE_RATE)
+    rate = jnp.where(schedule.in_warm_up, 0, jnp.minimum(max_rate, 3 * schedule.rate))
     matrix, log_determinant = scales[:, None] * matrix, jnp.log(scales).sum()
     for sample in samples:
-        square = _times(sample, sample)
-        shrink = (1 + share * square) ** -0.5
-        matrix -= jnp.outer(ratio(1 - shrink, square, 0) * sample, _times(sample, matrix))
+        square = _matmul(sample, sample)
+        shrink = (1 + rate * square) ** -0.5
+        matrix -= jnp.outer(ratio(1 - shrink, square, 0) * sample, _matmul(sample, matrix))
         log_determinant += jnp.log(shrink)
-    restored = jnp.where(is_seen, jnp.exp(-ratio(log_determinant, is_seen.sum(), 0)), 1)
-    return restored[:, None] * matrix
+    normalizer = jnp.where(is_observed, jnp.exp(-ratio(log_determinant, is_observed.sum(), 0)), 1)
+    return normalizer[:, None] * matrix
 
 
-def _equilibrated(diagonal: Arrays, samples: tuple[Arrays, Arrays], clock: Clock) -> Arrays:
-    """A zero says nothing of a param's units, so a rare feature is scaled by its non-zeros."""
+def _update_diagonal(
+    diagonal: Arrays, samples: tuple[Arrays, Arrays], schedule: Schedule
+) -> Arrays:
+    """Returns the diagonal scales after one step of equilibration, with their product kept.
 
-    def square(own: jax.Array, first: jax.Array, second: jax.Array) -> jax.Array:
-        ignored = jnp.clip(own, 1 / _SAME_UNITS, _SAME_UNITS)
-        return ignored**2 * (abs(first) ** 2 + abs(second) ** 2)
+    A zero in the samples says nothing about a param's units, so it leaves that scale unchanged. A
+    rare feature is thus scaled by its non-zero values.
+    """
 
-    squares = jax.tree.map(square, diagonal, *samples)
-    seen = optax.tree.sum(jax.tree.map(lambda own: (own > 0).sum(dtype=own.dtype), squares))
-    unit = ratio(seen, optax.tree.sum(squares), 0)
-    changes = jax.tree.map(
-        lambda own: (own > 0) * jnp.log(running_mean(1, unit * own, clock.share)) / -4, squares
+    def sum_of_squares(scale: jax.Array, response: jax.Array, noise: jax.Array) -> jax.Array:
+        # The samples were whitened by `Metric._scales`, which leaves out this part of the scale.
+        omitted = jnp.clip(scale, 1 / _EQUAL_SCALE_RATIO, _EQUAL_SCALE_RATIO)
+        return omitted**2 * (abs(response) ** 2 + abs(noise) ** 2)
+
+    squares = jax.tree.map(sum_of_squares, diagonal, *samples)
+    num_observed = optax.tree.sum(
+        jax.tree.map(lambda square: (square > 0).sum(dtype=square.dtype), squares)
     )
-    mean = ratio(optax.tree.sum(changes), seen, 0)
+    normalizer = ratio(num_observed, optax.tree.sum(squares), 0)
+    log_changes = jax.tree.map(
+        lambda square: (
+            (square > 0) * jnp.log(running_mean(1, normalizer * square, schedule.rate)) / -4
+        ),
+        squares,
+    )
+    mean_change = ratio(optax.tree.sum(log_changes), num_observed, 0)
     return jax.tree.map(
-        lambda own, change, square: own * jnp.exp(change - (square > 0) * mean),
+        lambda scale, change, square: scale * jnp.exp(change - (square > 0) * mean_change),
         diagonal,
-        changes,
+        log_changes,
         squares,
     )
 
 
-def _jittered(tree: optax.Updates, signs: jax.Array) -> optax.Updates:
-    """Without this, Q would grow along a flat direction until it amplified rounding errors."""
-    flat, unravel = ravel_pytree(_real_parts(tree))
+def _add_jitter(tree: optax.Updates, signs: jax.Array) -> optax.Updates:
+    """Perturbs each entry by a small relative amount, in the direction of `signs`.
+
+    Without jitter, Q would grow along a flat direction until it amplified rounding errors.
+    """
+    flat, unravel = ravel_pytree(_split_complex(tree))
     factors = 1 + _JITTER * jnp.finfo(flat.dtype).eps ** 0.5 * signs
-    return jax.tree.map(_joined, tree, unravel(flat * factors))
+    return jax.tree.map(_join_complex, tree, unravel(flat * factors))
 
 
-def _real_parts(tree: Arrays) -> Arrays:
+def _split_complex(tree: Arrays) -> Arrays:
+    """Returns `tree` in at least float32, with each complex leaf as a (real, imaginary) pair."""
     return jax.tree.map(lambda x: (x.real, x.imag) if jnp.iscomplexobj(x) else x, widen(tree))
 
 
-def _joined(like: jax.Array, parts: Arrays) -> jax.Array:
+def _join_complex(like: jax.Array, parts: Arrays) -> jax.Array:
     return jax.lax.complex(*parts) if jnp.iscomplexobj(like) else parts

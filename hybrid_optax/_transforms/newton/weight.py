@@ -1,7 +1,8 @@
-"""The choice of 1 − β, as the gain of a Kalman filter whose state is the gradient.
+"""Chooses 1 − β as the gain of a Kalman filter whose state is the gradient.
 
 The paper's Lemma 2.1 gives the variance of v after a step, and this weight minimizes it. An
-innovation is a fresh gradient minus the carried estimate v + d. All lengths are in P's metric.
+innovation is the fresh gradient u minus the predicted gradient v + d. Lengths are in the
+preconditioner's metric, unless they are called Euclidean.
 """
 
 from typing import NamedTuple
@@ -11,40 +12,45 @@ import jax.numpy as jnp
 import optax
 
 from hybrid_optax._base.trees import real_dtype, select, widen, zero_beside
-from hybrid_optax._transforms.newton.averages import Clock, truncation
+from hybrid_optax._transforms.newton.averages import Schedule, truncation_factor
 from hybrid_optax._transforms.newton.preconditioner import Metric
 from hybrid_optax._transforms.step_rule import (
     at_most_one,
-    is_clipped,
+    is_norm_clipped,
     length_of,
     ratio,
     running_rms,
 )
 
-_NOISE_OF_CORRECTION = 0.6
-_PACE_WITH_KINKS = 4
-_NOISE_OF_SECOND_BATCH = 3
-_LEAST_SHARE_KEPT = 0.1
-_MOST_POOLED = 0.5
-_SIGNIFICANT = 3.0
-_SHORTEST_MEMORY = 0.3
+_CORRECTION_NOISE = 0.6  # The fraction of ‖d‖ that is taken to be noise.
+_NONSMOOTH_WEIGHT_FACTOR = 4  # Multiplies the lower limit 1/t of 1 − β on a non-smooth loss.
+_SECOND_BATCH_NOISE = 3  # Noise alone may make the second batch's gradient this many times as long.
+_OUTLIER_THRESHOLD = 0.1  # A gradient is an outlier if its truncation factor is below this.
+_MAX_SECOND_BATCH_WEIGHT = 0.5
+_BIAS_THRESHOLD = 3.0  # In standard errors.
+_MAX_BIAS_RATE = 0.3  # The highest rate of the running mean of the innovations.
 
 
 class Residuals(NamedTuple):
-    """The running mean, and the root mean square length, of vectors that should be pure noise."""
+    """Running statistics of vectors that should be pure noise.
+
+    Attributes:
+        mean: Their running mean, which should be near zero.
+        rms: The root mean square of their lengths.
+    """
 
     mean: optax.Updates
     rms: jax.Array
 
 
 class WeightState(NamedTuple):
-    """What is known of the noise.
+    """The estimates of the gradient noise from which 1 − β is chosen.
 
     Attributes:
-        standard_error: That of v.
-        innovations: Their mean is minus the error of v.
-        mismatches: The second batch's gradient minus the first one's.
-        last_length: The plain length of the last first gradient.
+        standard_error: The standard error of v.
+        innovations: Statistics of the innovations. Their mean estimates minus the error of v.
+        mismatches: Statistics of the second batch's gradient minus the first batch's.
+        last_length: The Euclidean norm of the first batch's gradient at the last step.
     """
 
     standard_error: jax.Array
@@ -54,6 +60,7 @@ class WeightState(NamedTuple):
 
     @property
     def gain(self) -> jax.Array:
+        """The Kalman gain before the noise of the next correction is added."""
         return at_most_one(self.standard_error, self.innovations.rms) ** 2
 
 
@@ -61,93 +68,121 @@ def init(params: optax.Params) -> WeightState:
     def zero() -> jax.Array:
         return zero_beside(params, real_dtype(params))
 
-    first, second = (Residuals(optax.tree.zeros_like(widen(params)), zero()) for _ in range(2))
-    return WeightState(zero(), first, second, zero())
+    innovations, mismatches = (
+        Residuals(optax.tree.zeros_like(widen(params)), zero()) for _ in range(2)
+    )
+    return WeightState(zero(), innovations, mismatches, zero())
 
 
 def fresh_weight(
-    state: WeightState, correction: jax.Array, smooth_share: jax.Array, clock: Clock
+    state: WeightState, correction_norm: jax.Array, smooth_fraction: jax.Array, schedule: Schedule
 ) -> jax.Array:
-    """1 − β, given the length of d. It must not depend on u, or heavy samples would count less."""
-    carried = jnp.hypot(state.standard_error, _NOISE_OF_CORRECTION * correction)
-    gain = jnp.where(clock.is_early, 0, at_most_one(carried, state.innovations.rms) ** 2)
-    # Most of the change across kinks is missing from d, so v must catch up by forgetting.
-    pace = smooth_share + (1 - smooth_share) * _PACE_WITH_KINKS
-    return jnp.clip(pace / (clock.count + 1), gain, 1)
+    """Returns 1 − β, the weight of the fresh gradient u, given the length of the correction d.
+
+    The weight must not depend on u itself, or samples with large gradients would count less.
+    """
+    prior_error = jnp.hypot(state.standard_error, _CORRECTION_NOISE * correction_norm)
+    gain = jnp.where(schedule.in_warm_up, 0, at_most_one(prior_error, state.innovations.rms) ** 2)
+    # On a non-smooth loss, the clipped d misses most of the gradient's change, so v must forget
+    # faster to keep up.
+    factor = smooth_fraction + (1 - smooth_fraction) * _NONSMOOTH_WEIGHT_FACTOR
+    return jnp.clip(factor / (schedule.count + 1), gain, 1)
 
 
 def pool(
-    state: WeightState, first: optax.Updates, second: optax.Updates, metric: Metric, clock: Clock
+    state: WeightState,
+    first: optax.Updates,
+    second: optax.Updates,
+    metric: Metric,
+    schedule: Schedule,
 ) -> tuple[optax.Updates, WeightState]:
-    """Both batches' gradients, weighted by their precision.
+    """Returns the precision-weighted mean of the two batches' gradients, and the new state.
 
-    The second is left out if its mean differs, as when an earlier link has added weight decay.
-    But if such a link has clipped the first, the second supplies the length that was lost.
+    The second gradient is left out if the two differ in expectation, as when an earlier
+    transformation has added weight decay to the first. But if an earlier transformation has clipped
+    the norm of the first, the second is used to restore that norm.
     """
-    old, length = state.mismatches, length_of(first)
-    was_clipped = is_clipped(length, state.last_length)
-    lost = ratio(length_of(second), _NOISE_OF_SECOND_BATCH * length, 1)
-    first = optax.tree.scale(jnp.where(was_clipped, jnp.maximum(lost, 1), 1), first)
+    old, first_norm = state.mismatches, length_of(first)
+    was_clipped = is_norm_clipped(first_norm, state.last_length)
+    rescaling = ratio(length_of(second), _SECOND_BATCH_NOISE * first_norm, 1)
+    first = optax.tree.scale(jnp.where(was_clipped, jnp.maximum(rescaling, 1), 1), first)
 
     mismatch = optax.tree.sub(second, first)
-    is_unbiased = ~clock.is_early & (_bias(old, metric, clock.share) == 0)
-    # The ratio is b/(B + b) for batches of B and b independent samples.
-    share = at_most_one(state.innovations.rms, old.rms) ** 2
-    share = jnp.where(was_clipped, share, is_unbiased * jnp.minimum(share, _MOST_POOLED))
-    mismatches = _added(old, *_truncated(mismatch, old.rms, metric, clock), clock.share, clock)
-    state = state._replace(mismatches=mismatches, last_length=length)
-    return optax.tree.add_scale(first, share, mismatch), state
+    is_unbiased = ~schedule.in_warm_up & (_significant_bias(old, metric, schedule.rate) == 0)
+    # This ratio of variances is b/(B + b) for batches of B and b independent samples.
+    weight = at_most_one(state.innovations.rms, old.rms) ** 2
+    weight = jnp.where(
+        was_clipped, weight, is_unbiased * jnp.minimum(weight, _MAX_SECOND_BATCH_WEIGHT)
+    )
+    mismatches = _update_residuals(
+        old, *_truncate(mismatch, old.rms, metric, schedule), schedule.rate, schedule
+    )
+    state = state._replace(mismatches=mismatches, last_length=first_norm)
+    return optax.tree.add_scale(first, weight, mismatch), state
 
 
 def is_outlier(
-    state: WeightState, gradient: jax.Array, estimate: jax.Array, clock: Clock
+    state: WeightState, grad_norm: jax.Array, v_norm: jax.Array, schedule: Schedule
 ) -> jax.Array:
-    """Whether a gradient of this length is far beyond even what `observe` would cut short."""
-    return truncation(gradient, _usual_length(state, estimate), clock) < _LEAST_SHARE_KEPT
+    """Returns whether a gradient is far longer than the length at which `observe` truncates."""
+    return (
+        truncation_factor(grad_norm, _typical_length(state, v_norm), schedule) < _OUTLIER_THRESHOLD
+    )
 
 
 def observe(
     state: WeightState,
     innovation: optax.Updates,
-    estimate: jax.Array,
+    v_norm: jax.Array,
     weight: jax.Array,
     metric: Metric,
-    clock: Clock,
+    schedule: Schedule,
 ) -> tuple[optax.Updates, jax.Array, WeightState]:
-    """The innovation cut to a credible length, and that length. `estimate` is the length of v."""
-    old, memory = state.innovations, jnp.minimum(3 * weight, _SHORTEST_MEMORY)
-    innovation, length = _truncated(innovation, _usual_length(state, estimate), metric, clock)
-    new = _added(old, innovation, length, memory, clock)
-    noise = jnp.where(clock.is_early, new.rms, old.rms)
+    """Truncates an innovation and updates the noise estimates with it. `weight` is 1 − β.
+
+    Returns the truncated innovation, its length and the new state.
+    """
+    old, rate = state.innovations, jnp.minimum(3 * weight, _MAX_BIAS_RATE)
+    innovation, length = _truncate(innovation, _typical_length(state, v_norm), metric, schedule)
+    new = _update_residuals(old, innovation, length, rate, schedule)
+    noise = jnp.where(schedule.in_warm_up, new.rms, old.rms)
     error = noise * jnp.sqrt(weight * jnp.maximum(1 - weight, 0.5))
-    # Innovations that keep one direction show an error that the recursion knows nothing of: the
-    # optimum has drifted, or an earlier link has clipped u.
-    error = jnp.maximum(error, _bias(new, metric, memory))
+    # Innovations with a non-zero mean reveal an error that the variance recursion does not model:
+    # the optimum has drifted, or an earlier transformation has clipped u.
+    error = jnp.maximum(error, _significant_bias(new, metric, rate))
     return innovation, length, state._replace(standard_error=error, innovations=new)
 
 
-def _usual_length(state: WeightState, estimate: jax.Array) -> jax.Array:
-    """That of a fresh gradient, or 0 if none is known."""
-    return jnp.where(state.innovations.rms > 0, jnp.hypot(state.innovations.rms, estimate), 0)
+def _typical_length(state: WeightState, v_norm: jax.Array) -> jax.Array:
+    """Returns the typical length of a fresh gradient, or 0 while the noise is unknown."""
+    return jnp.where(state.innovations.rms > 0, jnp.hypot(state.innovations.rms, v_norm), 0)
 
 
-def _truncated(
-    sample: optax.Updates, usual: jax.Array, metric: Metric, clock: Clock
+def _truncate(
+    sample: optax.Updates, typical: jax.Array, metric: Metric, schedule: Schedule
 ) -> tuple[optax.Updates, jax.Array]:
+    """Returns `sample`, shortened if it is far longer than is `typical`, and its new length."""
     length = metric.length(sample)
-    kept = truncation(length, usual, clock)
-    return optax.tree.scale(kept, sample), kept * length
+    factor = truncation_factor(length, typical, schedule)
+    return optax.tree.scale(factor, sample), factor * length
 
 
-def _added(
-    old: Residuals, sample: optax.Updates, length: jax.Array, memory: jax.Array, clock: Clock
+def _update_residuals(
+    old: Residuals,
+    sample: optax.Updates,
+    length: jax.Array,
+    mean_rate: jax.Array,
+    schedule: Schedule,
 ) -> Residuals:
-    mean = select(clock.is_early, old.mean, optax.incremental_update(sample, old.mean, memory))
-    return Residuals(mean, running_rms(old.rms, length, clock.share))
+    """Adds a sample to the statistics. The mean is left unchanged during the warm-up."""
+    mean = select(
+        schedule.in_warm_up, old.mean, optax.incremental_update(sample, old.mean, mean_rate)
+    )
+    return Residuals(mean, running_rms(old.rms, length, schedule.rate))
 
 
-def _bias(residuals: Residuals, metric: Metric, memory: jax.Array) -> jax.Array:
-    """The length of their mean, or 0 if noise explains it."""
+def _significant_bias(residuals: Residuals, metric: Metric, mean_rate: jax.Array) -> jax.Array:
+    """Returns the length of the residuals' mean, or 0 if noise can explain it."""
     length = metric.length(residuals.mean)
-    deviations = ratio(length, residuals.rms * jnp.sqrt(memory / 2), 0)
-    return jnp.where(deviations > _SIGNIFICANT, length, 0)
+    z_score = ratio(length, residuals.rms * jnp.sqrt(mean_rate / 2), 0)
+    return jnp.where(z_score > _BIAS_THRESHOLD, length, 0)
