@@ -1,1 +1,1 @@
-"""The pure kernel, with its records and results."""
+"""The optimization loop as pure functions (the kernel), with its records and results."""

@@ -1,4 +1,4 @@
-"""Estimates the constants of the paper's assumptions from samples."""
+"""Estimates the smoothness L and the gradient variance σ² of the paper's assumptions."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,21 +13,22 @@ from hybrid_optax._base.types import Arrays
 from hybrid_optax.problems._batches import Batch
 from hybrid_optax.problems._problem import Problem
 
-_NUMBERS_PER_CHUNK = 2**20
+_NUMBERS_PER_CHUNK = 2**20  # Bounds the memory of the per-sample gradients computed at once.
 _BELOW_ANY_EXPONENT = -(2**12)
 
-# (m, e) for m·2^e. The iteration finds L², whose square would leave float32 from L = 1e10 up.
+# A pair (m, e) that stands for m·2^e. Power iteration gives a vector of norm L², and computing that
+# norm directly would overflow float32 from L = 1e10 up.
 _Scaled = tuple[Arrays, jax.Array]
 _Gradient = Callable[[optax.Params], optax.Updates]
 
 
 class Constants(NamedTuple):
-    """Local estimates at one point.
+    """Estimates of the smoothness and the gradient variance at one point.
 
     Attributes:
         smoothness: L, the average smoothness of the per-sample gradients.
         variance: σ², the variance of one sample's gradient.
-        grad_evals: The cost in single-sample gradients; a Hessian-vector product counts as 2.
+        grad_evals: The cost in single-sample gradients. A Hessian-vector product counts as 2.
     """
 
     smoothness: jax.Array
@@ -38,11 +39,19 @@ class Constants(NamedTuple):
 def estimate(
     problem: Problem, params: optax.Params, key: jax.Array, num_samples: int, num_iterations: int
 ) -> Constants:
+    """Estimates L and σ² at `params`, from at most `num_samples` samples.
+
+    L² is the largest eigenvalue of the mean of H_i², where H_i is one sample's Hessian, and is
+    found by power iteration. σ² is the sample variance of the gradients, with Bessel's correction
+    and, on a finite sum of n rows, the factor 1 − 1/n.
+    """
     sample_key, direction_key = jax.random.split(key)
     count = min(num_samples, problem.size or num_samples)
     singles = problem.draw_singles(sample_key, count)
 
     def sample_mean(function: Callable[[_Gradient], _Scaled]) -> _Scaled:
+        """Averages `function(grad)` over the samples, where `grad` is one sample's gradient."""
+
         def of_sample(drawn: Batch) -> _Scaled:
             batch = problem.fetch(drawn)
             return function(lambda point: problem.value_and_grad(point, batch)[1])
@@ -57,15 +66,15 @@ def estimate(
             image, exponent = unit, jnp.int32(0)
             for _ in range(2):
                 product = value_and_slope(grad, params, image)[1]
-                image, more = split_exponent(widen(product))
-                exponent += more
+                image, added_exponent = split_exponent(widen(product))
+                exponent += added_exponent
             return image, exponent
 
         return sample_mean(hessian_twice)
 
     start = (widen(optax.tree.random_like(direction_key, params)), jnp.int32(0))
     image, exponent = jax.lax.fori_loop(0, num_iterations, power_step, start)
-    root = jnp.sqrt(times_power_of_two(optax.tree.norm(image), exponent % 2))
+    smoothness_mantissa = jnp.sqrt(times_power_of_two(optax.tree.norm(image), exponent % 2))
 
     mean = times_power_of_two(*sample_mean(lambda grad: split_exponent(widen(grad(params)))))
 
@@ -73,36 +82,36 @@ def estimate(
         error, exponent = split_exponent(optax.tree.sub(grad(params), mean))
         return optax.tree.norm(error, squared=True), 2 * exponent
 
-    spread = times_power_of_two(*sample_mean(squared_error))
-    finite_share = 1 if problem.size is None else 1 - 1 / problem.size
+    mean_squared_error = times_power_of_two(*sample_mean(squared_error))
+    population_factor = 1 if problem.size is None else 1 - 1 / problem.size
     return Constants(
-        times_power_of_two(root, exponent // 2),
-        spread * (count / max(count - 1, 1) * finite_share),
+        times_power_of_two(smoothness_mantissa, exponent // 2),
+        mean_squared_error * (count / max(count - 1, 1) * population_factor),
         jnp.int32(count * (2 + 4 * num_iterations)),
     )
 
 
 def _mean(
-    function: Callable[[Batch], _Scaled], items: Batch, count: int, most_at_once: int
+    function: Callable[[Batch], _Scaled], items: Batch, count: int, max_chunk_size: int
 ) -> _Scaled:
-    """The mean of `function` over the leading axis of `items`, in bounded memory."""
-    width = max(1, min(count, most_at_once, 64))
-    num_chunks = -(-count // width)
-    positions = jnp.arange(num_chunks * width).reshape(num_chunks, width)
+    """Returns the mean of `function` over the leading axis of `items`, in bounded memory."""
+    chunk_size = max(1, min(count, max_chunk_size, 64))
+    num_chunks = -(-count // chunk_size)
+    positions = jnp.arange(num_chunks * chunk_size).reshape(num_chunks, chunk_size)
 
     def of_chunk(chunk: jax.Array) -> _Scaled:
         return jax.vmap(function)(jax.tree.map(lambda leaf: leaf[chunk % count], items))
 
     def add_chunk(total: _Scaled, chunk: jax.Array) -> tuple[_Scaled, None]:
         values, exponents = of_chunk(chunk)
-        common = jnp.maximum(total[1], exponents.max())
-        values = jax.vmap(times_power_of_two)(values, exponents - common)
-        share = jax.tree.map(
+        common_exponent = jnp.maximum(total[1], exponents.max())
+        values = jax.vmap(times_power_of_two)(values, exponents - common_exponent)
+        contribution = jax.tree.map(
             lambda leaf: (by_row(chunk < count, leaf) * leaf).sum(0) / count, values
         )
         return (
-            optax.tree.add(times_power_of_two(total[0], total[1] - common), share),
-            common,
+            optax.tree.add(times_power_of_two(total[0], total[1] - common_exponent), contribution),
+            common_exponent,
         ), None
 
     shapes = jax.eval_shape(of_chunk, positions[0])[0]

@@ -1,4 +1,9 @@
-"""Counts single-sample gradients, in two int32 words, since JAX has no int64 unless x64 is on."""
+"""Counts the single-sample gradients that a run evaluates.
+
+JAX has no int64 unless x64 is on, so a count is a pair of int32 words that stands for high·WORD +
+low. Most of the cost is planned, that is, known before the run. An optimizer with branches or loops
+of unknown length adds an unplanned part as it runs.
+"""
 
 from typing import TypeAlias
 
@@ -16,14 +21,15 @@ Count: TypeAlias = tuple[jax.Array, jax.Array]
 
 
 def _batch_sizes(setup: Setup) -> np.ndarray:
-    """The first and the second batch, of a step from a snapshot and of a plain step."""
+    """Returns the first and second batch size, for a snapshot step (row 0) and a plain step."""
     first, second = setup.method.sizes.batches
     return np.array([[setup.snapshot_size, second], [first, second]], np.int64)
 
 
 def planned(setup: Setup, optimizer: TracedOptimizer, iterate: Iterate) -> Count:
-    """The cost up to each record, as far as it is known before the run."""
+    """Returns the cost up to each record, as far as it is known before the run."""
     passes = np.array([optimizer.planned_cost(*iterate[:2], restart) for restart in (True, False)])
+    # The added pass over the first batch is for the gradient that the optimizer is given.
     snapshot_cost, step_cost = ((passes + [1, 0]) * _batch_sizes(setup)).sum(axis=1)
     steps = setup.record_positions
     snapshots = -(-steps // setup.method.sizes.num_steps)
@@ -32,16 +38,23 @@ def planned(setup: Setup, optimizer: TracedOptimizer, iterate: Iterate) -> Count
 
 
 def with_unplanned(setup: Setup, count: Count, unplanned: jax.Array) -> Count:
-    """Adds the passes made before each record beyond the plan. They may be negative."""
+    """Returns `count` with the cost of the unplanned passes added.
+
+    `unplanned[r, kind, batch]` holds the passes made between records r − 1 and r, with the last two
+    axes as in `_batch_sizes`. An entry is negative where fewer were made than planned.
+    """
     passes = jnp.divmod(jnp.cumsum(unplanned, axis=0, dtype=jnp.int32), _HALF_WORD)
     sizes = [part.astype(np.int32) for part in np.divmod(_batch_sizes(setup), _HALF_WORD)]
     # Long multiplication in half words, so that no partial product overflows.
-    products = jnp.stack([mine * size[None] for mine in passes for size in sizes])
-    carried, kept = (
+    products = jnp.stack([half * size[None] for half in passes for size in sizes])
+    carries, remainders = (
         part.sum(axis=(2, 3), dtype=jnp.int32) for part in jnp.divmod(products, _HALF_WORD)
     )
     high, low = count
-    digits = (low % _HALF_WORD + kept[3], low // _HALF_WORD + carried[3] + kept[1] + kept[2])
+    digits = (
+        low % _HALF_WORD + remainders[3],
+        low // _HALF_WORD + carries[3] + remainders[1] + remainders[2],
+    )
     middle = digits[1] + digits[0] // _HALF_WORD
-    high += carried[0] * _HALF_WORD + kept[0] + carried[1] + carried[2] + middle // _HALF_WORD
+    high += carries[0] * _HALF_WORD + remainders[0] + carries[1] + carries[2] + middle // _HALF_WORD
     return high, middle % _HALF_WORD * _HALF_WORD + digits[0] % _HALF_WORD

@@ -1,7 +1,7 @@
-"""The kernel that runs every method: `init`, then `advance`. Both are pure.
+"""The kernel: the two pure functions, `init` and `advance`, that run every method.
 
-A position is a number of updates, counted over all stages. A step's samples depend on the key
-and on its position alone, so cutting a run into pieces changes none of them.
+A position is a number of updates, counted over all stages. A step's samples depend only on the key
+and its position, so splitting a run into several calls of `advance` changes none of them.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from hybrid_optax._base.trees import all_finite, copy_like
 from hybrid_optax._engine import cost
 from hybrid_optax._engine.records import measure
 from hybrid_optax._engine.setup import Iterate, Record, Setup, State
-from hybrid_optax._engine.step import Stepper, Walk
+from hybrid_optax._engine.step import StepCarry, Stepper
 from hybrid_optax._tracing.lockstep import earliest, if_running
 from hybrid_optax.problems._sampling import take_one
 
@@ -26,7 +26,16 @@ BEFORE_START = -1
 
 
 class _Carry(NamedTuple):
-    """`unplanned` has the cost beyond the plan before each record, unless there can be none."""
+    """The carry of the loop in `advance`.
+
+    Attributes:
+        position: The number of updates made so far.
+        next_record: The index of the next record to take.
+        iterate: The iterate at `position`.
+        records: All records, stacked.
+        unplanned: The passes beyond the planned cost between each record and the one before it, or
+            None for an optimizer whose cost is fixed.
+    """
 
     position: jax.Array
     next_record: jax.Array
@@ -36,14 +45,14 @@ class _Carry(NamedTuple):
 
 
 def init(setup: Setup, params: optax.Params) -> State:
-    """The state at `BEFORE_START`."""
+    """Returns the initial state, whose position is `BEFORE_START`."""
     params = copy_like(params, params)
     optimizer = setup.method.optimizer(params)
     iterate = Iterate(params, optimizer.init(params), params)
     record = jax.eval_shape(measure, setup, optimizer, iterate)
     return State(
         iterate,
-        _pick_iterate(setup),
+        _draw_sampled_position(setup),
         jax.tree.map(lambda x: jnp.zeros((setup.num_records + 1, *x.shape), x.dtype), record),
         cost.planned(setup, optimizer, iterate),
         jnp.ones([], bool),
@@ -51,22 +60,26 @@ def init(setup: Setup, params: optax.Params) -> State:
 
 
 def take_first_record(setup: Setup, state: State) -> State:
-    """From `BEFORE_START` to position 0, with no loop around it."""
+    """Advances a state from `BEFORE_START` to position 0, without the loop of `advance`."""
     return state._replace(records=retake_record(setup, state, 0).records)
 
 
 def retake_record(setup: Setup, state: State, number: ArrayLike) -> State:
-    """For a state that is at the position of that record."""
+    """Measures the current iterate and stores it as record `number`.
+
+    The state must be at the position of that record.
+    """
     record = measure(setup, setup.method.optimizer(state.iterate.params), state.iterate)
     records = _with_record(state.records, number, record)
     return state._replace(records=records, succeeded=_succeeded(state.iterate, records))
 
 
 def advance(setup: Setup, state: State, begin: jax.Array, end: jax.Array) -> State:
-    """Takes a state from position `begin` to `end`, with the records in (begin, end].
+    """Advances a state from position `begin` to `end`, taking the records in (begin, end].
 
-    A monitor can end it sooner. Under `vmap`, an entry that has ended stands still until all have.
-    The loop is kept flat, because XLA compiles each level of a small loop anew.
+    A monitor can stop it sooner. Under `vmap`, an entry that has stopped stays unchanged until all
+    have. The loop has as few levels as possible, because XLA compiles each level of a small loop
+    again.
     """
     optimizer, monitor = setup.method.optimizer(state.iterate.params), setup.monitor
     stepper = Stepper(setup, optimizer, state.pick if monitor is None else None)
@@ -83,7 +96,7 @@ def advance(setup: Setup, state: State, begin: jax.Array, end: jax.Array) -> Sta
         due_at = take_one(positions, number)
         no_cost = None if unplanned is None else jnp.zeros_like(unplanned[0])
         position, iterate, new_cost = stepper.block_then_snapshot(
-            Walk(carry.position, carry.iterate, no_cost), jnp.minimum(due_at, end)
+            StepCarry(carry.position, carry.iterate, no_cost), jnp.minimum(due_at, end)
         )
         if monitor is not None:
             is_running = monitor.status(carry.iterate.opt_state) == 0
@@ -114,7 +127,7 @@ def advance(setup: Setup, state: State, begin: jax.Array, end: jax.Array) -> Sta
 
 
 def has_stopped(setup: Setup, state: State) -> bool:
-    """Whether the monitor has ended the run. It is for the host, and compiles nothing."""
+    """Returns whether the monitor has ended the run. This runs on the host and compiles nothing."""
     return setup.monitor is not None and int(setup.monitor.status(state.iterate.opt_state)) != 0
 
 
@@ -131,7 +144,8 @@ def _succeeded(iterate: Iterate, records: Record) -> jax.Array:
     return all_finite((iterate.params, records.loss, records.grad_norm))
 
 
-def _pick_iterate(setup: Setup) -> jax.Array:
+def _draw_sampled_position(setup: Setup) -> jax.Array:
+    """Draws the position of the random iterate, uniformly or by the method's iterate weights."""
     if setup.monitor is not None:
         # No random iterate is needed. Reading the key still puts the state on the key's devices.
         return 0 * jax.random.key_data(setup.key).sum().astype(jnp.int32)

@@ -1,4 +1,4 @@
-"""What a record holds."""
+"""Measures the loss, the gradient norm and the user's metrics for a run's history."""
 
 from collections.abc import Mapping
 
@@ -17,6 +17,11 @@ from hybrid_optax.problems._problem import Problem
 
 
 def measure(setup: Setup, optimizer: TracedOptimizer, iterate: Iterate) -> Record:
+    """Returns the record of an iterate.
+
+    With a monitor, the record is of the best params so far, whose loss and gradient norm the
+    optimizer's state already holds.
+    """
     if setup.monitor is None:
         params = evaluation_params(iterate.params, iterate.opt_state)
         loss, grad_norm = objective(setup.problem, optimizer, params, iterate.opt_state)
@@ -27,6 +32,7 @@ def measure(setup: Setup, optimizer: TracedOptimizer, iterate: Iterate) -> Recor
 
 
 def metrics_at(metrics: Metrics, params: optax.Params) -> Arrays:
+    """Evaluates a dict of metrics, or a single metric function, at `params`."""
     if isinstance(metrics, Mapping):
         return {name: metric(params) for name, metric in metrics.items()}
     return metrics(params)
@@ -35,28 +41,32 @@ def metrics_at(metrics: Metrics, params: optax.Params) -> Arrays:
 def objective(
     problem: Problem, optimizer: TracedOptimizer, params: optax.Params, opt_state: optax.OptState
 ) -> tuple[jax.Array, jax.Array]:
-    """f and ‖∇f‖, or with proximal links f + ψ and the gradient mapping's norm."""
+    """Returns f and ‖∇f‖, or in a proximal run f + ψ and the norm of the gradient mapping."""
     loss, gradient = problem.evaluate(params)
     grad_norm = norm(gradient)
     if not nodes_of_type(opt_state, ProximalState):
         return loss, grad_norm
 
-    # Only a link knows its penalty and step, so restart it here and discard the update. One that
-    # a wrapper keeps from hearing of it is left with the values for no penalty.
-    def blank(link: ProximalState) -> ProximalState:
-        return copy_like(ProximalState(link.count, jnp.zeros([]), grad_norm), link)
+    # Only a proximal transformation knows its penalty and step size, so run a restart update,
+    # read the resulting state and discard the update. If a wrapper keeps the restart from reaching
+    # the transformation, its state keeps the values set here, which are those for ψ = 0.
+    def without_penalty(prox_state: ProximalState) -> ProximalState:
+        return copy_like(ProximalState(prox_state.count, jnp.zeros([]), grad_norm), prox_state)
 
     exact = (loss, copy_like(gradient, params))
     oracle = Oracle.of_one_batch(lambda _: exact)
-    _, probed = whole_accumulation(
+    _, updated_state = whole_accumulation(
         lambda state: optimizer.update(exact, state, params, oracle, restart=True)[:2],
-        map_nodes(blank, opt_state, ProximalState),
+        map_nodes(without_penalty, opt_state, ProximalState),
         params,
     )
-    links = nodes_of_type(probed, ProximalState)
-    mapping_norm = links[-1].mapping_norm
-    if len(links) > 1 and nodes_of_type(opt_state, optax.MaskedState):
-        # Each link has counted the plain gradient on the parts of the others.
-        squares = sum(link.mapping_norm**2 - grad_norm**2 for link in links) + grad_norm**2
+    prox_states = nodes_of_type(updated_state, ProximalState)
+    mapping_norm = prox_states[-1].mapping_norm
+    if len(prox_states) > 1 and nodes_of_type(opt_state, optax.MaskedState):
+        # Each norm includes the plain gradient on the params that the other masks cover.
+        squares = (
+            sum(prox_state.mapping_norm**2 - grad_norm**2 for prox_state in prox_states)
+            + grad_norm**2
+        )
         mapping_norm = jnp.sqrt(jnp.maximum(squares, 0))
-    return loss + sum(link.penalty for link in links), mapping_norm
+    return loss + sum(prox_state.penalty for prox_state in prox_states), mapping_norm

@@ -1,4 +1,4 @@
-"""One step, and the steps between two positions."""
+"""Draws a run's batches and takes its steps, from one position to another."""
 
 from typing import NamedTuple, TypeAlias
 
@@ -17,7 +17,8 @@ from hybrid_optax.problems._batches import Batch, ValueAndGrad
 from hybrid_optax.problems._problem import Problem
 from hybrid_optax.problems._sampling import take_one
 
-_Point: TypeAlias = tuple[optax.Params, optax.OptState, Arrays]
+# The params, the optimizer's state and the unplanned cost.
+_LoopState: TypeAlias = tuple[optax.Params, optax.OptState, Arrays]
 
 
 def take_step(
@@ -27,21 +28,30 @@ def take_step(
     opt_state: optax.OptState,
     restart: bool,
     ends_stage: ArrayLike = False,
-) -> _Point:
-    """The next params and state, and the passes over each batch that were not planned for."""
-    first = oracle.value_and_grad(params)
+) -> _LoopState:
+    """Applies one update of the optimizer.
+
+    Returns:
+        The next params, the next optimizer state, and the passes over the first and the second
+        batch that the update made beyond its planned cost.
+    """
+    value_and_grad = oracle.value_and_grad(params)
     updates, next_state, cost = optimizer.update(
-        first, opt_state, params, oracle, restart, ends_stage
+        value_and_grad, opt_state, params, oracle, restart, ends_stage
     )
     unplanned = cost - optimizer.planned_cost(params, opt_state, restart)
     return optax.apply_updates(params, updates), next_state, unplanned
 
 
-class Walk(NamedTuple):
-    """A position and the iterate there.
+class StepCarry(NamedTuple):
+    """The values that are carried from one step to the next.
 
-    `unplanned` counts the passes over each batch beyond the plan, in one row for the steps from
-    snapshots and one for the others. It is None for an optimizer whose cost is fixed.
+    Attributes:
+        position: The number of updates made so far.
+        iterate: The iterate at that position.
+        unplanned: The passes beyond the planned cost. Row 0 is for snapshot steps and row 1 for
+            plain steps; the columns are the first and the second batch. It is None for an optimizer
+            whose cost is fixed.
     """
 
     position: jax.Array
@@ -50,30 +60,37 @@ class Walk(NamedTuple):
 
 
 class Stepper:
-    """Makes a run's updates. A stage is a step from a snapshot, then blocks of plain steps.
+    """Takes the steps of a run.
 
-    `pick` is the position of the random iterate, or None if none is kept.
+    A stage begins with a snapshot step, which restarts the optimizer from a large-batch gradient.
+    Its remaining, plain steps are grouped into blocks, whose samples are drawn together.
+
+    Attributes:
+        sampled_position: The position of the random iterate, or None if none is kept.
     """
 
-    def __init__(self, setup: Setup, optimizer: TracedOptimizer, pick: jax.Array | None) -> None:
-        self.setup, self.optimizer, self.pick = setup, optimizer, pick
+    def __init__(
+        self, setup: Setup, optimizer: TracedOptimizer, sampled_position: jax.Array | None
+    ) -> None:
+        self.setup, self.optimizer, self.sampled_position = setup, optimizer, sampled_position
         self.problem, self.sizes = setup.problem, setup.method.sizes
         self.block_length, self.segments = setup.block_length, setup.segments
 
-    def block_then_snapshot(self, walk: Walk, end: jax.Array) -> Walk:
-        """Takes the rest of a block, and then the snapshot if one is next, but none past `end`."""
+    def block_then_snapshot(self, carry: StepCarry, end: jax.Array) -> StepCarry:
+        """Finishes the current block, then takes a snapshot step if one is due. Stops at `end`."""
 
-        def is_snapshot_due(walk: Walk) -> jax.Array:
-            return (walk.position < end) & (walk.position % self.sizes.num_steps == 0)
+        def is_snapshot_due(carry: StepCarry) -> jax.Array:
+            return (carry.position < end) & (carry.position % self.sizes.num_steps == 0)
 
         if self.sizes.num_steps > 1:
-            walk = self._rest_of_block(walk, end)
-        # A `cond` would copy the state.
-        return jax.lax.while_loop(is_snapshot_due, self._snapshot_step, walk)
+            carry = self._rest_of_block(carry, end)
+        # A `while_loop` stands in for a `cond`, which would copy the state.
+        return jax.lax.while_loop(is_snapshot_due, self._snapshot_step, carry)
 
-    def _snapshot_step(self, walk: Walk) -> Walk:
+    def _snapshot_step(self, carry: StepCarry) -> StepCarry:
+        """Takes the first step of a stage, with the snapshot in place of the first batch."""
         problem, sizes = self.problem, self.sizes
-        key, second_key = jax.random.split(jax.random.fold_in(self.setup.key, walk.position))
+        key, second_key = jax.random.split(jax.random.fold_in(self.setup.key, carry.position))
 
         def snapshot(params: optax.Params) -> ValueAndGrad:
             value, gradient = problem.snapshot(params, key, self.setup.snapshot_size, sizes.replace)
@@ -81,53 +98,69 @@ class Stepper:
 
         second = problem.draw(second_key, (sizes.second_batch_size,), sizes.replace)
         oracle = self._oracle(problem, second, second)._replace(value_and_grad=snapshot)
-        params, opt_state, cost = take_step(self.optimizer, oracle, *walk.iterate[:2], True)
-        iterate = Iterate(params, opt_state, self._sampled(walk))
-        return Walk(walk.position + 1, iterate, _added(walk.unplanned, 0, cost))
+        params, opt_state, cost = take_step(self.optimizer, oracle, *carry.iterate[:2], True)
+        iterate = Iterate(params, opt_state, self._sampled_params(carry))
+        return StepCarry(carry.position + 1, iterate, _add_passes(carry.unplanned, 0, cost))
 
-    def _rest_of_block(self, walk: Walk, end: jax.Array) -> Walk:
-        """Takes plain steps, whose samples are drawn at once. At a snapshot, there are none."""
-        block_start, stop = self._block_around(walk.position, end)
-        if self.pick is not None:
-            # Pausing at the random iterate spares each step from looking out for it.
+    def _rest_of_block(self, carry: StepCarry, end: jax.Array) -> StepCarry:
+        """Takes the remaining plain steps of the current block, or none if a snapshot is next."""
+        block_start, stop = self._block_around(carry.position, end)
+        if self.sampled_position is not None:
+            # Stop at the random iterate to copy it, so that no step has to test for it.
             stop = earliest(
-                jnp.where(walk.position < self.pick, jnp.minimum(self.pick, stop), stop)
+                jnp.where(
+                    carry.position < self.sampled_position,
+                    jnp.minimum(self.sampled_position, stop),
+                    stop,
+                )
             )
-        both = self._draw_block(jax.random.fold_in(self.setup.key, block_start))
-        last = self.sizes.num_steps - 1 - block_start % self.sizes.num_steps
+        block_batches = self._draw_block(jax.random.fold_in(self.setup.key, block_start))
+        last_of_stage = self.sizes.num_steps - 1 - block_start % self.sizes.num_steps
 
         def one_step(
-            optimizer: TracedOptimizer, oracle: Oracle, index: jax.Array, point: _Point
-        ) -> _Point:
-            params, opt_state, cost = take_step(optimizer, oracle, *point[:2], False, index == last)
-            return params, opt_state, _added(point[2], 1, cost)
+            optimizer: TracedOptimizer, oracle: Oracle, index: jax.Array, loop_state: _LoopState
+        ) -> _LoopState:
+            params, opt_state, cost = take_step(
+                optimizer, oracle, *loop_state[:2], False, index == last_of_stage
+            )
+            return params, opt_state, _add_passes(loop_state[2], 1, cost)
 
-        def full_step(index: jax.Array, point: _Point) -> _Point:
-            oracle = self._oracle(self.problem, *take_one(both, index))
-            return one_step(self.optimizer, oracle, index, point)
+        def full_step(index: jax.Array, loop_state: _LoopState) -> _LoopState:
+            oracle = self._oracle(self.problem, *take_one(block_batches, index))
+            return one_step(self.optimizer, oracle, index, loop_state)
 
         def narrow_steps(
-            problem: Problem, batches: list[Batch], begin: jax.Array, end: jax.Array, start: _Point
-        ) -> _Point:
+            problem: Problem,
+            batches: list[Batch],
+            begin: jax.Array,
+            end: jax.Array,
+            start: _LoopState,
+        ) -> _LoopState:
+            """Takes steps on a problem that is restricted to the columns that its batches use."""
             optimizer = self.setup.method.optimizer(start[0])
 
-            def narrow_step(index: jax.Array, point: _Point) -> _Point:
+            def narrow_step(index: jax.Array, loop_state: _LoopState) -> _LoopState:
                 oracle = self._oracle(problem, *take_one(batches, index - begin))
-                return one_step(optimizer, oracle, index, point)
+                return one_step(optimizer, oracle, index, loop_state)
 
             return jax.lax.fori_loop(begin, end, narrow_step, start)
 
-        span = walk.position - block_start, stop - block_start
-        point = (*walk.iterate[:2], walk.unplanned)
+        span = carry.position - block_start, stop - block_start
+        loop_state = (*carry.iterate[:2], carry.unplanned)
         if self.segments is None:
-            point = jax.lax.fori_loop(*span, full_step, point)
+            loop_state = jax.lax.fori_loop(*span, full_step, loop_state)
         else:
-            reached, point = self.segments.take(narrow_steps, both, *span, point)
+            reached, loop_state = self.segments.take(narrow_steps, block_batches, *span, loop_state)
             stop = block_start + reached
-        return Walk(stop, Iterate(point[0], point[1], self._sampled(walk)), point[2])
+        return StepCarry(
+            stop, Iterate(loop_state[0], loop_state[1], self._sampled_params(carry)), loop_state[2]
+        )
 
     def _block_around(self, position: jax.Array, end: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Where it starts, and where its steps stop. At a snapshot, both are the position."""
+        """Returns where the block around `position` starts, and where its steps stop.
+
+        The stop is at most `end`. If a snapshot is next, both equal `position`.
+        """
         num_steps, length = self.sizes.num_steps, self.block_length
         step = position % num_steps
         start = position - jnp.maximum(step - 1, 0) % length
@@ -135,33 +168,36 @@ class Stepper:
         return start, position + jnp.where(step == 0, 0, jnp.minimum(count, end - position))
 
     def _draw_block(self, key: jax.Array) -> list[Batch]:
-        """The first and the second batches of a block's steps."""
+        """Draws the first and the second batch for every step of a block."""
         sizes, length = self.sizes, self.block_length
         if sizes.second_batch_size == sizes.batch_size:
             count = 1 + self.setup.method.reads_second_batch
             drawn = self.problem.draw(key, (count, length, sizes.batch_size), sizes.replace)
             return [jax.tree.map(lambda leaf, i=i: leaf[i], drawn) for i in (0, count - 1)]
         return [
-            self.problem.draw(own_key, (length, size), sizes.replace)
-            for own_key, size in zip(jax.random.split(key), sizes.batches, strict=True)
+            self.problem.draw(batch_key, (length, size), sizes.replace)
+            for batch_key, size in zip(jax.random.split(key), sizes.batches, strict=True)
         ]
 
     def _oracle(self, problem: Problem, first: Batch, second: Batch) -> Oracle:
-        zeta, xi = problem.fetch(first), problem.fetch(second)
+        """Returns the loss and gradient functions of one step, on its two drawn batches."""
+        first_batch, second_batch = problem.fetch(first), problem.fetch(second)
         oracle = Oracle(
-            value_and_grad=lambda params: problem.value_and_grad(params, zeta),
-            second_grad=lambda params: problem.value_and_grad(params, xi)[1],
-            second_grad_diff=lambda params, earlier: problem.grad_diff(params, earlier, xi),
+            value_and_grad=lambda params: problem.value_and_grad(params, first_batch),
+            second_grad=lambda params: problem.value_and_grad(params, second_batch)[1],
+            second_grad_diff=lambda params, earlier: problem.grad_diff(
+                params, earlier, second_batch
+            ),
         )
         table = self.setup.method.table
         if table is None:
             return oracle
         if table.slopes_shape is not None and (linear := problem.hints.linear) is not None:
             return oracle._replace(
-                rows=lambda params, _: (first.samples, linear.slopes(params, zeta)),
-                sum_rows=lambda zeros, slopes: linear.add_rows(zeros, zeta, slopes),
+                rows=lambda params, _: (first.samples, linear.slopes(params, first_batch)),
+                sum_rows=lambda zeros, slopes: linear.add_rows(zeros, first_batch, slopes),
             )
-        # The compiler sees the same terms in both, and computes them once.
+        # Both functions call `_row_terms`, and the compiler merges the two calls.
         return oracle._replace(
             rows=lambda params, _: (first.samples, _row_terms(problem, params, first)[1]),
             value_and_grad=lambda params: jax.tree.map(
@@ -169,19 +205,20 @@ class Stepper:
             ),
         )
 
-    def _sampled(self, walk: Walk) -> optax.Params:
-        params, _, sampled = walk.iterate
-        if self.pick is None:
+    def _sampled_params(self, carry: StepCarry) -> optax.Params:
+        """Returns the random iterate: the current params at its position, else the stored ones."""
+        params, _, sampled = carry.iterate
+        if self.sampled_position is None:
             return sampled
-        return optax.tree.where(walk.position == self.pick, params, sampled)
+        return optax.tree.where(carry.position == self.sampled_position, params, sampled)
 
 
-def _added(unplanned: jax.Array | None, row: int, passes: jax.Array) -> jax.Array | None:
+def _add_passes(unplanned: jax.Array | None, row: int, passes: jax.Array) -> jax.Array | None:
     return None if unplanned is None else unplanned.at[row].add(passes)
 
 
 def _row_terms(problem: Problem, params: optax.Params, drawn: Batch) -> ValueAndGrad:
-    """The loss and gradient of each row of a drawn batch."""
+    """Returns the loss and gradient of each row of a drawn batch."""
 
     def of_row(sample: Arrays) -> ValueAndGrad:
         single = jax.tree.map(lambda leaf: leaf[None], sample)

@@ -1,1 +1,1 @@
-"""The host's side of a run: checks, capture, compiling, devices, pacing and storage."""
+"""The host side of runs and sweeps: argument checks, compilation, devices and checkpoints."""

@@ -1,4 +1,4 @@
-"""The warning that a run has diverged."""
+"""Warns that a run has diverged, and suggests a remedy."""
 
 import numpy as np
 
@@ -15,6 +15,7 @@ NON_FINITE_START = (
 
 
 def warn_of_divergence(result: Result) -> None:
+    """Warns with the likely cause of a run's failure, or with the count of a sweep's failures."""
     failed, loss = ~np.asarray(result.succeeded), np.asarray(result.history.loss)
     if failed.ndim:
         message = (

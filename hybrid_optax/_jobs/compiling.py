@@ -1,4 +1,4 @@
-"""How the kernel is traced and compiled, and how long compiled code is kept."""
+"""Caches compiled code, and chooses the options that XLA compiles the kernel with."""
 
 import functools
 from collections.abc import Callable, Hashable
@@ -15,13 +15,19 @@ from hybrid_optax._tracing.capture import Captured, Program
 
 Options: TypeAlias = tuple[tuple[str, str | int], ...]
 
-_PROGRAM_SETS_KEPT = 16
-_FITS_ONE_CORE = 2**16
-_SHORT_SUM = 2**12
+_CODE_CACHE_SIZE = 16
+# Limits on the size of the params and of a batch, in array elements. Up to the first, a step runs
+# on one thread. Up to the second, a single-sample step does without tree reductions.
+_MAX_SINGLE_THREAD_SIZE = 2**16
+_MAX_SHORT_SUM_SIZE = 2**12
 
 
 class CompiledCode:
-    """All that is compiled around one set of users' programs. It is freed with this object."""
+    """The jitted functions for one set of captured programs. Their code is freed with this object.
+
+    Attributes:
+        pacers: The pacers of the jobs that run this code, by their shapes and mesh.
+    """
 
     def __init__(self) -> None:
         self._jitted: dict[Hashable, Callable[..., object]] = {}
@@ -29,6 +35,7 @@ class CompiledCode:
 
     @staticmethod
     def of(tree: object) -> "CompiledCode":
+        """Returns the cached instance for the captured functions in `tree`."""
         captured = nodes_of_type(tree, Captured)
         return _code_for(tuple(program for each in captured for program in each.programs))
 
@@ -39,9 +46,11 @@ class CompiledCode:
         static_argnums: tuple[int, ...] = (),
         donated: tuple[int, ...] = (),
     ) -> Callable[..., T]:
+        """Returns `function` under `jax.jit`, reusing the wrapper from an earlier call."""
         key = function, options, donated
         if key not in self._jitted:
-            # JAX keeps code for as long as the function lives, so it gets one that can die.
+            # JAX keeps compiled code for as long as the function lives, so give it a new `partial`
+            # that is freed with this object.
             self._jitted[key] = jax.jit(
                 functools.partial(function),
                 static_argnums=static_argnums,
@@ -51,47 +60,52 @@ class CompiledCode:
         return self._jitted[key]  # type: ignore[return-value]
 
 
-@functools.lru_cache(_PROGRAM_SETS_KEPT)
+@functools.lru_cache(_CODE_CACHE_SIZE)
 def _code_for(programs: tuple[Program, ...]) -> CompiledCode:
     return CompiledCode()
 
 
 def compiler_options(setup: Setup, state: State) -> Options:
-    """CPU options for this compilation alone. JAX allows none inside another `jit`.
+    """Returns XLA options for compiling this run on a CPU, and none for other devices.
 
-    A small step spends its time dispatching kernels. Sharper copy analysis removes copies from
-    it, one thread finishes a small kernel before a second wakes up, and without tree reductions
-    a short dot product is one kernel instead of three.
+    They apply to one compilation alone, and JAX allows none inside another `jit`.
+
+    A small step spends its time dispatching XLA kernels. Region analysis removes copies from it,
+    one thread finishes a small kernel before a second wakes up, and without tree reductions a short
+    dot product is one kernel instead of three.
     """
     if any(d.platform != "cpu" for d in jax.tree.leaves(state)[0].devices()):
         return ()
     batch_size = max(setup.method.sizes.batches)
-    numbers = max(
+    size = max(
         optax.tree.size(state.iterate.params), batch_size * setup.problem.storage.numbers_per_sample
     )
-    skipped = []
-    if numbers <= _FITS_ONE_CORE:
-        skipped.append("cpu-parallel-task-assigner")
+    disabled_passes = []
+    if size <= _MAX_SINGLE_THREAD_SIZE:
+        disabled_passes.append("cpu-parallel-task-assigner")
     options: dict[str, str | int] = {}
     is_solver = setup.monitor is not None
-    has_short_sums = is_solver and numbers <= _FITS_ONE_CORE
-    if has_short_sums:  # XLA's library would hand each of them to other threads.
+    has_short_sums = is_solver and size <= _MAX_SINGLE_THREAD_SIZE
+    if has_short_sums:  # XLA's YNN library would hand each short sum to other threads.
         options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
-    if has_short_sums or batch_size == 1 and numbers <= _SHORT_SUM:
-        skipped.append("tree_reduction_rewriter")
+    if has_short_sums or batch_size == 1 and size <= _MAX_SHORT_SUM_SIZE:
+        disabled_passes.append("tree_reduction_rewriter")
     # Under JAX 0.12.1 this option gives wrong iterates on sparse rows, so only 0.10 gets it.
     if jax.__version__.startswith("0.10."):
         options["xla_cpu_copy_insertion_use_region_analysis"] = True
-    if is_solver:  # The solver is long, and its time is in loops that this level serves as well.
+    if is_solver:  # The solver's long program compiles faster at this level, and runs as fast.
         options["xla_backend_optimization_level"] = 1
-    if skipped:
-        options["xla_disable_hlo_passes"] = ",".join(skipped)
+    if disabled_passes:
+        options["xla_disable_hlo_passes"] = ",".join(disabled_passes)
     return _if_accepted(tuple(options.items()))
 
 
 @functools.cache
 def _if_accepted(options: Options) -> Options:
-    """XLA retires options without notice, and a run should then be slower, not broken."""
+    """Returns the options if XLA accepts them all, and otherwise none.
+
+    XLA removes options without notice, and a run should then be slower, not broken.
+    """
     try:
         jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
     except jax.errors.JaxRuntimeError:

@@ -1,4 +1,4 @@
-"""The configurations of a sweep, and the functions that turn one into a method and a problem."""
+"""The configurations of a sweep, and the functions that make a method and a problem from one."""
 
 import functools
 import inspect
@@ -27,7 +27,8 @@ Configs: TypeAlias = dict[str, np.ndarray | jax.Array]
 _Config: TypeAlias = dict[str, jax.Array]
 
 
-def _numbers(name: str, values: ArrayLike) -> np.ndarray | jax.Array:
+def _checked_numbers(name: str, values: ArrayLike) -> np.ndarray | jax.Array:
+    """Returns `values` as an array, after checking that they are a non-empty numeric sequence."""
     array = jnp.asarray(values) if is_traced(values) else np.array(values)
     if array.ndim == 0 or len(array) == 0 or array.dtype.kind not in "biuf":
         raise ValueError(f"`{name}` must be a non-empty sequence of numbers; got {values!r}.")
@@ -35,7 +36,14 @@ def _numbers(name: str, values: ArrayLike) -> np.ndarray | jax.Array:
 
 
 def grid(**axes: ArrayLike) -> dict[str, np.ndarray]:
-    """The Cartesian product of the given values, with the last name varying fastest.
+    """Returns every combination of the given values, as configurations for `sweep`.
+
+    Args:
+        **axes: For each setting, the values to try, or a single value.
+
+    Returns:
+        A dict of equally long arrays that hold the Cartesian product, with the last setting varying
+        fastest.
 
     Examples:
         >>> import hybrid_optax as hx
@@ -45,15 +53,16 @@ def grid(**axes: ArrayLike) -> dict[str, np.ndarray]:
     """
     if not axes:
         raise ValueError("`grid` needs at least one setting, such as grid(c1=[0.1, 1.0]).")
-    columns = [_numbers(name, np.atleast_1d(values)) for name, values in axes.items()]
+    columns = [_checked_numbers(name, np.atleast_1d(values)) for name, values in axes.items()]
     rows = np.array(list(itertools.product(*(range(len(column)) for column in columns))))
     return {name: np.asarray(columns[i])[rows[:, i]] for i, name in enumerate(axes)}
 
 
 def checked_configs(configs: Mapping[str, ArrayLike]) -> Configs:
+    """Returns the configurations as arrays, after checking that they are equally long."""
     if not isinstance(configs, Mapping) or not configs:
         raise ValueError("`configs` must be a dict of arrays, such as hx.grid(c1=[0.1, 1.0]).")
-    arrays = {name: _numbers(name, values) for name, values in configs.items()}
+    arrays = {name: _checked_numbers(name, values) for name, values in configs.items()}
     for name, array in arrays.items():
         if isinstance(array, np.ndarray):
             warn_if_it_wraps(name, array)
@@ -67,20 +76,30 @@ def checked_configs(configs: Mapping[str, ArrayLike]) -> Configs:
 
 
 class Makers(NamedTuple):
-    """A user's functions of one configuration. `problem` may also be one problem for all."""
+    """The user's functions that build the method and the problem of one configuration.
+
+    Attributes:
+        method: The `make_method` of `sweep`.
+        problem: A function that makes the problem, or one problem for all configurations.
+        model: Separates the trained params from the rest of the user's model.
+    """
 
     method: Callable[..., Method]
     problem: Problem | Callable[..., Problem]
     model: Model
 
     def check(self, configs: Configs) -> None:
+        """Raises ValueError if `method` is not callable, or if neither function takes a setting.
+
+        The settings are checked only if `problem` is a function too.
+        """
         if not callable(self.method):
             raise ValueError(
                 "`make_method` must be a function from one configuration to a Method, such as "
                 "lambda c1: hx.methods.hybrid_sl(problem, epochs=20, c1=c1)."
             )
         if callable(self.problem):
-            used = _named_by(self.method, configs) | _named_by(self.problem, configs)
+            used = _settings_for(self.method, configs) | _settings_for(self.problem, configs)
             if unused := [name for name in configs if name not in used or name == "problem"]:
                 raise ValueError(
                     f"`configs` has {unused}, which neither `make_method` nor `problem` takes as a "
@@ -90,20 +109,20 @@ class Makers(NamedTuple):
     def problem_for(self, config: _Config) -> Problem:
         if not callable(self.problem):
             return self.problem
-        made = checked_problem(self.problem(**_named_by(self.problem, config)))
+        made = checked_problem(self.problem(**_settings_for(self.problem, config)))
         return self.model.problem_of_params(made)
 
     def method_for(self, config: _Config, problem: Problem) -> Method:
         given: dict[str, object] = dict(config)
         if callable(self.problem):
-            given = dict(_named_by(self.method, config))
+            given = dict(_settings_for(self.method, config))
             if "problem" in inspect.signature(self.method).parameters:
                 given["problem"] = problem
         return checked_method(self.method(**given), problem)
 
 
-def of_predecessors(make_method: Callable[..., Method]) -> Callable[..., Method]:
-    """`make_method` as it was in an earlier release."""
+def making_predecessors(make_method: Callable[..., Method]) -> Callable[..., Method]:
+    """Wraps `make_method` to return the method that the same call gave in an earlier release."""
 
     @functools.wraps(make_method)
     def make_earlier(**config: object) -> Method:
@@ -113,14 +132,20 @@ def of_predecessors(make_method: Callable[..., Method]) -> Callable[..., Method]
     return make_earlier
 
 
-def _named_by(function: Callable[..., object], settings: Mapping[str, T]) -> dict[str, T]:
+def _settings_for(function: Callable[..., object], settings: Mapping[str, T]) -> dict[str, T]:
+    """Returns the settings that `function` accepts as keyword arguments."""
     parameters = inspect.signature(function).parameters
-    takes_all = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
     return {name: value for name, value in settings.items() if takes_all or name in parameters}
 
 
-class Made(NamedTuple):
-    """`problem` is None where all configurations share one."""
+class MethodAndProblem(NamedTuple):
+    """The method and the problem of one configuration, captured.
+
+    Attributes:
+        method: The method.
+        problem: The problem, or None if all configurations share one.
+    """
 
     method: CapturedMethod
     problem: Problem | None
@@ -128,24 +153,25 @@ class Made(NamedTuple):
 
 def captured_maker(
     makers: Makers, configs: Configs, params: optax.Params, key: jax.Array
-) -> tuple[Captured[Made], Made, bool, bool]:
-    """The makers as a function of one configuration and an estimate of the smoothness.
+) -> tuple[Captured[MethodAndProblem], MethodAndProblem, bool, bool]:
+    """Captures the makers as one function of a configuration and a smoothness estimate.
 
-    Returns that, what it makes with no numbers in it, whether the estimate is used, and whether
-    the method has a predecessor.
+    Returns:
+        The captured function, its output with None for every leaf, whether the method uses the
+        smoothness estimate, and whether the method has a predecessor in an earlier release.
     """
     makers.check(configs)
     traits: list[bool] = []
 
-    def make(config: _Config, smoothness: Scalar) -> Made:
+    def make(config: _Config, smoothness: Scalar) -> MethodAndProblem:
         problem = makers.problem_for(config)
         problem.check_params(params)
         method = makers.method_for(config, problem)
         traits.extend([method.recipe.needs_smoothness, method.recipe.predecessor is not None])
         captured = CapturedMethod.of(method, params, smoothness)
         if problem is makers.problem:
-            return Made(captured, None)
-        return Made(captured, captured_problem(captured, problem, params, key))
+            return MethodAndProblem(captured, None)
+        return MethodAndProblem(captured, captured_problem(captured, problem, params, key))
 
     config = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), abstract(configs))
     smoothness = jax.ShapeDtypeStruct((), real_dtype(params))
@@ -162,5 +188,5 @@ def captured_maker(
             "or picks a branch cannot be swept: loop over it in Python. One that indexes an array "
             "needs a JAX array."
         ) from error
-    blank = jax.tree.map(lambda _: None, maker.output_shapes(config, smoothness))
-    return maker, blank, traits[0], traits[1]
+    template = jax.tree.map(lambda _: None, maker.output_shapes(config, smoothness))
+    return maker, template, traits[0], traits[1]

@@ -1,4 +1,4 @@
-"""`estimate_constants`, for users and for methods that wait for a smoothness."""
+"""Estimates a problem's constants, for users and for methods that were given no smoothness."""
 
 import jax
 import numpy as np
@@ -22,18 +22,22 @@ def estimate_constants(
     num_samples: int = 512,
     num_iterations: int = 16,
 ) -> Constants:
-    """Estimates L and σ² at `params`. Elsewhere both may be larger.
+    """Estimates the smoothness L and the gradient variance σ² at `params`.
 
-    Near a point, the paper's E‖∇f_i(x) − ∇f_i(y)‖² ≤ L²‖x − y‖² holds with L² the largest
-    eigenvalue of E[H_i²], where H_i is one sample's Hessian. Power iteration finds it from
-    Hessian-vector products, approaching from below.
+    Both are local, and may be larger elsewhere. Near a point, the paper's assumption E‖∇f_i(x) −
+    ∇f_i(y)‖² ≤ L²‖x − y‖² holds with L² the largest eigenvalue of E[H_i²], where H_i is one
+    sample's Hessian. Power iteration finds it from Hessian-vector products, approaching from below.
 
     Args:
-        problem: Any problem. One that is out of core is sampled from one window.
-        params: The point.
-        key: Draws the samples and the first direction; by default a fixed key.
-        num_samples: Samples to use. A finite sum with no more than that is used whole.
-        num_iterations: Power iterations, each costing 4 gradients a sample.
+        problem: Any problem. One that is out of core is sampled from one window of rows.
+        params: The point at which to estimate.
+        key: The random key for the samples and the starting vector. The default is a fixed key.
+        num_samples: The number of samples. A finite sum with no more rows than that is used whole.
+        num_iterations: The number of power iterations. Each costs 4 gradients per sample.
+
+    Returns:
+        A named tuple of `smoothness` (L), `variance` (σ²) and `grad_evals`, the cost of the
+        estimate in single-sample gradients.
 
     Examples:
         >>> import jax.numpy as jnp, hybrid_optax as hx
@@ -57,6 +61,7 @@ def estimate_constants(
 
 
 def usable_constants(problem: Problem, params: optax.Params) -> Constants:
+    """Estimates the constants. Outside a trace, raises ValueError unless 0 < L < ∞."""
     constants = estimate_constants(problem, params)
     if not is_traced(constants) and not 0 < float(constants.smoothness) < np.inf:
         raise ValueError(

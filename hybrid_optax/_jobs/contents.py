@@ -1,7 +1,9 @@
-"""The numbers that a problem, a penalty or a method holds, for a checkpoint to compare.
+"""Extracts the numbers that a problem, a penalty or a method holds, for a checkpoint to compare.
 
-Two traces of one function can differ between releases and kinds of device. So numbers are compared
-only where all around them has the same form, and elsewhere a checkpoint relies on its probes.
+Two traces of one function can differ between releases and between kinds of device. Each group of
+numbers is therefore stored under a label that hashes the releases, the backend and the structure
+that the numbers come from. Groups are compared only if their labels match. Otherwise a checkpoint
+relies on the fingerprint.
 """
 
 import zlib
@@ -18,53 +20,65 @@ from hybrid_optax._base.version import VERSION
 from hybrid_optax._tracing.capture import Captured
 
 Contents: TypeAlias = dict[str, dict[str, list[float] | list[str]]]
-"""For each thing, by a label of its form: numbers to be close, or checksums to be equal."""
+"""By name and then by label: numbers that must be close, or checksums that must be equal."""
 
 _NUMERIC = jax.Array, np.ndarray, np.generic, int, float, complex
 
 
 def contents_of(name: str, tree: Arrays, *, is_computed: bool = False) -> Contents:
-    """Of a pytree whose functions are captured.
+    """Returns the numbers in a pytree and in the programs of its captured functions.
 
-    With `is_computed`, its arrays may be rounded otherwise on another machine.
+    Floating-point scalars are listed. Other scalars, and arrays, are reduced to checksums.
+
+    Args:
+        name: What an error message calls the pytree.
+        tree: A pytree whose functions are captured.
+        is_computed: Whether its arrays may be rounded differently on another machine. They are then
+            reduced to sums, which are compared with a tolerance.
     """
-    programs = [program for own in nodes_of_type(tree, Captured) for program in own.programs]
-    held = [*jax.tree.leaves(tree), *(x for own in programs for x in own.literals)]
-    held = [x for x in held if isinstance(x, _NUMERIC) and _is_whole_here(x)]
+    programs = [program for node in nodes_of_type(tree, Captured) for program in node.programs]
+    held = [*jax.tree.leaves(tree), *(x for program in programs for x in program.literals)]
+    held = [x for x in held if isinstance(x, _NUMERIC) and _is_readable_here(x)]
     scalars, arrays = [x for x in held if not np.ndim(x)], [x for x in held if np.ndim(x)]
-    operations = [name for own in programs for name in own.operations]
-    kinds = [(x.shape, str(x.dtype)) for x in arrays]
+    operations = [name for program in programs for name in program.operations]
+    array_types = [(x.shape, str(x.dtype)) for x in arrays]
 
-    numbers: list[float] = []
-    whole = []
+    floats: list[float] = []
+    integers = []
     for scalar in map(_on_host, scalars):
         if jnp.issubdtype(scalar.dtype, jnp.inexact):
-            numbers += _real_parts(scalar).tolist()
+            floats += _as_real_vector(scalar).tolist()
         else:
-            whole.append(scalar)
-    found: dict[str, list[float] | list[str]] = {
-        _form("floats", operations, len(numbers)): numbers,
-        _form("integers", operations, len(whole)): [str(checksum(whole))],
+            integers.append(scalar)
+    groups: dict[str, list[float] | list[str]] = {
+        _label("floats", operations, len(floats)): floats,
+        _label("integers", operations, len(integers)): [str(checksum(integers))],
     }
     if is_computed:
-        return {name: found | {_form(kinds): [x for own in arrays for x in _summary(own)]}}
+        return {
+            name: groups | {_label(array_types): [x for array in arrays for x in _summary(array)]}
+        }
     # A function that is rearranged may read the same arrays in another order.
-    return {name: found | {_form(sorted(kinds)): sorted(str(checksum([x])) for x in arrays)}}
+    return {
+        name: groups | {_label(sorted(array_types)): sorted(str(checksum([x])) for x in arrays)}
+    }
 
 
 def checksum(arrays: Iterable[Arrays]) -> int:
-    """The CRC-32 of their bytes."""
+    """Returns the CRC-32 of the arrays' bytes."""
     total = 0
     for array in arrays:
         total = zlib.crc32(np.ravel(_on_host(array)).view(np.uint8).data, total)
     return total
 
 
-def _form(*parts: object) -> str:
+def _label(*parts: object) -> str:
+    """Returns a hash of `parts`, the versions of this library and of JAX, and the backend."""
     return str(zlib.crc32(repr((VERSION, jax.__version__, jax.default_backend(), parts)).encode()))
 
 
-def _is_whole_here(array: Arrays) -> bool:
+def _is_readable_here(array: Arrays) -> bool:
+    """Returns whether this process can read the whole array."""
     return (
         not isinstance(array, jax.Array) or array.is_fully_addressable or array.is_fully_replicated
     )
@@ -75,14 +89,18 @@ def _on_host(array: Arrays) -> np.ndarray:
     return np.asarray(jax.random.key_data(array) if is_key else array)
 
 
-def _real_parts(array: np.ndarray) -> np.ndarray:
+def _as_real_vector(array: np.ndarray) -> np.ndarray:
+    """Returns a flat float64 array, in which a complex entry becomes two real ones."""
     flat = np.ravel(array)
     return flat.astype(complex).view(float) if np.iscomplexobj(flat) else flat.astype(float)
 
 
 def _summary(array: Arrays) -> list[float]:
-    """Sums with no cancellation, which see the signs, the order and the infinite entries."""
-    values = _real_parts(_on_host(array))
-    places, is_finite = np.arange(1.0, len(values) + 1), np.isfinite(values)
+    """Returns index-weighted sums of the positive, the negative and the non-finite entries.
+
+    These have no cancellation, and change with the signs and the order of the entries.
+    """
+    values = _as_real_vector(_on_host(array))
+    weights, is_finite = np.arange(1.0, len(values) + 1), np.isfinite(values)
     values = np.where(is_finite, values, 0)
-    return [float(places @ part) for part in (values.clip(0), (-values).clip(0), ~is_finite)]
+    return [float(weights @ part) for part in (values.clip(0), (-values).clip(0), ~is_finite)]

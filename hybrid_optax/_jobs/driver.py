@@ -1,4 +1,8 @@
-"""Runs the compiled kernel from the host, one piece at a time."""
+"""Drives the compiled kernel from the host.
+
+A run is split into pieces. Each piece is one call of the compiled `advance`, and between two of
+them Python can handle Ctrl-C, update a progress bar or save a checkpoint.
+"""
 
 import contextlib
 import dataclasses
@@ -31,13 +35,19 @@ from hybrid_optax._jobs.pacing import Pacer
 from hybrid_optax._jobs.progress import progress_bar, require_no_progress_bar
 from hybrid_optax._jobs.work import Prepared, Work
 
-_SURELY_NOT_COMPILING = 0.01  # Seconds.
+# An empty piece that takes longer than this may have included a compilation.
+_MAX_SECONDS_WITHOUT_COMPILING = 0.01
 
 
 class _Progress(NamedTuple):
-    """One object, so that an interrupt finds it either updated or not.
+    """How far a driver has got. It is one object, so that an interrupt cannot half update it.
 
-    `recorded` is the state at the last record. `state` is ahead of it only after an interrupt.
+    Attributes:
+        records_done: The number of records taken, not counting the initial one.
+        recorded: The state at the last record.
+        position: The position of `state`.
+        state: The latest state. Once `advance` has ended, it is ahead of `recorded` only after an
+            interrupt.
     """
 
     records_done: int
@@ -47,7 +57,7 @@ class _Progress(NamedTuple):
 
 
 class Driver:
-    """Holds the state of a run or a sweep, and advances it. `Job` and `minimize` both use one."""
+    """Holds the state of a run or a sweep and advances it, for `Job` and for `minimize`."""
 
     def __init__(
         self,
@@ -56,13 +66,14 @@ class Driver:
         *,
         donates_state: bool = False,
     ) -> None:
-        """Builds the first state.
+        """Places the work on its devices and builds the initial state.
 
         Args:
             prepared: What to run.
-            predecessor: Returns the driver that the same call made in an earlier release, if that
-                ran another method.
-            donates_state: Let each piece overwrite the state. An interrupt then leaves none.
+            predecessor: Returns the driver that the same call made in an earlier release, or None
+                if that release ran the same method.
+            donates_state: Whether each piece may overwrite the buffers of its input state. An
+                interrupt then leaves no valid state.
         """
         work, self.params, self.placement, self._settings, self.constants, self.feed = prepared
         self.work, self.predecessor = self.placement.put(work), predecessor
@@ -92,7 +103,8 @@ class Driver:
 
     @property
     def is_traced(self) -> bool:
-        # Under `vmap`, the first state is plain if only the problem is mapped.
+        """Whether the driver is inside a JAX transformation, such as `jit` or `vmap`."""
+        # Under `vmap`, the initial state is concrete if only the problem is batched.
         return is_traced(self.state, self.work)
 
     @property
@@ -101,10 +113,11 @@ class Driver:
         return not self.is_traced and self.work.has_stopped(self.state)
 
     def position_of(self, record: int) -> int:
+        """Returns the position of the state that has `record` records done."""
         return int(self.positions[record]) if record else self.work.first_position
 
     def continue_from(self, record: int, state: State, position: int | None = None) -> None:
-        """Takes `state` as the one at that record, or at a `position` before the next."""
+        """Sets the state, which is at `record` or at a `position` before the next record."""
         position = self.position_of(record) if position is None else position
         self._progress = _Progress(record, state, position, state)
 
@@ -114,16 +127,16 @@ class Driver:
         progress: bool | str = False,
         after_record: Callable[[], object] = lambda: None,
     ) -> None:
-        """Runs on to the record `target`, by default the last.
+        """Runs up to the record numbered `target`, by default the last.
 
-        `after_record` is called after each piece that has reached a new record.
+        `after_record` is called after each piece that reaches a new record.
         """
         total = self.work.setup.num_records
         target = total if target is None else min(target, total)
         goal = int(self.positions[target])
         if self.is_traced:
             require_no_progress_bar(progress)
-            self.continue_from(target, self._piece(goal))
+            self.continue_from(target, self._state_at(goal))
             return
         reading = self.feed.reading() if self.feed else contextlib.nullcontext()
         with progress_bar(progress, total, self.records_done) as show, reading:
@@ -135,37 +148,45 @@ class Driver:
                 show(self.records_done)
 
     def with_setup(self, setup: Setup) -> Work:
+        """Returns the work with its setup replaced."""
         return dataclasses.replace(self.work, setup=setup)  # type: ignore[type-var]
 
     @functools.cached_property
     def identity(self) -> Identity:
-        """What a checkpoint compares, to tell this job from another."""
+        """The settings and measurements by which a checkpoint tells this job from another."""
         setup = self.work.setup
         with self.placement.tracing():
             point = self.code.jit(probe)(self.params)
-        measured = self._measured(fingerprint, point)
+        measured = self._measure_entries(fingerprint, point)
         # A probe where the loss is undefined would match any data.
         if not np.isfinite(measured[PROBLEM]).all():
-            measured[PROBLEM_AT_START] = self._measured(_loss_at, self.params)
+            measured[PROBLEM_AT_START] = self._measure_entries(_loss_at, self.params)
         exact = setup.method.sizes._asdict() | {
             "num_records": setup.num_records,
             "problem.size": setup.problem.size,
             "key": np.asarray(jax.random.key_data(setup.key)).tolist(),
         }
         close = {**self._settings, **measured}
-        numbers = {name: np.ravel(own).tolist() for name, own in close.items()}
+        numbers = {name: np.ravel(values).tolist() for name, values in close.items()}
         return Identity(exact, numbers, self.work.contents())
 
-    def _measured(self, function: Callable[[Setup, optax.Params], T], point: optax.Params) -> T:
-        """Of each entry at the starting params. It may evaluate the problem at `point` alone."""
+    def _measure_entries(
+        self, function: Callable[[Setup, optax.Params], T], point: optax.Params
+    ) -> T:
+        """Returns `function(setup, starting params)` for each entry of the work.
+
+        `function` may evaluate the problem only at `point`, because data that is out of core is
+        streamed for that one point in advance.
+        """
         work = self.work if self.feed is None else self.with_setup(self.feed.evaluated_at(point))
         with self.placement.tracing():
-            compiled = self.code.jit(_of_each_entry, static_argnums=(0, 3))
+            compiled = self.code.jit(_map_and_replicate, static_argnums=(0, 3))
             return compiled(function, work, self.params, self.placement.mesh)
 
     def _take_piece(self, goal: int) -> None:
+        """Runs one piece towards the position `goal`, and reports its time to the pacer."""
         begin = self._progress.position
-        if self.feed is not None:  # A source can fail, and should then cost one record at most.
+        if self.feed is not None:  # If a data source fails, at most one record's work is lost.
             goal = min(goal, int(self.positions[self.records_done + 1]))
         end = self._pacer.next_end(begin, goal)
         state, seconds = self._timed_piece(end)
@@ -177,25 +198,27 @@ class Driver:
         if not self.has_stopped:  # A piece that was cut short would seem fast.
             self._pacer.observe(begin, end, seconds)
 
-    def _piece(self, end: int) -> State:
+    def _state_at(self, end: int) -> State:
+        """Returns the state at position `end`, without storing it."""
         donated = (1,) if self._donates_state else ()
 
-        def kernel_on(setup: Setup, state: State, begin: int, end: int) -> State:
+        def run_kernel(setup: Setup, state: State, begin: int, end: int) -> State:
             with self.placement.tracing():
                 advance = self.code.jit(type(self.work).advance, self._options, (), donated)
                 return advance(self.with_setup(setup), state, np.int32(begin), np.int32(end))
 
         if self.feed is None:
-            return kernel_on(self.work.setup, self.state, self._progress.position, end)
-        return self.feed.advance(kernel_on, self.state, self._progress.position, end)
+            return run_kernel(self.work.setup, self.state, self._progress.position, end)
+        return self.feed.advance(run_kernel, self.state, self._progress.position, end)
 
     def _timed_piece(self, end: int) -> tuple[State, float]:
         start = time.perf_counter()
-        state = self._piece(end)
+        state = self._state_at(end)
         jax.block_until_ready(state.succeeded)
         return state, self.placement.agree_on(time.perf_counter() - start)
 
-    def _empty_piece(self) -> float:
+    def _time_empty_piece(self) -> float:
+        """Returns the time in seconds of a piece that takes no steps."""
         state, seconds = self._timed_piece(self._progress.position)
         if self._donates_state:
             self.continue_from(self.records_done, state)
@@ -203,21 +226,25 @@ class Driver:
 
     @functools.cached_property
     def _pacer(self) -> Pacer:
-        """Jobs of one shape share it, so a short one that is repeated runs in one piece."""
+        """The pacer, which chooses the length of each piece.
+
+        Jobs with the same code and shapes share one, so a short job that is repeated runs in one
+        piece.
+        """
         shape = (outline((self.work, self.params)), self.placement.mesh)
         if shape not in self.code.pacers:
-            overhead = self._empty_piece()
-            if overhead > _SURELY_NOT_COMPILING:
-                overhead = self._empty_piece()
+            overhead = self._time_empty_piece()
+            if overhead > _MAX_SECONDS_WITHOUT_COMPILING:
+                overhead = self._time_empty_piece()
             num_params = optax.tree.size(self.params)
             self.code.pacers[shape] = Pacer(self.work.setup, overhead, num_params)
         return self.code.pacers[shape]
 
 
 def restored(driver: Driver, directory: FilePath) -> Driver | None:
-    """Moves the driver to the last save and returns it, or returns None if nothing is saved.
+    """Restores the driver from the latest save and returns it, or returns None if there is none.
 
-    If the save is of the driver's predecessor, it returns that instead.
+    If the save belongs to the driver's predecessor, that is restored and returned instead.
     """
     try:
         found = checkpoint.restore(directory, driver.recorded, driver.identity)
@@ -232,10 +259,10 @@ def restored(driver: Driver, directory: FilePath) -> Driver | None:
     return driver
 
 
-def _of_each_entry(
+def _map_and_replicate(
     function: Callable[..., T], work: Work, params: optax.Params, mesh: Mesh | None
 ) -> T:
-    return replicate(work.each(function, (), params), mesh)
+    return replicate(work.map_entries(function, (), params), mesh)
 
 
 def _loss_at(setup: Setup, params: optax.Params) -> jax.Array:

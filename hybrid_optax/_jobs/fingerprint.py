@@ -1,6 +1,7 @@
-"""Numbers that tell one job from another, for a checkpoint to check.
+"""Computes the numbers by which a checkpoint tells one job from another.
 
-An optimizer and a loss are code, which cannot always be compared. What they compute can.
+An optimizer and a loss are code, which cannot always be compared, but their outputs can. The loss
+is evaluated at a fixed probe point, and the optimizer takes a few steps on a fixed problem.
 """
 
 import dataclasses
@@ -18,20 +19,27 @@ from hybrid_optax.methods._traced import TracedOptimizer
 from hybrid_optax.problems._batches import ValueAndGrad
 from hybrid_optax.problems._problem import Problem
 
+# These names are keys in a checkpoint's description, and also appear in its error messages.
 OPTIMIZER = "the optimizer"
 PROBLEM = "the problem's loss or data"
 PROBLEM_AT_START = f"{PROBLEM}, as measured at the start"
+# Replaces OPTIMIZER for an optimizer whose steps differ from those of the first release.
 REVISED_OPTIMIZER = "the optimizer's steps"
 
 
 def fingerprint(setup: Setup, params: optax.Params) -> dict[str, jax.Array]:
+    """Returns measurements of the starting params, the problem and the optimizer, by name."""
     optimizer = setup.method.optimizer(params)
-    path = jnp.stack(_path(optimizer, jax.tree.map(_pattern, params)))
+    norms = jnp.stack(_trajectory_norms(optimizer, jax.tree.map(_pattern, params)))
     name = REVISED_OPTIMIZER if optimizer.revised else OPTIMIZER
-    return of_problem(params, setup.problem.evaluate(probe(params))) | {name: path}
+    return of_problem(params, setup.problem.evaluate(probe(params))) | {name: norms}
 
 
 def of_problem(params: optax.Params, at_probe: ValueAndGrad) -> dict[str, jax.Array]:
+    """Returns the fingerprint of the starting params and of the problem.
+
+    `at_probe` is the problem's loss and gradient at the probe point.
+    """
     shifted = optax.tree.add(widen(params), jax.tree.map(_pattern, params))
     return {
         "the initial params": jnp.stack([_norm(params), _norm(shifted)]),
@@ -39,21 +47,26 @@ def of_problem(params: optax.Params, at_probe: ValueAndGrad) -> dict[str, jax.Ar
     }
 
 
-def loss_and_norm(found: ValueAndGrad) -> jax.Array:
-    return jnp.stack([found[0], _norm(found[1])])
+def loss_and_norm(value_and_grad: ValueAndGrad) -> jax.Array:
+    """Returns the loss and the gradient norm as one array."""
+    return jnp.stack([value_and_grad[0], _norm(value_and_grad[1])])
 
 
 def problem_contents(problem: Problem) -> Contents:
-    """Its smoothness counts only through the method that is given it."""
+    """Returns the numbers that a problem holds, other than its smoothness.
+
+    The smoothness matters only through the method that uses it, which is compared separately.
+    """
     return contents_of(PROBLEM, dataclasses.replace(problem, smoothness=None))
 
 
 def probe(params: optax.Params) -> optax.Params:
-    """Where the problem is evaluated."""
+    """Returns the point at which the problem is fingerprinted: `params` plus a fixed offset."""
     return optax.tree.add(params, jax.tree.map(_pattern, params))
 
 
 def _pattern(leaf: jax.Array) -> jax.Array:
+    """Returns a fixed pattern of small nonzero numbers in the shape and dtype of `leaf`."""
     wave = (jnp.arange(leaf.size) % 7 - 2.5) / 16
     return wave.reshape(leaf.shape).astype(leaf.dtype)
 
@@ -62,9 +75,12 @@ def _norm(tree: optax.Params) -> jax.Array:
     return optax.tree.norm(widen(tree))
 
 
-def _path(optimizer: TracedOptimizer, pattern: optax.Params) -> list[jax.Array]:
-    """Steps on quadratics. The first gradient is zero, so the second move is in proportion to
-    1 − β, however small that is."""
+def _trajectory_norms(optimizer: TracedOptimizer, pattern: optax.Params) -> list[jax.Array]:
+    """Returns the norm of the params after each of four steps on shifted quadratics.
+
+    The first gradient is zero, so the second step is proportional to 1 − β and reveals that weight,
+    however small it is.
+    """
     params = optax.tree.zeros_like(pattern)
     state, norms = optimizer.init(params), []
     for shift, restart in ((0, True), (1, False), (4, True), (-2, False)):

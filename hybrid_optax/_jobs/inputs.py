@@ -22,7 +22,7 @@ from hybrid_optax.problems._problem import Problem, checked_problem, evaluation_
 def captured_problem(
     method: CapturedMethod, problem: Problem, params: optax.Params, key: jax.Array
 ) -> Problem:
-    """For all that this method will ask of it."""
+    """Captures the problem for every batch size that the method and the records will use."""
     sizes, batches = method.sizes, set(method.sizes.batches)
     if method.table is not None:
         _require_fitting_table(method.table, problem)
@@ -43,6 +43,7 @@ def captured_problem(
 
 
 def _require_fitting_table(table: Table, problem: Problem) -> None:
+    """Raises ValueError unless SAGA's table of stored gradients suits the problem."""
     if problem.storage.out_of_core is not None:
         raise ValueError(
             "SAGA stores a gradient for every row, so it does not work with hx.out_of_core. Use "
@@ -70,9 +71,9 @@ def captured_setup(
     metrics: Metrics | None,
     records: int | Monitor,
 ) -> Setup:
-    """Adds the metrics to a captured method and problem.
+    """Captures the metrics, and returns the setup for a captured method and problem.
 
-    `records` is their number, or the monitor of a method that stops by itself.
+    `records` is the number of records, or the monitor of a method that stops by itself.
     """
     sizes, metrics = method.sizes, captured_metrics(metrics, abstract(params))
     if isinstance(records, Monitor):
@@ -92,13 +93,19 @@ def captured_metrics(metrics: Metrics | None, params: optax.Params) -> Metrics:
 def checked_start(
     problem: Problem, params: optax.Params, key: jax.Array
 ) -> tuple[Problem, Model, jax.Array]:
-    """The problem that is returned takes the model's params."""
+    """Checks the problem, params and key.
+
+    Returns:
+        The problem as a function of the trained params alone, the model that holds those params,
+        and a typed key.
+    """
     problem, model = checked_problem(problem), Model(params)
     problem.check_params(model.params)
     return model.problem_of_params(problem), model, checked_key(key)
 
 
 def checked_method(method: object, problem: Problem) -> Method:
+    """Returns `method`, after checking that it is a `Method` whose batches the problem can draw."""
     if not isinstance(method, Method):
         raise ValueError(
             f"Expected a Method and got {type(method).__name__}. Take one from hx.methods, or "
@@ -114,6 +121,7 @@ def checked_method(method: object, problem: Problem) -> Method:
 
 
 def checked_key(key: jax.Array) -> jax.Array:
+    """Returns a single typed random key, converting a legacy uint32 key if needed."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype == np.uint32 and len(key.shape) == 1:
         return jax.random.wrap_key_data(key)

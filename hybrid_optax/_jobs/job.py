@@ -1,4 +1,4 @@
-"""A run or a sweep in progress."""
+"""A run or a sweep in progress, which can be advanced, saved and restored."""
 
 from typing import Generic, Self, TypeVar, cast
 
@@ -14,9 +14,10 @@ R_co = TypeVar("R_co", bound=Result, covariant=True)
 
 
 class Job(Generic[R_co]):
-    """A run or sweep that advances in pieces, made by `start_run` or `start_sweep`.
+    """A run or a sweep in progress, made by `start_run` or `start_sweep`.
 
-    Pieces, saves and restores change none of the samples or steps of an unbroken call.
+    Advancing it in parts, saving it and restoring it change none of the samples or steps that a
+    single call of `run` or `sweep` would take.
 
     Examples:
         >>> import jax, jax.numpy as jnp, hybrid_optax as hx
@@ -33,7 +34,7 @@ class Job(Generic[R_co]):
 
     @property
     def records_done(self) -> int:
-        """The records taken so far, not counting the one at the start."""
+        """The number of records taken so far, not counting the one at the start."""
         return self._driver.records_done
 
     @property
@@ -42,7 +43,23 @@ class Job(Generic[R_co]):
         return self._driver.done
 
     def advance(self, num_records: int | None = None, *, progress: bool | str = False) -> Self:
-        """Runs on for `num_records` more records, by default to the end, and returns the job."""
+        """Takes the steps up to a later record.
+
+        Args:
+            num_records: How many more records to take, up to the last. By default, all the rest.
+            progress: Whether to show a progress bar, or a string to label one with.
+
+        Returns:
+            This job, which is updated in place.
+
+        Examples:
+            >>> import jax, jax.numpy as jnp, hybrid_optax as hx
+            >>> problem = hx.finite_sum(lambda x, a: jnp.mean((x - a) ** 2), jnp.arange(9.0), 2.0)
+            >>> method = hx.methods.hybrid_sl(problem, epochs=20)
+            >>> job = hx.start_run(method, problem, 0.0, jax.random.key(0), num_records=10)
+            >>> job.advance(4).advance(2).records_done
+            6
+        """
         target = None
         if num_records is not None:
             target = self.records_done + whole_number("num_records", num_records)
@@ -50,28 +67,73 @@ class Job(Generic[R_co]):
         return self
 
     def result(self) -> R_co:
-        """The `Result` or `SweepResult` at the last record.
+        """Returns the result at the last record taken.
 
-        Before the end, the history is shorter and `sampled_params` may still be the start.
+        Returns:
+            A `Result`, or for a sweep a `SweepResult`. Before the job is done, the history is
+            shorter and `sampled_params` may still be the starting params.
+
+        Examples:
+            >>> import jax, jax.numpy as jnp, hybrid_optax as hx
+            >>> problem = hx.finite_sum(lambda x, a: jnp.mean((x - a) ** 2), jnp.arange(9.0), 2.0)
+            >>> method = hx.methods.hybrid_sl(problem, epochs=20)
+            >>> job = hx.start_run(method, problem, 0.0, jax.random.key(0), num_records=10)
+            >>> job.advance(4).result().history.loss.shape
+            (5,)
         """
         result = result_of(self._driver, warns=not self._has_warned)
         self._has_warned |= has_failed(result)
         return cast(R_co, self._model.put_back(result))
 
     def save(self, directory: FilePath) -> None:
-        """Saves the job at its last record, to a path or a URL that Orbax takes.
+        """Saves the job at its last record. This needs the `checkpoint` extra.
 
-        The previous save stays until this one is complete, and nothing else is removed.
+        The job's previous save is removed once this one is complete. Nothing else in the directory
+        is removed.
+
+        Args:
+            directory: A local path, or a URL that Orbax accepts.
+
+        Raises:
+            ValueError: If the directory holds another job, or a later record of this one.
+            OSError: If the save cannot be written.
+
+        Examples:
+            >>> import os, tempfile, jax, jax.numpy as jnp, hybrid_optax as hx
+            >>> problem = hx.finite_sum(lambda x, a: jnp.mean((x - a) ** 2), jnp.arange(9.0), 2.0)
+            >>> method = hx.methods.hybrid_sl(problem, epochs=20)
+            >>> job = hx.start_run(method, problem, 0.0, jax.random.key(0), num_records=10)
+            >>> with tempfile.TemporaryDirectory() as directory:
+            ...     job.advance(4).save(directory)
+            ...     os.listdir(directory)
+            ['4']
         """
         driver = self._driver
         checkpoint.save(directory, driver.recorded, driver.records_done, driver.identity)
 
     def restore(self, directory: FilePath, *, missing_ok: bool = False) -> Self:
-        """Continues from the last save in `directory`, and returns the job.
+        """Sets the job to the latest save in `directory`. This needs the `checkpoint` extra.
 
         Args:
-            directory: Where a job with the same shapes and settings was saved.
-            missing_ok: Stay as it is when nothing has been saved there yet.
+            directory: Where a job that was built with the same arguments was saved.
+            missing_ok: Whether to leave the job unchanged if nothing has been saved there yet.
+
+        Returns:
+            This job, which is updated in place.
+
+        Raises:
+            FileNotFoundError: If nothing is saved there and `missing_ok` is False.
+            ValueError: If the save is damaged or belongs to another job.
+
+        Examples:
+            >>> import tempfile, jax, jax.numpy as jnp, hybrid_optax as hx
+            >>> problem = hx.finite_sum(lambda x, a: jnp.mean((x - a) ** 2), jnp.arange(9.0), 2.0)
+            >>> method = hx.methods.hybrid_sl(problem, epochs=20)
+            >>> arguments = (method, problem, 0.0, jax.random.key(0), 10)
+            >>> with tempfile.TemporaryDirectory() as directory:
+            ...     hx.start_run(*arguments).advance(4).save(directory)
+            ...     hx.start_run(*arguments).restore(directory).records_done
+            4
         """
         if (driver := restored(self._driver, directory)) is not None:
             self._driver = driver

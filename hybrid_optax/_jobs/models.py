@@ -1,4 +1,4 @@
-"""Takes the params out of a model of Equinox or Flax NNX, and puts them back."""
+"""Separates the trained params from the rest of a pytree, such as an Equinox or NNX model."""
 
 import dataclasses
 import sys
@@ -23,10 +23,10 @@ _CONTAINER_KEYS = jax.tree_util.DictKey, jax.tree_util.SequenceKey
 
 
 class Model:
-    """A pytree of which only the floats are trained.
+    """A user's pytree, split into the floats that are trained and the leaves that are held fixed.
 
     Attributes:
-        params: The tree with None in the place of each leaf that is set aside.
+        params: The tree with None in place of each leaf that is not a param.
     """
 
     def __init__(self, tree: object) -> None:
@@ -38,17 +38,17 @@ class Model:
             for path, leaf in named
         ]
         if named and not any(self._is_param):
-            raise ValueError(f"{_not_floats(*named[0])} Convert it with .astype(float).")
+            raise ValueError(f"{_not_floats_message(*named[0])} Convert it with .astype(float).")
         if not named:
             raise ValueError("`params` holds no arrays. Pass the starting point.")
         for path, leaf in named:
             if _dtype(leaf).kind in "iu" and not _is_in_module(path):
-                warn(f"{_not_floats(path, leaf)} It is held fixed.")
+                warn(f"{_not_floats_message(path, leaf)} It is held fixed.")
         statistics = _are_statistics(tree)
         self._fixed = {
-            place: leaf
-            for place, (_, leaf) in enumerate(named)
-            if statistics[place] or not self._is_param[place]
+            index: leaf
+            for index, (_, leaf) in enumerate(named)
+            if statistics[index] or not self._is_param[index]
         }
         self.params = jax.tree.unflatten(
             self._structure,
@@ -59,45 +59,54 @@ class Model:
         )
 
     def with_params(self, params: optax.Params, axes: tuple[int, ...] = ()) -> Arrays:
-        """The whole tree. Its fixed arrays get the leading `axes` that `params` have."""
+        """Returns the whole tree, with `params` in place of its trained leaves.
+
+        Its fixed arrays are broadcast to the leading `axes` that `params` have.
+        """
         given, leaves = iter(jax.tree.leaves(params)), []
-        for place, is_param in enumerate(self._is_param):
+        for index, is_param in enumerate(self._is_param):
             leaf = next(given) if is_param else None
-            if place in self._fixed:
-                leaf = self._fixed[place]
+            if index in self._fixed:
+                leaf = self._fixed[index]
                 if axes and isinstance(leaf, jax.Array | np.ndarray):
                     leaf = jnp.broadcast_to(leaf, axes + leaf.shape)
             leaves.append(leaf)
         return jax.tree.unflatten(self._structure, leaves)
 
     def problem_of_params(self, problem: Problem) -> Problem:
+        """Returns the problem with a loss that takes the params alone, not the whole tree."""
         if not self._fixed:
             return problem
         return dataclasses.replace(problem, loss=self._of_params("loss", problem.loss))
 
     def metrics_of_params(self, metrics: Metrics | None) -> Metrics | None:
+        """Returns the metrics as functions of the params alone, not of the whole tree."""
         if metrics is None or not self._fixed:
             return metrics
         if not isinstance(metrics, Mapping):
             return self._of_params("metrics", metrics)
-        return {name: self._of_params(f"metrics[{name!r}]", own) for name, own in metrics.items()}
+        return {
+            name: self._of_params(f"metrics[{name!r}]", metric) for name, metric in metrics.items()
+        }
 
     def put_back(self, result: R) -> R:
+        """Returns the result with whole trees as its `params` and `sampled_params`."""
         if not self._fixed:
             return result
         last, sampled = (
-            self.with_params(own, result.succeeded.shape)
-            for own in (result.params, result.sampled_params)
+            self.with_params(params, result.succeeded.shape)
+            for params in (result.params, result.sampled_params)
         )
         return dataclasses.replace(result, params=last, sampled_params=sampled)
 
     def _of_params(self, name: str, function: Callable[..., T]) -> Callable[..., T]:
+        """Converts a function of the whole tree to a function of the params."""
         function = as_pytree(name, function)
         return as_pytree(name, lambda params, *rest: function(self.with_params(params), *rest))
 
 
 def _dtype(leaf: object) -> np.dtype:
-    """`object` for what is no number, such as a function or a random key."""
+    """Returns a leaf's dtype, or `object` if it is not numeric, as for a function or random key."""
     dtype = (
         np.dtype(type(leaf))
         if isinstance(leaf, int | float | complex)
@@ -117,19 +126,21 @@ def _as_array(leaf: Arrays) -> np.ndarray | jax.Array:
 
 
 def _is_in_module(path: jax.tree_util.KeyPath) -> bool:
+    """Returns whether a leaf is inside anything other than plain dicts, lists and tuples."""
     return not all(isinstance(key, _CONTAINER_KEYS) for key in path)
 
 
-def _not_floats(path: jax.tree_util.KeyPath, leaf: object) -> str:
+def _not_floats_message(path: jax.tree_util.KeyPath, leaf: object) -> str:
     return (
         f"`params{jax.tree_util.keystr(path)}` must hold floats to be trained; got {_dtype(leaf)}."
     )
 
 
 def _are_statistics(tree: object) -> list[bool]:
-    """For each leaf, whether NNX holds it in a variable that is no `Param`.
+    """Returns, for each leaf, whether it is in an NNX variable that is not a `Param`.
 
-    Such floats stay among the params, as in saved jobs, but the loss never sees a change.
+    Such floats, batch statistics for example, stay among the params because saved jobs have them
+    there. The loss is always given their initial values.
     """
     nnx = sys.modules.get("flax.nnx")
     variable, param = (nnx.Variable, nnx.Param) if nnx else ((), ())

@@ -18,7 +18,7 @@ from hybrid_optax.methods._wrappers import evaluation_params, iterates_elsewhere
 
 
 def result_of(driver: Driver, *, warns: bool = True) -> Result:
-    """The result at the last record. With `warns`, a run that has diverged warns of it."""
+    """Returns the result at the last record. With `warns`, it warns if the run has diverged."""
     state = driver.recorded
     with driver.placement.tracing():
         history = History(*state.records, *state.grad_evals)
@@ -39,12 +39,16 @@ def result_of(driver: Driver, *, warns: bool = True) -> Result:
 
 
 def has_failed(result: Result) -> bool:
-    """Whether any entry is known to have diverged. Under a trace, none is."""
+    """Returns whether any entry is known to have diverged. Under a trace, this is False."""
     return not (is_traced(result.succeeded) or np.asarray(result.succeeded).all())
 
 
 def _succeeded(driver: Driver, history: History) -> jax.Array:
-    """Outside `jit`, the closer look is compiled only for a run that ended higher."""
+    """Returns, for each entry, whether it has stayed finite and has not diverged.
+
+    Outside `jit`, the full test of divergence is compiled only if an entry ended well above its
+    start.
+    """
     state = driver.recorded
     if driver.records_done == 0:
         return state.succeeded
@@ -54,22 +58,22 @@ def _succeeded(driver: Driver, history: History) -> jax.Array:
         higher = ended_higher(*((loss[..., i], norm[..., i]) for i in (0, -1)))
     suspect = (higher & as_array(state.succeeded)).any()
 
-    def closer_look() -> jax.Array:
+    def full_test() -> jax.Array:
         compiled = driver.code.jit(_not_blown_up, static_argnums=(4,))
         record = np.int32(driver.records_done)
         work = driver.with_setup(driver.feed.with_any_window()) if driver.feed else driver.work
         return compiled(work, state, driver.params, record, driver.placement.mesh)
 
     if is_traced(suspect):
-        return jax.lax.cond(suspect, closer_look, lambda: state.succeeded)
-    return closer_look() if suspect else state.succeeded
+        return jax.lax.cond(suspect, full_test, lambda: state.succeeded)
+    return full_test() if suspect else state.succeeded
 
 
 def _evaluation_params(work: Work, state: State) -> optax.Params:
-    return work.each(lambda _, *point: evaluation_params(*point), state.iterate[:2])
+    return work.map_entries(lambda _, *point: evaluation_params(*point), state.iterate[:2])
 
 
 def _not_blown_up(
     work: Work, state: State, start: optax.Params, record: jax.Array, mesh: Mesh | None
 ) -> jax.Array:
-    return replicate(state.succeeded & ~work.each(blew_up, (state,), start, record), mesh)
+    return replicate(state.succeeded & ~work.map_entries(blew_up, (state,), start, record), mesh)

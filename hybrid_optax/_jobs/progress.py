@@ -1,4 +1,4 @@
-"""The progress bar."""
+"""Shows a progress bar that counts a job's records."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -8,7 +8,7 @@ from hybrid_optax._base.checks import import_extra
 
 @contextlib.contextmanager
 def progress_bar(label: bool | str, total: int, done: int = 0) -> Iterator[Callable[[int], object]]:
-    """Yields a function to call with the number of records. A false `label` shows no bar."""
+    """Yields a function that sets the bar to a number of records. A false `label` shows no bar."""
     if not label:
         yield lambda _: None
         return

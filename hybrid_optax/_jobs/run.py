@@ -1,4 +1,4 @@
-"""One method on one problem."""
+"""Runs one method on one problem."""
 
 import dataclasses
 from collections.abc import Callable
@@ -46,18 +46,23 @@ def run(
     """Runs a method on a problem in one compiled loop. It works inside `jit` and `vmap`.
 
     Args:
-        method: From `hx.methods`, or any optimizer in an `hx.Method`.
-        problem: From `finite_sum`, `expectation`, `out_of_core` or `hx.problems`.
-        params: The starting point: a pytree, or a model of Equinox or Flax NNX. What is not a float
-            is set aside, and comes back in the result.
-        key: Decides every sample.
-        num_records: Records after the one at the start, evenly spaced in steps and at most one
-            a step. They are not charged to the budget and change the path by rounding at most.
-        metrics: More to record: a dict of functions of the params, or one function that
-            returns a pytree.
-        progress: Show a progress bar; a string is its label. Needs the extra `progress`.
-        mesh: Split each batch over this mesh's first axis. Sharded params keep their sharding,
+        method: A method from `hx.methods`, or any optimizer wrapped in an `hx.Method`.
+        problem: A problem from `finite_sum`, `expectation`, `out_of_core` or `hx.problems`.
+        params: The starting point: a pytree, or an Equinox or Flax NNX model. Leaves that are not
+            floats are held fixed, and are returned in the result.
+        key: The random key that determines every sample.
+        num_records: How many times to record the loss, gradient norm and metrics, in addition to
+            the record at the start. Records are evenly spaced in steps, at most one per step. They
+            are not charged to the budget, and change the iterates by rounding at most.
+        metrics: Further quantities to record: a dict of functions of the params, or one function
+            that returns a pytree.
+        progress: Whether to show a progress bar, or a string to label one with. It needs the
+            `progress` extra.
+        mesh: A mesh over whose first axis each batch is split. Sharded params keep their sharding,
             with or without it.
+
+    Returns:
+        A `Result` with the last params, the history of records and whether the run succeeded.
 
     Examples:
         >>> import jax, jax.numpy as jnp, hybrid_optax as hx
@@ -81,14 +86,35 @@ def start_run(
     metrics: Metrics | None = None,
     mesh: Mesh | None = None,
 ) -> Job[Result]:
-    """Sets up `run`, with the same arguments, as a `Job` that has not yet taken a step."""
+    """Sets up a run as a `Job`, which can be advanced in parts, saved and restored.
+
+    Args:
+        method: A method from `hx.methods`, or any optimizer wrapped in an `hx.Method`.
+        problem: A problem from `finite_sum`, `expectation`, `out_of_core` or `hx.problems`.
+        params: The starting point, as in `run`.
+        key: The random key that determines every sample.
+        num_records: The number of records, as in `run`. The job can pause and be saved at each.
+        metrics: Further quantities to record, as in `run`.
+        mesh: A mesh to split each batch over, as in `run`.
+
+    Returns:
+        A `Job` that has not yet taken a step. Advanced to the end, it gives the result of `run`.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, hybrid_optax as hx
+        >>> problem = hx.finite_sum(lambda x, a: jnp.mean((x - a) ** 2), jnp.arange(9.0), 2.0)
+        >>> method = hx.methods.hybrid_sl(problem, epochs=20)
+        >>> job = hx.start_run(method, problem, 0.0, jax.random.key(0), num_records=10)
+        >>> job.records_done, job.done
+        (0, False)
+    """
     problem, model, key = checked_start(problem, params, key)
     params, metrics = model.params, model.metrics_of_params(metrics)
     method, num_records = checked_method(method, problem), whole_number("num_records", num_records)
 
-    def driver_of(own: Method) -> Driver:
-        earlier = own.recipe.predecessor
-        prepared = prepared_run(own, problem, params, key, num_records, metrics, mesh)
+    def driver_of(chosen: Method) -> Driver:
+        earlier = chosen.recipe.predecessor
+        prepared = prepared_run(chosen, problem, params, key, num_records, metrics, mesh)
         return Driver(prepared, lambda: None if earlier is None else driver_of(earlier))
 
     return Job(driver_of(method), model)
@@ -103,7 +129,7 @@ def prepared_run(
     metrics: Metrics | None,
     mesh: Mesh | None,
 ) -> Prepared:
-    """Captures a run's checked inputs. `records` is as in `captured_setup`."""
+    """Places and captures a run's checked inputs. `records` is as in `captured_setup`."""
     placement, problem, params = placed(problem, params, mesh)
     with placement.tracing():
         constants = usable_constants(problem, params) if method.recipe.needs_smoothness else None
@@ -119,7 +145,10 @@ def prepared_run(
 def placed(
     problem: Problem, params: optax.Params, mesh: Mesh | None
 ) -> tuple[Placement, Problem, optax.Params]:
-    """On the devices that will work on them. With `mesh`, the problem splits its batches."""
+    """Chooses the devices, and returns that placement with the problem and params moved there.
+
+    With `mesh`, the returned problem splits its batches over the mesh's first axis.
+    """
     placement = Placement.find(mesh, (params, problem), problem.storage.mesh)
     problem, params = placement.put((problem, params))
     if mesh is not None and placement.mesh is not None and problem.storage.mesh is None:
@@ -130,7 +159,13 @@ def placed(
 
 @pytree
 class Run:
-    """The kernel on one setup, keeping the params' sharding."""
+    """The `Work` of a single run: it applies the kernel to one setup.
+
+    Attributes:
+        setup: The run's fixed inputs.
+        shardings: The params' shardings, which every part of the state that is shaped like the
+            params keeps.
+    """
 
     setup: Setup
     shardings: Shardings = static()
@@ -145,8 +180,10 @@ class Run:
     def has_stopped(self, state: State) -> bool:
         return kernel.has_stopped(self.setup, state)
 
-    def each(self, function: Callable[..., T], own: tuple[Arrays, ...], *shared: Arrays) -> T:
-        return function(self.setup, *own, *shared)
+    def map_entries(
+        self, function: Callable[..., T], per_entry: tuple[Arrays, ...], *shared: Arrays
+    ) -> T:
+        return function(self.setup, *per_entry, *shared)
 
     def finish(self, result: Result) -> Result:
         return result

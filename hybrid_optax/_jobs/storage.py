@@ -1,4 +1,4 @@
-"""A directory of numbered Orbax saves, which may hold a user's own files too."""
+"""Reads and writes a directory of numbered Orbax saves, which may also hold a user's files."""
 
 import contextlib
 import errno
@@ -26,14 +26,19 @@ if TYPE_CHECKING:
 
 _URL = re.compile(r"[a-z][a-z0-9+.-]+://", re.I)
 _NUMBER = re.compile(r"0|[1-9][0-9]*")
-_UNFINISHED = ".orbax-checkpoint-tmp"
+_UNFINISHED_SUFFIX = ".orbax-checkpoint-tmp"
 _WORKING_FOLDER = ".hybrid-optax-unfinished"
+# The files and folders of one save. "about" is its JSON description, and "state" holds its arrays.
 _ENTRIES = ("about", "state", "_CHECKPOINT_METADATA", "commit_success.txt")
+# Paths that are safe to pass to Orbax as they are.
 _PLAIN_PATH = re.compile(r"([\w/ -]|\.(?!_))*", re.A)
 
 
 def location(directory: FilePath) -> str:
-    """A URL as it is, and a local path in full. Orbax would misread `..` after a link."""
+    """Returns a remote URL unchanged, and a local path or `file://` URL as a resolved path.
+
+    Links are resolved here, because Orbax would misread `..` after one.
+    """
     text = os.fspath(directory)
     if text.lower().startswith("file://"):
         text = urllib.request.url2pathname(urllib.parse.urlparse(text).path)
@@ -41,10 +46,14 @@ def location(directory: FilePath) -> str:
 
 
 class Store:
-    """It reads and removes only the folders that a job has written.
+    """A checkpoint directory, in which only the folders that a job wrote are read or removed.
 
-    A local save is written in a working folder, and goes back there to be removed. So a kill leaves
-    nothing that could be mistaken for a user's own unfinished save.
+    A local save is written in a working folder and then renamed, and is moved back there to be
+    removed. A killed process therefore leaves nothing that could be mistaken for an unfinished
+    Orbax save of the user's.
+
+    Attributes:
+        name: The directory's resolved path, or its URL.
     """
 
     def __init__(self, directory: FilePath) -> None:
@@ -55,25 +64,28 @@ class Store:
         self._root = Path(self.name) if self._is_local else self._path(self.name)
 
     def numbers(self) -> list[int]:
-        """The saves, oldest first."""
+        """Returns the numbers of the complete saves, oldest first."""
         if not self._root.exists():
             return []
         if self._is_local and not self._root.is_dir():
             raise NotADirectoryError(f"{self.name} is a file. Name a directory for the checkpoint.")
-        folders = (own for own in self._root.iterdir() if _NUMBER.fullmatch(own.name))
+        folders = (entry for entry in self._root.iterdir() if _NUMBER.fullmatch(entry.name))
         return sorted(int(folder.name) for folder in folders if self._is_save(folder))
 
     def read_about(self, number: int) -> object:
+        """Returns the parsed JSON description of a save."""
         with self._damage_reported(number):
             return json.loads((self._root / str(number) / "about" / "metadata").read_text())
 
     def read_arrays(self, number: int, like: Mapping[str, jax.Array]) -> dict[str, jax.Array]:
+        """Returns the arrays of a save, with the shapes, dtypes and shardings of `like`."""
         args = self._orbax.args
         with self._damage_reported(number), self._opened(str(number)) as (checkpointer, folder):
             wanted = args.Composite(state=args.StandardRestore(like))
             return checkpointer.restore(folder, args=wanted)["state"]
 
-    def require_room(self, number: int) -> None:
+    def require_free_name(self, number: int) -> None:
+        """Raises ValueError if something else already has the name that this save would get."""
         target = self._root / str(number)
         if target.exists() and (self._is_local or not _holds_only_entries(target)):
             raise ValueError(
@@ -82,6 +94,7 @@ class Store:
             )
 
     def write(self, number: int, arrays: Mapping[str, jax.Array], about: object) -> None:
+        """Writes a save of `arrays` with the description `about`. Raises OSError if that fails."""
         args = self._orbax.args
         contents = args.Composite(state=args.StandardSave(arrays), about=args.JsonSave(about))
         path = f"{_WORKING_FOLDER}/{number}" if self._is_local else str(number)
@@ -103,6 +116,7 @@ class Store:
                 self.remove_unfinished()
 
     def remove(self, number: int) -> None:
+        """Removes a save, but keeps any files that the user has put in its folder."""
         folder, working = self._root / str(number), self._root / _WORKING_FOLDER
         if self._is_local and _holds_only_entries(folder):
             working.mkdir(exist_ok=True)
@@ -112,6 +126,7 @@ class Store:
             self._remove_entries(folder)
 
     def remove_unfinished(self) -> None:
+        """Removes what interrupted saves have left. Only the first process does so."""
         if jax.process_index() != 0 or not self._root.exists():
             return
         for folder in list(self._root.iterdir()):
@@ -121,25 +136,36 @@ class Store:
                 self._remove_entries(folder)
 
     def damaged(self, number: int, cause: str) -> ValueError:
+        """Returns the error to raise for a damaged save."""
         return ValueError(
             f"The checkpoint {self._root / str(number)} is damaged ({cause}). Put a copy in its "
             "place, or move it away to go on without it."
         )
 
     def _is_save(self, folder: "Path | epath.Path") -> bool:
-        """Two signs of three suffice, so that a damaged save is reported and not passed over."""
+        """Returns whether a numbered folder is a save that a job has completed.
+
+        Two of its three markers suffice, so that a damaged save is reported and not skipped.
+        """
         if not self._is_local and not (folder / "commit_success.txt").exists():
             return False  # A bucket cannot rename, so Orbax writes in place and then marks it.
-        about, summary = _text(folder / "about" / "metadata"), _text(folder / _ENTRIES[2])
-        own_number = re.search(r'"records_done": (\d+)', about)
-        if own_number and own_number[1] != folder.name:
-            return False  # The user's copy of a save.
+        about, metadata = (
+            _text_or_empty(folder / "about" / "metadata"),
+            _text_or_empty(folder / _ENTRIES[2]),
+        )
+        saved_number = re.search(r'"records_done": (\d+)', about)
+        if saved_number and saved_number[1] != folder.name:
+            return False  # This is a copy of a save that the user has renamed.
         has_state = (folder / "state" / "_METADATA").exists()
-        return ('"format_version"' in about) + ('"about"' in summary) + has_state >= 2
+        return ('"format_version"' in about) + ('"about"' in metadata) + has_state >= 2
 
     def _is_unfinished_save(self, folder: "Path | epath.Path") -> bool:
-        """In a bucket, or from an earlier release. Only its description shows it to be a job's."""
-        number = folder.name.removesuffix(_UNFINISHED)
+        """Returns whether a folder is a save that a job began and did not finish.
+
+        Such folders are left in buckets, and by an earlier release. Only the description shows that
+        one is a job's.
+        """
+        number = folder.name.removesuffix(_UNFINISHED_SUFFIX)
         if not _NUMBER.fullmatch(number):
             return False
         is_committed = number == folder.name
@@ -147,13 +173,18 @@ class Store:
             is_committed = (folder / "commit_success.txt").exists()
         if is_committed or not _holds_only_entries(folder):
             return False
-        about = "".join(_text(folder / f"about{end}" / "metadata") for end in ("", _UNFINISHED))
+        about = "".join(
+            _text_or_empty(folder / f"about{end}" / "metadata") for end in ("", _UNFINISHED_SUFFIX)
+        )
         return '"format_version"' in about and '"arrays"' in about
 
     def _remove_entries(self, folder: "Path | epath.Path") -> None:
-        """The description goes last. The folder stays if the user has put a file in it."""
+        """Removes the entries of a save, and then its folder unless that holds a user's file.
+
+        The description is removed last, because it identifies what remains as a job's.
+        """
         for name in reversed(_ENTRIES):
-            for entry in (folder / name, folder / f"{name}{_UNFINISHED}"):
+            for entry in (folder / name, folder / f"{name}{_UNFINISHED_SUFFIX}"):
                 if entry.exists():
                     self._path(entry).rmtree() if entry.is_dir() else entry.unlink()
         with contextlib.suppress(OSError):
@@ -161,7 +192,11 @@ class Store:
 
     @contextlib.contextmanager
     def _opened(self, path: str) -> Iterator[tuple["Checkpointer", "epath.Path"]]:
-        """Orbax reads brackets and backslashes as patterns, so it gets a plainly named link."""
+        """Yields an Orbax checkpointer, and the path to give it for the save at `path`.
+
+        Orbax reads brackets and backslashes as patterns, so a directory with unusual characters is
+        reached through a temporary link with a plain name.
+        """
         with contextlib.ExitStack() as stack:
             folder = self._root / path
             if self._is_local and os.name == "posix":
@@ -177,25 +212,30 @@ class Store:
 
     @contextlib.contextmanager
     def _damage_reported(self, number: int) -> Iterator[None]:
+        """Reports any error in reading, other than of permissions or memory, as a damaged save."""
         try:
             yield
         except (PermissionError, MemoryError):
             raise
         except Exception as error:
-            raise self.damaged(number, _gist(error)) from error
+            raise self.damaged(number, _short_message(error)) from error
 
 
-def _in_first_process(act: Callable[[], object]) -> None:
-    """The others wait for it."""
-    together(act if jax.process_index() == 0 else lambda: None, "change the directory")
+def _in_first_process(action: Callable[[], object]) -> None:
+    """Calls `action` in the first process, while the others wait for it."""
+    together(action if jax.process_index() == 0 else lambda: None, "change the directory")
 
 
 def _is_unmerged(state: Path) -> bool:
-    """Under a path with brackets, the first release left the arrays where the process put them."""
+    """Returns whether a save's arrays are still in the subfolder of the process that wrote them.
+
+    The first release left them there if the path had brackets.
+    """
     return (state / "ocdbt.process_0").is_dir() and not (state / "manifest.ocdbt").exists()
 
 
 def _merged_view(folder: Path, view: Path) -> Path:
+    """Builds in `view` a folder of links through which Orbax can read an unmerged save."""
     (view / "state").mkdir(parents=True)
     (view / "commit_success.txt").touch()
     for entry in [*(folder / "state").iterdir(), *(folder / "state" / "ocdbt.process_0").iterdir()]:
@@ -204,7 +244,8 @@ def _merged_view(folder: Path, view: Path) -> Path:
     return view
 
 
-def _text(file: "Path | epath.Path") -> str:
+def _text_or_empty(file: "Path | epath.Path") -> str:
+    """Returns the contents of a file, or "" if there is no such file."""
     try:
         return file.read_bytes().decode(errors="replace")
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
@@ -212,19 +253,23 @@ def _text(file: "Path | epath.Path") -> str:
 
 
 def _holds_only_entries(folder: "Path | epath.Path") -> bool:
-    names = (entry.name.removesuffix(_UNFINISHED) for entry in folder.iterdir())
+    names = (entry.name.removesuffix(_UNFINISHED_SUFFIX) for entry in folder.iterdir())
     return folder.is_dir() and all(name in _ENTRIES for name in names)
 
 
-def _gist(error: BaseException) -> str:
+def _short_message(error: BaseException) -> str:
+    """Returns an error's message on one line, cut to 200 characters."""
     return " ".join(str(error).split())[:200] or type(error).__name__
 
 
 def _failed_write(name: str, error: Exception) -> OSError:
+    """Returns the error to raise for a failed save, which says so if the disk is full."""
     report = "".join(traceback.format_exception(error))
     kept = "The last good save is kept"
     for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         if os.strerror(code) in report:
             cause = f"the disk is full ({os.strerror(code)})"
             return OSError(code, f"Could not save to {name}: {cause}. {kept}; free some space.")
-    return OSError(f"Could not save to {name}: {_gist(error)}. {kept}; try another directory.")
+    return OSError(
+        f"Could not save to {name}: {_short_message(error)}. {kept}; try another directory."
+    )

@@ -1,4 +1,4 @@
-"""The kernel, mapped over a sweep's configurations and seeds."""
+"""Maps the kernel over a sweep's configurations and seeds."""
 
 import dataclasses
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from hybrid_optax._engine.results import Result
 from hybrid_optax._engine.setup import Setup, State
 from hybrid_optax._jobs.configs import (
     Configs,
-    Made,
+    MethodAndProblem,
 )
 from hybrid_optax._jobs.contents import Contents, contents_of
 from hybrid_optax._jobs.devices import replicate
@@ -27,14 +27,27 @@ from hybrid_optax._tracing.capture import Captured
 
 @pytree
 class Sweep:
-    """The kernel under `vmap`, with each entry's own parts filled into a common setup.
+    """The `Work` of a sweep: it applies the kernel to each configuration and seed.
 
-    Those are made inside the program, so `chunk_size` caps their memory too, and what does not
-    depend on the configuration, such as the data, is held once.
+    Each entry's method, problem and key are filled into a common setup. They are made inside the
+    compiled program, so `chunk_size` limits their memory too, and whatever does not depend on the
+    configuration, such as the data, is held once.
+
+    Attributes:
+        setup: The setup that all entries share. Its method has no leaves, and nor has its problem
+            if each configuration makes its own.
+        maker: Makes the method and the problem from a configuration and a smoothness.
+        configs: The settings, with a leading axis of configurations.
+        smoothness: The estimate of L, shared or one per configuration. It is 1 if none is needed.
+        num_seeds: The number of runs of each configuration.
+        chunk_size: The most configurations that a device works on at once, or None for all.
+        vectorize_seeds: Whether the seeds run under `vmap`, and not one after another.
+        mesh: The mesh that the configurations are divided over, or None.
+        split_results: Whether the iterates may stay sharded by configuration.
     """
 
     setup: Setup
-    maker: Captured[Made]
+    maker: Captured[MethodAndProblem]
     configs: Configs
     smoothness: Scalar
     num_seeds: int = static()
@@ -49,26 +62,28 @@ class Sweep:
         return len(next(iter(self.configs.values())))
 
     def init(self, params: optax.Params) -> State:
-        # Outside the loop, the pass over the data is made once for all configurations.
+        # Taken outside the loop, the first record needs only one pass for all configurations.
         def with_first_record(setup: Setup, params: optax.Params) -> State:
             return kernel.take_first_record(setup, kernel.init(setup, params))
 
-        return self._arranged(self.each(with_first_record, (), params))
+        return self._sharded(self.map_entries(with_first_record, (), params))
 
     def advance(self, state: State, begin: jax.Array, end: jax.Array) -> State:
-        return self._arranged(self.each(kernel.advance, (state,), begin, end))
+        return self._sharded(self.map_entries(kernel.advance, (state,), begin, end))
 
     def has_stopped(self, state: State) -> bool:
         return False
 
-    def each(self, function: Callable[..., T], own: tuple[Arrays, ...], *shared: Arrays) -> T:
+    def map_entries(
+        self, function: Callable[..., T], per_entry: tuple[Arrays, ...], *shared: Arrays
+    ) -> T:
         num_devices = 1 if self.mesh is None else self.mesh.size
         per_device = -(-self.num_configs // num_devices)
         num_chunks = -(-per_device // (self.chunk_size or per_device))
         width = -(-per_device // num_chunks)
 
         def on_device(entries: Arrays, sweep: Sweep, shared: tuple[Arrays, ...]) -> T:
-            # The keys are not batched over configurations, so these share their samples.
+            # The keys are not batched over configurations, so all configurations share samples.
             keys = jax.random.split(sweep.setup.key, self.num_seeds)
 
             def of_config(entry: Arrays) -> T:
@@ -76,12 +91,14 @@ class Sweep:
                 method, problem = sweep.maker(
                     config, sweep.smoothness if estimate is None else estimate
                 )
-                made = dataclasses.replace(
+                config_setup = dataclasses.replace(
                     sweep.setup, method=method, problem=problem or sweep.setup.problem
                 )
 
                 def of_seed(seed: Arrays) -> T:
-                    return function(dataclasses.replace(made, key=seed[0]), *seed[1], *shared)
+                    return function(
+                        dataclasses.replace(config_setup, key=seed[0]), *seed[1], *shared
+                    )
 
                 at_once = self.num_seeds if self.vectorize_seeds else 1
                 return _map(of_seed, (keys, states), at_once)
@@ -89,15 +106,15 @@ class Sweep:
             return _map(of_config, entries, width)
 
         if self.mesh is not None:
-            split, whole = PartitionSpec(self.mesh.axis_names), PartitionSpec()
+            sharded, replicated = PartitionSpec(self.mesh.axis_names), PartitionSpec()
             on_device = jax.shard_map(
                 on_device,
                 mesh=self.mesh,
-                in_specs=(split, whole, whole),
-                out_specs=split,
+                in_specs=(sharded, replicated, replicated),
+                out_specs=sharded,
                 check_vma=False,
             )
-        entries = (self.configs, own, self.smoothness if jnp.ndim(self.smoothness) else None)
+        entries = (self.configs, per_entry, self.smoothness if jnp.ndim(self.smoothness) else None)
         padded = num_devices * num_chunks * width
         if padded > self.num_configs:
             repeat_last = np.minimum(np.arange(padded), self.num_configs - 1)
@@ -105,6 +122,7 @@ class Sweep:
         return jax.tree.map(lambda leaf: leaf[: self.num_configs], on_device(entries, self, shared))
 
     def finish(self, result: Result) -> SweepResult:
+        """Returns a `SweepResult`, with the settings and constants repeated for each seed."""
         shape = (self.num_configs, self.num_seeds)
         constants = jax.tree.map(
             lambda leaf: jnp.broadcast_to(leaf[..., None], shape), result.constants
@@ -116,22 +134,25 @@ class Sweep:
 
     def contents(self) -> Contents:
         # Where each configuration has a problem of its own, the maker holds the data.
-        has_data = not jax.tree.leaves(self.setup.problem)
-        made = contents_of("what a configuration makes", self.maker, is_computed=not has_data)
-        return problem_contents(self.setup.problem) | made
+        maker_holds_data = not jax.tree.leaves(self.setup.problem)
+        maker_contents = contents_of(
+            "what a configuration makes", self.maker, is_computed=not maker_holds_data
+        )
+        return problem_contents(self.setup.problem) | maker_contents
 
-    def _arranged(self, state: State) -> State:
+    def _sharded(self, state: State) -> State:
+        """Replicates the state on the mesh, but shards the iterates by configuration if it can."""
         if self.mesh is None:
             return state
-        arranged = replicate(state, self.mesh)
+        replicated = replicate(state, self.mesh)
         if self.num_configs % self.mesh.size or not self.split_results:
-            return arranged
+            return replicated
         split = jax.NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names))
-        return arranged._replace(iterate=jax.lax.with_sharding_constraint(state.iterate, split))
+        return replicated._replace(iterate=jax.lax.with_sharding_constraint(state.iterate, split))
 
 
 def _map(function: Callable[[Arrays], T], items: Arrays, width: int) -> T:
-    """Maps over the leading axis, `width` items at a time."""
+    """Maps `function` over the leading axis of `items`, vectorizing `width` items at a time."""
     if width == 1:
         return jax.lax.map(function, items)
     if width == len(jax.tree.leaves(items)[0]):

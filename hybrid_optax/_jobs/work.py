@@ -1,4 +1,4 @@
-"""What a driver runs."""
+"""The interface between a driver and the run or sweep that it advances."""
 
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, Protocol
@@ -17,41 +17,50 @@ from hybrid_optax._jobs.feeding import Feed
 
 
 class Work(Protocol):
-    """A pytree that applies the kernel: to one setup, or to each entry of a sweep."""
+    """A pytree that applies the kernel to one setup, or to each entry of a sweep.
+
+    An entry is one configuration with one seed. A single run has one entry, and no axes for it.
+    """
 
     @property
     def setup(self) -> Setup: ...
 
     @property
     def first_position(self) -> int:
-        """Where `init` leaves the state."""
+        """The position of the state that `init` returns."""
 
     def init(self, params: optax.Params) -> State: ...
 
     def advance(self, state: State, begin: jax.Array, end: jax.Array) -> State: ...
 
     def has_stopped(self, state: State) -> bool:
-        """Whether it has ended before its last record. This is never traced."""
+        """Returns whether the work has ended before its last record. This is never traced."""
 
-    def each(self, function: Callable[..., T], own: tuple[Arrays, ...], *shared: Arrays) -> T:
-        """`function(setup, *own, *shared)` for each entry. `own` has the entries' axes."""
+    def map_entries(
+        self, function: Callable[..., T], per_entry: tuple[Arrays, ...], *shared: Arrays
+    ) -> T:
+        """Returns `function(setup, *per_entry, *shared)` for each entry.
 
-    def finish(self, result: Result) -> Result: ...
+        The arrays of `per_entry` and of the result have the entries' axes in front.
+        """
+
+    def finish(self, result: Result) -> Result:
+        """Converts the result to the form that the user gets."""
 
     def contents(self) -> Contents:
-        """The numbers in its problem and its method."""
+        """Returns the numbers in the problem and the method, for a checkpoint to compare."""
 
 
 class Prepared(NamedTuple):
-    """The work, with all that was found while it was captured.
+    """Everything that a driver is built from.
 
     Attributes:
-        work: What to run.
+        work: The run or sweep, with the user's functions captured.
         params: The starting point.
         placement: The devices to run on.
         settings: The numbers that a checkpoint compares by name.
         constants: The estimate of the smoothness, if one was needed.
-        feed: What supplies the rows, if they are out of core.
+        feed: Supplies the rows if they are out of core, and is None otherwise.
     """
 
     work: Work

@@ -1,1 +1,1 @@
-"""Traces users' functions into programs. All use of JAX's less stable interfaces is here."""
+"""Traces users' functions into programs. Every use of JAX's less stable interfaces is here."""

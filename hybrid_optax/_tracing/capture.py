@@ -1,7 +1,8 @@
-"""Turns a user's function into programs and the values that it closed over.
+"""Captures a user's function: traces it into programs and the values that it closes over.
 
-A function can read variables that change, so its identity does not say what it computes. Its
-trace does. The values become arguments of compiled code, and the programs identify that code.
+A function can read variables that change, so its identity does not say what it computes, but its
+trace does. The values become arguments of the compiled code, and the programs are the key under
+which that code is cached.
 """
 
 import collections
@@ -25,33 +26,40 @@ from hybrid_optax._base.differences import is_differentiable
 from hybrid_optax._base.functions import Pure
 from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Arrays, T
-from hybrid_optax._tracing.literals import literals, with_own_literals
+from hybrid_optax._tracing.literals import literals, with_copied_literals
 from hybrid_optax._tracing.program_key import (
     ProgramKey,
     Traced,
+    as_jaxpr,
     key_with_constants,
-    opened,
     program_key,
 )
 
 Derive: TypeAlias = Callable[[Callable[..., Arrays]], Callable[..., Arrays]]
-"""Makes a function's derivative, as `jax.value_and_grad` does."""
+"""A transformation that returns a function's derivative, such as `jax.value_and_grad`."""
 
-_DERIVATIVES_KEPT = 256
+_DERIVATIVE_CACHE_SIZE = 256
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Program:
-    """A traced function that holds no constants. Equal programs are one object."""
+    """A traced function whose constants have become inputs.
+
+    Programs are interned: equal ones are the same object, so they are compared by identity.
+
+    Attributes:
+        jaxpr: The computation. It takes the closed-over values and then the arguments.
+        outputs: The pytree structure of the result.
+    """
 
     jaxpr: Jaxpr
     outputs: PyTreeDef
 
     @functools.cached_property
     def numbers_computed(self) -> int:
-        """The sizes of all its intermediate arrays, added up."""
+        """The total size of all its intermediate arrays."""
         results = (result.aval for each in _equations(self.jaxpr) for result in each.outvars)
-        return sum(math.prod(getattr(kind, "shape", ())) for kind in results)
+        return sum(math.prod(getattr(aval, "shape", ())) for aval in results)
 
     @property
     def operations(self) -> list[str]:
@@ -60,17 +68,17 @@ class Program:
 
     @property
     def literals(self) -> list[Arrays]:
-        """The numbers that are written into it."""
+        """The literals and constants that are embedded in it."""
         return list(literals(self.jaxpr))
 
     @functools.cached_property
     def is_differentiable(self) -> bool:
-        """Whether forward mode works in all its floating-point inputs."""
-        return is_differentiable(*_of_floats(self.jaxpr))
+        """Whether forward-mode differentiation works in all its floating-point inputs."""
+        return is_differentiable(*_as_function_of_floats(self.jaxpr))
 
 
 def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    """Those inside its loops, branches and calls too."""
+    """Yields all equations of a program, including those in its loops, branches and calls."""
     for equation in jaxpr.eqns:
         yield equation
         for inner in jaxprs_in_params(equation.params):
@@ -78,6 +86,14 @@ def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
 
 
 class _Trace(NamedTuple):
+    """The program of a captured function for one signature of arguments.
+
+    Attributes:
+        signature: The structure and shapes of the arguments, from `_signature`.
+        program: The program for those arguments.
+        value_positions: The indices in `Captured.values` of the program's leading inputs.
+    """
+
     signature: Hashable
     program: Program
     value_positions: tuple[int, ...]
@@ -85,7 +101,12 @@ class _Trace(NamedTuple):
 
 @pytree
 class Captured(Generic[T]):
-    """A function as it was when captured, callable with arguments shaped like its examples."""
+    """A function as it was when captured, callable with arguments shaped like its examples.
+
+    Attributes:
+        values: The values that the function closed over or had bound to it.
+        traces: One trace for each signature among the examples.
+    """
 
     values: tuple[jax.Array, ...]
     traces: tuple[_Trace, ...] = static()
@@ -95,7 +116,7 @@ class Captured(Generic[T]):
         return _evaluate(program, inputs)
 
     def select(self, *args: Arrays) -> tuple[Program, list[jax.Array]]:
-        """The program for these arguments, and its inputs in the dtypes it was traced with."""
+        """Returns the program for these arguments, and its inputs cast to the traced dtypes."""
         trace = self._trace_for(args)
         inputs = [self.values[i] for i in trace.value_positions] + _arrays(args)
         wanted = (_shape(variable.aval).dtype for variable in trace.program.jaxpr.invars)
@@ -122,10 +143,13 @@ def capture(
     """Traces a function once for each example of its arguments.
 
     Args:
-        function: A pytree, as from `as_pytree`. Its leaves are traced too, so that a new value
-            needs no new program. If that fails, it is traced as a closure over them.
-        examples: Arguments as `jax.ShapeDtypeStruct`s. A Python integer is passed as it is.
-        derive: Capture `derive(function)`.
+        function: A callable pytree, as from `as_pytree`. Its leaves are traced too, so that a new
+            value needs no new program. If that fails, it is traced as a closure over them.
+        examples: Tuples of arguments, as `jax.ShapeDtypeStruct`s. A Python integer is static.
+        derive: If given, `derive(function)` is captured instead.
+
+    Returns:
+        A pytree that can be called with arguments shaped like any of the examples.
     """
     examples = list(examples)
     try:
@@ -144,14 +168,16 @@ def _capture(
     traces = []
     for signature, args in {_signature(args): args for args in examples}.items():
         closed, outputs = _trace(function, args)
-        key, constants = program_key(opened(closed)), list(closed.consts)
+        key, constants = program_key(as_jaxpr(closed)), list(closed.consts)
         if derive is None:
             program = _interned(key, closed, outputs)
         else:
-            program, more = _derivative(derive, key, closed, outputs, len(bound), args)
-            constants = more + constants
-        own = [values.setdefault(id(value), (len(values), value))[0] for value in constants + bound]
-        traces.append(_Trace(signature, program, tuple(own)))
+            program, rule_constants = _derivative(derive, key, closed, outputs, len(bound), args)
+            constants = rule_constants + constants
+        positions = [
+            values.setdefault(id(value), (len(values), value))[0] for value in constants + bound
+        ]
+        traces.append(_Trace(signature, program, tuple(positions)))
     kept = (
         owned(value) if isinstance(value, np.ndarray) else value for _, value in values.values()
     )
@@ -161,31 +187,36 @@ def _capture(
 def capture_unless_pure(
     function: Callable[..., T], examples: Iterable[Sequence[Arrays]], derive: Derive | None = None
 ) -> Callable[..., T]:
+    """Captures a function, but returns a `Pure` one as it is, without applying `derive`."""
     return function if isinstance(function, Pure) else capture(function, examples, derive)
 
 
 def derived(function: Callable[..., Arrays], derive: Derive) -> Callable[..., Arrays]:
-    """`derive(function)`, for a function that may have been captured with that `derive`."""
+    """Returns `derive(function)`. A `Captured` function must have had `derive` applied already."""
     return function if isinstance(function, Captured) else derive(function)
 
 
 def _arrays(args: Sequence[Arrays]) -> list[jax.Array]:
+    """Returns the leaves of the arguments, leaving out the static integers."""
     return jax.tree.leaves([arg for arg in args if not isinstance(arg, int)])
 
 
 def _signature(args: Sequence[Arrays]) -> Hashable:
-    """Numeric dtypes are left out, since arguments can be cast. Keys cannot."""
+    """Returns a key of the arguments' structure, shapes and static integers.
+
+    Numeric dtypes are left out, since arguments can be cast. The dtypes of random keys are kept.
+    """
 
     def of_leaf(leaf: ArrayLike) -> Hashable:
-        kind = jax.typeof(leaf)
-        return kind.shape, jnp.issubdtype(kind.dtype, jax.dtypes.prng_key) and str(kind.dtype)
+        aval = jax.typeof(leaf)
+        return aval.shape, jnp.issubdtype(aval.dtype, jax.dtypes.prng_key) and str(aval.dtype)
 
     integers = tuple(arg for arg in args if isinstance(arg, int))
     return jax.tree.structure(tuple(args)), integers, tuple(map(of_leaf, _arrays(args)))
 
 
-def _shape(kind: jax.core.AbstractValue) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)  # type: ignore[attr-defined]
+def _shape(aval: jax.core.AbstractValue) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)  # type: ignore[attr-defined]
 
 
 def _cast(value: jax.Array, dtype: np.dtype) -> jax.Array:
@@ -197,6 +228,7 @@ def _evaluate(program: Program, inputs: Sequence[jax.Array]) -> Arrays:
 
 
 def _with_arrays(args: Sequence[Arrays], arrays: Sequence[jax.Array]) -> list[Arrays]:
+    """Returns `args` with its leaves replaced by `arrays`. This is the inverse of `_arrays`."""
     structure = jax.tree.structure([arg for arg in args if not isinstance(arg, int)])
     trees = iter(jax.tree.unflatten(structure, arrays))
     return [arg if isinstance(arg, int) else next(trees) for arg in args]
@@ -208,43 +240,55 @@ def _make_jaxpr(function: Callable[..., Arrays], *args: Arrays) -> tuple[Traced,
 
 
 def _trace(function: Callable[..., T], args: Sequence[Arrays]) -> tuple[Traced, PyTreeDef]:
+    """Traces a callable pytree, with its own leaves and those of `args` as the inputs."""
     bound, structure = jax.tree.flatten(function)
 
-    # JAX's caches see only this new function, so they neither answer for the user's nor keep it.
+    # JAX's caches see only this new wrapper, so they neither return a stale trace of the user's
+    # function nor keep that function alive.
     def call(bound: list[jax.Array], arrays: list[jax.Array]) -> T:
         return jax.tree.unflatten(structure, bound)(*_with_arrays(args, arrays))
 
     return _make_jaxpr(call, [_shape(jax.typeof(leaf)) for leaf in bound], _arrays(args))
 
 
-def _inputs(closed: Traced) -> list[jax.ShapeDtypeStruct | jax.Ref]:
-    """Examples to trace with. A shape cannot stand for a mutable array."""
-    kinds = [variable.aval for variable in [*opened(closed).constvars, *opened(closed).invars]]
+def _example_inputs(closed: Traced) -> list[jax.ShapeDtypeStruct | jax.Ref]:
+    """Returns abstract examples of a program's constants and inputs, to trace it again with.
+
+    A mutable array gets a real reference, because a `ShapeDtypeStruct` cannot stand for one.
+    """
+    avals = [variable.aval for variable in [*as_jaxpr(closed).constvars, *as_jaxpr(closed).invars]]
     return [
-        jax.new_ref(jnp.zeros_like(_shape(kind)))
-        if isinstance(kind, jax.ref.AbstractRef)
-        else _shape(kind)
-        for kind in kinds
+        jax.new_ref(jnp.zeros_like(_shape(aval)))
+        if isinstance(aval, jax.ref.AbstractRef)
+        else _shape(aval)
+        for aval in avals
     ]
 
 
 def _run(closed: Traced, inputs: Sequence[jax.Array]) -> list[jax.Array]:
-    count = len(opened(closed).constvars)
-    return jax.core.eval_jaxpr(opened(closed), inputs[:count], *inputs[count:])
+    """Evaluates a program on its constants followed by its inputs."""
+    count = len(as_jaxpr(closed).constvars)
+    return jax.core.eval_jaxpr(as_jaxpr(closed), inputs[:count], *inputs[count:])
 
 
-def _of_floats(closed: Traced) -> tuple[Callable[..., Arrays], Arrays, Arrays]:
-    """The program as a function of its floating-point inputs and of all, with examples of both."""
-    inputs = _inputs(closed)
+def _as_function_of_floats(closed: Traced) -> tuple[Callable[..., Arrays], Arrays, Arrays]:
+    """Prepares a program for differentiation in its floating-point inputs.
+
+    Returns:
+        A function `run(floats, inputs)`, and examples of its two arguments. It evaluates the
+        program on `inputs`, with the floating-point ones taken from the dict `floats`, and returns
+        the floating-point outputs.
+    """
+    inputs = _example_inputs(closed)
     floats = {
-        place: own
-        for place, own in enumerate(inputs)
-        if isinstance(own, jax.ShapeDtypeStruct) and jnp.issubdtype(own.dtype, jnp.inexact)
+        index: array
+        for index, array in enumerate(inputs)
+        if isinstance(array, jax.ShapeDtypeStruct) and jnp.issubdtype(array.dtype, jnp.inexact)
     }
 
     def run(floats: dict[int, jax.Array], inputs: list[jax.Array]) -> list[jax.Array]:
-        outputs = _run(closed, [floats.get(place, own) for place, own in enumerate(inputs)])
-        return [own for own in outputs if jnp.issubdtype(jax.typeof(own).dtype, jnp.inexact)]
+        outputs = _run(closed, [floats.get(index, array) for index, array in enumerate(inputs)])
+        return [array for array in outputs if jnp.issubdtype(jax.typeof(array).dtype, jnp.inexact)]
 
     return run, floats, inputs
 
@@ -254,34 +298,36 @@ _derivatives: collections.OrderedDict[Hashable, Program] = collections.OrderedDi
 
 
 def _interned(key: ProgramKey, closed: Traced, outputs: PyTreeDef) -> Program:
+    """Returns the one `Program` that is equal to this trace, creating it if there is none."""
     if (program := _programs.get((key, outputs))) is not None:
         return program
-    label = key.values, key.rules and (_effect_of_rules(closed) or key.rules), outputs
-    program = _programs.get(label)
+    cache_key = key.values, key.rules and (_derivative_key(closed) or key.rules), outputs
+    program = _programs.get(cache_key)
     if program is None:
         # Tracing again makes the constants inputs, so that no cache keeps a user's arrays alive.
-        retraced = jax.make_jaxpr(lambda inputs: _run(closed, inputs))(_inputs(closed))
-        program = Program(with_own_literals(opened(retraced)), outputs)
-        _programs[label] = _programs[key, outputs] = program
+        retraced = jax.make_jaxpr(lambda inputs: _run(closed, inputs))(_example_inputs(closed))
+        program = Program(with_copied_literals(as_jaxpr(retraced)), outputs)
+        _programs[cache_key] = _programs[key, outputs] = program
     return program
 
 
-def _effect_of_rules(closed: Traced) -> Hashable:
-    """A key of the program's derivative, or None if it has none.
+def _derivative_key(closed: Traced) -> Hashable:
+    """Returns a key of the program's derivative, or None if it cannot be differentiated.
 
-    Custom derivative rules are new objects at each trace, so only this can show two to be equal.
+    Custom derivative rules are new objects at each trace, so two of them can be shown equal only by
+    comparing the derivatives that they give.
     """
-    run, floats, inputs = _of_floats(closed)
+    run, floats, inputs = _as_function_of_floats(closed)
 
     def reverse(floats: Arrays, inputs: Arrays) -> Arrays:
-        outputs, pull_back = jax.vjp(lambda own: run(own, inputs), floats)
-        return pull_back(outputs)
+        outputs, vjp_fn = jax.vjp(lambda varied: run(varied, inputs), floats)
+        return vjp_fn(outputs)
 
     def forward(floats: Arrays, inputs: Arrays) -> Arrays:
-        return jax.jvp(lambda own: run(own, inputs), (floats,), (floats,))
+        return jax.jvp(lambda varied: run(varied, inputs), (floats,), (floats,))
 
     for derivative in (reverse, forward):
-        with contextlib.suppress(Exception):  # A rule is a user's code, and may refuse to run.
+        with contextlib.suppress(Exception):  # A rule is user code, and can raise anything.
             return key_with_constants(jax.make_jaxpr(derivative)(floats, inputs)).values
     return None
 
@@ -294,12 +340,13 @@ def _derivative(
     num_bound: int,
     args: Sequence[Arrays],
 ) -> tuple[Program, list[ArrayLike]]:
-    """The derivative's program, and the constants that custom rules add in front.
+    """Returns the derivative's program, and any constants that custom rules prepend to its inputs.
 
-    Differentiating takes ten times as long as tracing, so the result is remembered.
+    Differentiating takes ten times as long as tracing, so the program is cached unless it has such
+    constants.
     """
-    label = (derive, key, outputs, _signature(args))
-    if (program := _derivatives.get(label)) is not None:
+    cache_key = (derive, key, outputs, _signature(args))
+    if (program := _derivatives.get(cache_key)) is not None:
         return program, []
     count = len(closed.consts) + num_bound
 
@@ -309,10 +356,10 @@ def _derivative(
 
         return derive(function)(*_with_arrays(args, inputs[count:]))
 
-    traced, results = _make_jaxpr(derivative, _inputs(closed))
-    program = _interned(program_key(opened(traced)), traced, results)
+    traced, results = _make_jaxpr(derivative, _example_inputs(closed))
+    program = _interned(program_key(as_jaxpr(traced)), traced, results)
     if not traced.consts:
-        _derivatives[label] = program
-        if len(_derivatives) > _DERIVATIVES_KEPT:
+        _derivatives[cache_key] = program
+        if len(_derivatives) > _DERIVATIVE_CACHE_SIZE:
             _derivatives.popitem(last=False)
     return program, list(traced.consts)

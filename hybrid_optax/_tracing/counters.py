@@ -1,30 +1,37 @@
-"""Lets a run do without the overflow check in `optax.safe_increment`.
+"""Finds the overflow checks of `optax.safe_increment`, so that a run can skip them.
 
-A method makes too few updates for a counter to overflow. Without the check, XLA merges a
-counter with the loop's own, and a single-sample step on JAX 0.10 takes 0.8 of the time. On 0.12
-that gains nothing, so the check stays there.
+A method makes too few updates for a counter to overflow. Without the check, XLA merges the counter
+with the loop's index, and a single-sample step on JAX 0.10 takes 0.8 of the time. JAX 0.12 gains
+nothing from this, so there the check stays.
 """
 
 import jax
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-_LARGEST = np.iinfo(np.int32).max
+_INT32_MAX = np.iinfo(np.int32).max
 
 
 def passed_checks(jaxpr: Jaxpr) -> dict[Var, jax.typing.ArrayLike]:
-    """True for each `count < largest` of a count that the program also adds 1 to."""
+    """Maps the result of each overflow check to True, for `replay` to use in its place.
+
+    An overflow check is a comparison `count < INT32_MAX` of a scalar that the program also adds 1
+    to.
+    """
     if not jax.__version__.startswith("0.10."):
         return {}
-    counters = {equation.invars[0] for equation in jaxpr.eqns if _is(equation, "add", 1)}
+    counters = {
+        equation.invars[0] for equation in jaxpr.eqns if _is_counter_operation(equation, "add", 1)
+    }
     return {
         equation.outvars[0]: np.True_
         for equation in jaxpr.eqns
-        if _is(equation, "lt", _LARGEST) and equation.invars[0] in counters
+        if _is_counter_operation(equation, "lt", _INT32_MAX) and equation.invars[0] in counters
     }
 
 
-def _is(equation: JaxprEqn, operation: str, number: int) -> bool:
+def _is_counter_operation(equation: JaxprEqn, operation: str, number: int) -> bool:
+    """Returns whether the equation applies `operation` to an int32 scalar and `number`."""
     if equation.primitive.name != operation:
         return False
     left, right = equation.invars

@@ -1,4 +1,4 @@
-"""What is used of `jax.experimental`. Each part is imported only when it is needed."""
+"""Wrappers around `jax.experimental`, whose modules are imported only when they are needed."""
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from hybrid_optax._base.types import Matrix
 
 
 def gather_from_processes(array: np.ndarray | jax.Array, *, tiled: bool = False) -> np.ndarray:
-    """Stacks every process's array, or with `tiled` joins their parts of one."""
+    """Stacks the arrays of all processes, or with `tiled` joins their parts of one array."""
     from jax.experimental import multihost_utils
 
     return multihost_utils.process_allgather(array, tiled=tiled)
@@ -29,17 +29,18 @@ def from_jax_sparse(X: Matrix) -> Matrix:
     if X.ndim != 2:
         return X
     if isinstance(X, sparse.COO):
-        values, places = X.data, np.stack([X.row, X.col], axis=1)
+        values, coordinates = X.data, np.stack([X.row, X.col], axis=1)
     elif isinstance(X, sparse.CSR | sparse.CSC):
         starts = np.asarray(X.indptr)
-        lines = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-        pair = [lines, np.asarray(X.indices)[: len(lines)]]
-        values = X.data[: len(lines)]
-        places = np.stack(pair if isinstance(X, sparse.CSR) else pair[::-1], axis=1)
+        major_indices = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        pair = [major_indices, np.asarray(X.indices)[: len(major_indices)]]
+        values = X.data[: len(major_indices)]
+        coordinates = np.stack(pair if isinstance(X, sparse.CSR) else pair[::-1], axis=1)
     else:
         X = X.to_bcoo() if isinstance(X, sparse.BCSR) else X
         X = X.update_layout(n_batch=0, n_dense=0)
-        values, places = X.data, np.asarray(X.indices)
-    real = np.all(places < X.shape, axis=1)  # Padding lies out of range.
-    wide = np.float32 if values.dtype in (jnp.bfloat16, jnp.float16) else None  # Not in SciPy.
-    return coo_array((np.asarray(values, wide)[real], places[real].T), shape=X.shape)
+        values, coordinates = X.data, np.asarray(X.indices)
+    is_entry = np.all(coordinates < X.shape, axis=1)  # Padding has indices that are out of range.
+    # SciPy's sparse arrays have no 16-bit floats.
+    dtype = np.float32 if values.dtype in (jnp.bfloat16, jnp.float16) else None
+    return coo_array((np.asarray(values, dtype)[is_entry], coordinates[is_entry].T), shape=X.shape)

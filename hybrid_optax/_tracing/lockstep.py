@@ -1,4 +1,4 @@
-"""Keeps the entries of a `vmap` at one position."""
+"""Batching rules that keep all entries of a vmapped loop at the same position."""
 
 import jax
 
@@ -8,7 +8,7 @@ from hybrid_optax._base.types import Arrays
 
 @jax.custom_batching.custom_vmap
 def earliest(position: jax.Array) -> jax.Array:
-    """The identity, but under `vmap` the least of the batch.
+    """Returns `position`, or under `vmap` its minimum over the batch.
 
     All entries then stop together, so the loop's position and the samples stay unbatched.
     """
@@ -16,23 +16,24 @@ def earliest(position: jax.Array) -> jax.Array:
 
 
 @earliest.def_vmap
-def _earliest_of_batch(
+def _earliest_batched(
     size: int, batched: list[bool], position: jax.Array
 ) -> tuple[jax.Array, bool]:
     return earliest(position.min()), False
 
 
 @jax.custom_batching.custom_vmap
-def if_running(is_running: jax.Array, moved: Arrays, still: Arrays) -> Arrays:
-    """Returns `moved`, but under `vmap` returns `still` for the entries that have stopped.
+def if_running(is_running: jax.Array, updated: Arrays, unchanged: Arrays) -> Arrays:
+    """Returns `updated`, except under `vmap`, where entries that have stopped get `unchanged`.
 
-    Outside `vmap` the loop ends with its one entry, so no pass over the arrays is spent.
+    Outside `vmap`, the loop ends as soon as its only entry stops, so no pass over the arrays is
+    needed to select between the two.
     """
-    return moved
+    return updated
 
 
 @if_running.def_vmap
-def _for_those_running(size: int, batched: Arrays, *args: Arrays) -> tuple[Arrays, Arrays]:
+def _if_running_batched(size: int, batched: Arrays, *args: Arrays) -> tuple[Arrays, Arrays]:
     axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
     chosen = jax.vmap(select, axes)(*args)
     return chosen, jax.tree.map(lambda _: True, chosen)
