@@ -18,7 +18,7 @@ import hybrid_optax as hx
 
 PAGES = [
     pytest.param(page, marks=pytest.mark.slow)
-    for page in sorted(ROOT.glob("docs/*.md"))
+    for page in sorted(ROOT.glob("docs/**/*.md"))
     if "```python" in page.read_text()
 ]
 
@@ -31,7 +31,9 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
-@pytest.mark.parametrize("page", [ROOT / "README.md", *PAGES], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *PAGES], ids=lambda page: str(page.relative_to(ROOT))
+)
 def test_page(page):
     """A page's blocks are one program, and its own assertions check it."""
     blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
@@ -132,7 +134,8 @@ SCRIPTS = {
     "benchmarks/large_data.py . --rows 20000 --rounds 1": "ten times the rows",
     "benchmarks/wide.py --shrink 100 --rounds 1 --cases sgd": "the wider takes",
     "benchmarks/validation.py train.txt --strengths 3 --folds 2 --rounds 1": "newton-cholesky, tol",
-    "benchmarks/solutions.py --tables sparse --shrink 100 --rounds 1 --without-cyanure": "with glm",
+    "benchmarks/solutions.py --tables lbfgs sparse --shrink 100 --rounds 1"
+    " --without liblinear cyanure glum": "with glm",
     "benchmarks/first_call.py --rounds 1": "With the persistent cache",
     "studies/complexity.py --epsilons 0.6 0.5 --seeds 4": "SGD: fitted slope",
     **{

@@ -110,10 +110,11 @@ def test_hybrid_svrg_is_ahead_of_spiderboost_when_ill_conditioned(data_folder):
 
 
 def test_l1_logistic_regression_reaches_scikit_learn(data_folder):
+    pytest.importorskip("sklearn", "1.10")
     strength, problem = 1e-3, w8a(data_folder, "nonconvex_logistic", lam=0.0)
     X, y = map(np.asarray, problem.data)
     solver = LogisticRegression(
-        C=1 / (N * strength), l1_ratio=1, solver="liblinear", fit_intercept=False, tol=1e-8
+        alpha=N * strength, l1_ratio=1, solver="newton-cd-gram", fit_intercept=False, tol=1e-8
     )
     peer = solver.fit(X, y).coef_[0]
     method = hx.methods.proximal(hx.methods.hybrid_svrg(problem, epochs=200), hx.prox.l1(strength))

@@ -17,6 +17,7 @@ import jax
 import numpy as np
 from glum import GeneralizedLinearRegressor
 from sklearn import linear_model
+from sklearn.exceptions import ConvergenceWarning
 from solutions import GAP, fastest_peer, print_row
 from timing import race, ratio
 
@@ -40,7 +41,7 @@ def peers(table: Any) -> dict[str, Callable[[float], Any]]:
     if table.family == "logistic":
         for solver in ("newton-cd", "newton-cd-gram"):
             models[solver] = lambda tol, solver=solver: linear_model.LogisticRegression(
-                alpha=strength, l1_ratio=1, solver=solver, tol=tol
+                alpha=strength * size, l1_ratio=1, solver=solver, tol=tol
             )
     elif table.l1:
         models["Lasso"] = lambda tol: linear_model.Lasso(
@@ -82,7 +83,7 @@ def main() -> None:
     parser.add_argument("data", type=Path, help="the folder that holds tables/")
     parser.add_argument("--rounds", type=int, default=7)
     args = parser.parse_args()
-    warnings.filterwarnings("ignore", module="sklearn|glum")  # They are cut short on purpose.
+    warnings.simplefilter("ignore", ConvergenceWarning)  # The peers are cut short on purpose.
     print_row("Table", "Shape", "Fastest peer", "float64 | Speed | Gap", "float32 | Speed | Gap")
     speeds = [measure(name, load(args.data), args.rounds) for name, load in TABLES.items()]
     means = map(statistics.geometric_mean, zip(*speeds, strict=True))

@@ -15,7 +15,9 @@ from typing import Any
 import jax
 import numpy as np
 import optax
+import scipy.sparse
 import workloads
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 from timing import Timing, race, ratio, timed
 
@@ -24,7 +26,8 @@ from hybrid_optax._cli.lbfgs import solve as solve_by_lbfgs
 
 GAP, MOST_PASSES = 1e-6, 1500
 TOLERANCES = 10.0 ** -np.arange(0.5, 12, 0.5)
-WIDEST_FOR_NEWTON = 2000
+SOLVERS = ("lbfgs", "newton-cg", "newton-cd", "newton-cd-gram", "newton-cholesky", "saga")
+NEED_A_HESSIAN, WIDEST_FOR_NEWTON = ("glum", "newton-cd-gram", "newton-cholesky"), 2000
 SUITE = runpy.run_path(str(Path(__file__).parents[1] / "studies" / "suite.py"))
 
 
@@ -65,13 +68,19 @@ def beside_lbfgs(args: argparse.Namespace) -> None:
         reached = problem.evaluate(rival.outputs[0])[0] <= goal * (1 + 1e-12)
         note = "" if reached else f", and L-BFGS gave up after {MOST_PASSES} passes"
         print_row(name, *seconds(rival), *seconds(own), ratio(rival, own) + note)
-        speeds.append(np.median(rival.seconds / own.seconds))
-    print(f"Geometric mean: {statistics.geometric_mean(speeds):.2f}x")
+        if reached:
+            speeds.append(
+                [rival.first_call / own.first_call, np.median(rival.seconds / own.seconds)]
+            )
+    first, warm = map(statistics.geometric_mean, zip(*speeds, strict=True))
+    print(
+        f"Geometric mean of the {len(speeds)} that both solve: {first:.2f}x first, {warm:.2f}x warm"
+    )
 
 
 def scikit_learn(solver: str, X: Any, y: np.ndarray, l2: float, tol: float) -> np.ndarray:
     settings = {"solver": solver, "tol": tol, "max_iter": 5000, "random_state": 0}
-    return LogisticRegression(C=1 / (l2 * len(y)), fit_intercept=False, **settings).fit(X, y).coef_
+    return LogisticRegression(alpha=l2 * len(y), fit_intercept=False, **settings).fit(X, y).coef_
 
 
 def cyanure(X: Any, y: np.ndarray, l2: float, tol: float) -> np.ndarray:
@@ -81,6 +90,24 @@ def cyanure(X: Any, y: np.ndarray, l2: float, tol: float) -> np.ndarray:
     model = Classifier(loss="logistic", penalty="l2", fit_intercept=False, **settings)
     model.fit(X, y)
     return model.coef_
+
+
+def liblinear(X: Any, y: np.ndarray, l2: float, tol: float) -> np.ndarray:
+    """Its authors' own package, which converts X quickly only if Numba is installed."""
+    from liblinear.liblinearutil import train
+
+    model = train(y, scipy.sparse.csr_matrix(X), f"-s 0 -q -c {1 / (l2 * len(y))} -e {tol}")
+    return model.get_labels()[0] * np.ctypeslib.as_array(model.w, X.shape[1:])
+
+
+def glum(X: Any, y: np.ndarray, l2: float, tol: float) -> np.ndarray:
+    from glum import GeneralizedLinearRegressor
+
+    settings = {"alpha": l2, "l1_ratio": 0, "gradient_tol": tol, "fit_intercept": False}
+    return GeneralizedLinearRegressor(family="binomial", **settings).fit(X, y > 0).coef_
+
+
+OTHER_PACKAGES = {"liblinear": liblinear, "cyanure": cyanure, "glum": glum}
 
 
 def fastest_peer(
@@ -96,6 +123,8 @@ def fastest_peer(
                 break
             if taken > 2 * min(found.values(), default=np.inf):
                 break
+        else:
+            print(f"{name} reached the gap at no tolerance.")
     return min(found, key=lambda peer: found[peer])
 
 
@@ -116,12 +145,14 @@ def ridge_row(X: Any, y: np.ndarray, l2: float, args: argparse.Namespace) -> tup
     def build() -> hx.Problem:
         return hx.problems.glm(X, y, l2=l2, intercept=False)
 
-    goal = objective(scikit_learn("liblinear", X, y, l2, 1e-9)) * (1 + GAP)
-    solvers = ["liblinear", "lbfgs", "saga"] + ["newton-cholesky"] * (
-        X.shape[1] <= WIDEST_FOR_NEWTON
-    )
-    peers = {} if args.without_cyanure else {"cyanure": functools.partial(cyanure, X, y, l2)}
-    peers |= {name: functools.partial(scikit_learn, name, X, y, l2) for name in solvers}
+    goal = objective(scikit_learn("newton-cg", X, y, l2, 1e-12)) * (1 + GAP)
+    fits = OTHER_PACKAGES | {name: functools.partial(scikit_learn, name) for name in SOLVERS}
+    unsuited = NEED_A_HESSIAN if X.shape[1] > WIDEST_FOR_NEWTON else ()
+    peers = {
+        name: functools.partial(fit, X, y, l2)
+        for name, fit in fits.items()
+        if name not in (*args.without, *unsuited)
+    }
     name, tol = fastest_peer(peers, lambda coef: objective(coef) <= goal)
     problem = build()
     start = problem.init()
@@ -186,9 +217,9 @@ def main() -> None:
     parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--shrink", type=int, default=1, help="divides the synthetic sizes")
-    parser.add_argument("--without-cyanure", action="store_true", help="if it will not install")
+    parser.add_argument("--without", nargs="+", choices=OTHER_PACKAGES, default=[])
     args = parser.parse_args()
-    warnings.filterwarnings("ignore", module="sklearn|cyanure")  # They are cut short on purpose.
+    warnings.simplefilter("ignore", ConvergenceWarning)  # The peers are cut short on purpose.
     print(f"JAX {jax.__version__}. A speed is the rival's time over ours.")
     for name in args.tables:
         tables[name](args)

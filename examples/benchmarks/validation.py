@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegressionCV
 from timing import race, ratio
 
@@ -25,7 +26,7 @@ def scikit_learn(
     X: Any, y: np.ndarray, folds: np.ndarray, l2: np.ndarray, solver: str, tol: float
 ) -> list[dict]:
     model = LogisticRegressionCV(
-        Cs=1 / (l2 * np.count_nonzero(~folds[0])),
+        alphas=l2 * np.count_nonzero(~folds[0]),
         l1_ratios=[0],
         cv=[(np.flatnonzero(~rows), np.flatnonzero(rows)) for rows in folds],
         scoring="neg_log_loss",
@@ -35,8 +36,6 @@ def scikit_learn(
         refit=False,
     )
     paths = model.fit(X, y).coefs_paths_
-    if isinstance(paths, dict):  # By class, before scikit-learn 1.10.
-        (paths,) = paths.values()
     paths = paths.reshape(len(folds), len(l2), -1)
     return [{"coef": path[:, :-1], "intercept": path[:, -1]} for path in paths]
 
@@ -48,9 +47,9 @@ def main() -> None:
     parser.add_argument("--folds", type=int, default=5)
     parser.add_argument("--rounds", type=int, default=3)
     args = parser.parse_args()
-    warnings.filterwarnings("ignore", module="sklearn")
+    warnings.simplefilter("ignore", ConvergenceWarning)
     X, y = hx.datasets.load_libsvm(args.file, normalize=True)
-    size = len(y) - len(y) % args.folds  # With equal folds, one C is one l2.
+    size = len(y) - len(y) % args.folds  # With equal folds, one alpha is one l2.
     X, y = X[:size], y[:size]
     folds, l2 = EXAMPLE["folds_and_strengths"](size, args.folds, args.strengths)
     peer = functools.partial(scikit_learn, X, y, folds, l2)
@@ -72,7 +71,7 @@ def main() -> None:
         return [fit_path(rows)[0] for rows in folds]
 
     contenders = {"minimize, first": lambda _: own(True), "minimize, warm": lambda _: own(False)}
-    for solver in ("lbfgs", "newton-cholesky"):
+    for solver in ("lbfgs", "newton-cholesky", "newton-cd-gram"):
         tol = next(tol for tol in TOLERANCES if is_close(peer(solver, tol)))
         contenders[f"{solver}, tol {tol:.0e}"] = lambda _, chosen=(solver, tol): peer(*chosen)
     times = race(contenders, args.rounds)

@@ -42,8 +42,7 @@ def first_pass(result: hx.Result, reached: jax.Array, size: int) -> float:
 def scikit_learn(X: Any, y: np.ndarray, name: str, strength: float, **options: Any) -> np.ndarray:
     if name == "lasso":
         return Lasso(strength, fit_intercept=False, **options).fit(X, y).coef_
-    inverse = 1 / (len(y) * strength)
-    model = LogisticRegression(l1_ratio=1, C=inverse, fit_intercept=False, **options)
+    model = LogisticRegression(l1_ratio=1, alpha=len(y) * strength, fit_intercept=False, **options)
     return model.fit(X, y).coef_[0]
 
 
@@ -67,7 +66,7 @@ def l1_row(X: Any, y: np.ndarray, name: str, strength: float, keys: jax.Array) -
     def objective(coef: np.ndarray) -> float:
         return float(LOSSES[name](y * (X @ coef)).mean() + strength * np.abs(coef).sum())
 
-    exact = {"max_iter": 20_000} if name == "lasso" else {"solver": "liblinear", "max_iter": 300}
+    exact = {"max_iter": 20_000} if name == "lasso" else {"solver": "newton-cd", "max_iter": 300}
     best = fit(tol=1e-10, random_state=0, **exact)
     goal, saga = objective(best) * (1 + GAP), "None"
     runs = [hx.minimize(problem, jnp.zeros(X.shape[1]), key, penalty=penalty) for key in keys]
@@ -125,7 +124,6 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=5)
     args = parser.parse_args()
     warnings.filterwarnings("ignore", category=ConvergenceWarning)  # SAGA is cut short on purpose.
-    warnings.filterwarnings("ignore", category=FutureWarning, module="sklearn")  # One a fit.
     for name in args.tables:
         tables[name](args, jax.random.split(jax.random.key(0), args.seeds))
         print()

@@ -40,6 +40,7 @@ def _number_type(
 
 
 _COUNT = _number_type(int, "a whole number from 1 up", lambda value: value >= 1)
+_BUDGET = _number_type(int, "a whole number from 1000 up", lambda value: value >= 1000)
 _SEED = _number_type(int, "a whole number from 0 to 2147483647", lambda value: 0 <= value < 2**31)
 _FINITE = _number_type(float, "a number", math.isfinite)
 _POSITIVE = _number_type(float, "a number above 0", lambda value: 0 < value < math.inf)
@@ -50,11 +51,29 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     """Returns the parsed options, or exits with status 2 if they are invalid."""
     parser = _Parser(
         prog="hybrid-optax",
-        description="Run variance-reduced methods and their rivals on binary classification data.",
+        description="Run variance-reduced methods and their rivals.",
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {VERSION}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="{compare,sweep}")
+    commands = parser.add_subparsers(
+        dest="command", required=True, metavar="{stream,compare,sweep}"
+    )
     names = ", ".join(lineup.METHODS)
+
+    stream = commands.add_parser(
+        "stream",
+        help="draw the hybrids beside Adam and the statistical limit, on a table in raw units",
+        description="Fit scikit-learn's wine table, unscaled, from rows drawn at random.",
+    )
+    stream.add_argument(
+        "--grad-evals",
+        type=_BUDGET,
+        default=500_000,
+        metavar="N",
+        help="the budget, in single-sample gradients (default: %(default)s)",
+    )
+    _add_seed_options(stream, seeds=7)
+    _add_output_options(stream, records=200)
+    stream.set_defaults(precision="float64")
 
     compare = commands.add_parser(
         "compare",
@@ -109,7 +128,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
 
 def _add_shared_options(command: argparse.ArgumentParser) -> Any:
-    """Adds the options common to both subcommands, and returns the group of method options."""
+    """Adds the options common to `compare` and `sweep`, and returns the group of method options."""
     data = command.add_argument_group("data and problem").add_argument
     data(
         "data",
@@ -142,8 +161,7 @@ def _add_shared_options(command: argparse.ArgumentParser) -> Any:
         help="the budget, in passes' worth of gradient evaluations (default: 20)",
     )
     run("--batch-size", type=_COUNT, metavar="N", help="(default: the preset's or the method's)")
-    run("--seeds", type=_COUNT, default=3, metavar="N", help="runs of each (default: 3)")
-    run("--seed", type=_SEED, default=0, metavar="N", help="the runs' parent seed (default: 0)")
+    _add_seed_options(methods, seeds=3)
     run(
         "--precision",
         choices=("float64", "float32"),
@@ -151,9 +169,25 @@ def _add_shared_options(command: argparse.ArgumentParser) -> Any:
         help="float32 hides squared gradient norms below about 1e-14 (default: %(default)s)",
     )
 
-    output = command.add_argument_group("output").add_argument
-    output("--output", type=Path, metavar="FOLDER", help="(default: results, then results-2, ...)")
-    output("--overwrite", action="store_true", help="replace results already in --output")
-    output("--records", type=_COUNT, default=40, metavar="N", help="points a curve (default: 40)")
-    output("--quiet", action="store_true", help="show no progress bars")
+    _add_output_options(command, records=40)
     return methods
+
+
+def _add_seed_options(group: Any, seeds: int) -> None:
+    add = group.add_argument
+    add("--seeds", type=_COUNT, default=seeds, metavar="N", help=f"runs of each (default: {seeds})")
+    add("--seed", type=_SEED, default=0, metavar="N", help="the runs' parent seed (default: 0)")
+
+
+def _add_output_options(command: argparse.ArgumentParser, records: int) -> None:
+    add = command.add_argument_group("output").add_argument
+    add("--output", type=Path, metavar="FOLDER", help="(default: results, then results-2, ...)")
+    add("--overwrite", action="store_true", help="replace results already in --output")
+    add(
+        "--records",
+        type=_COUNT,
+        default=records,
+        metavar="N",
+        help=f"points a curve (default: {records})",
+    )
+    add("--quiet", action="store_true", help="show no progress bars")

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from hybrid_optax import Problem, datasets, problems
 from hybrid_optax._base.checks import import_extra
@@ -35,7 +36,7 @@ class Experiment(NamedTuple):
     """
 
     problem: Problem
-    start: jax.Array
+    start: optax.Params
     metrics: Mapping[str, Callable[[jax.Array], jax.Array]]
     title: str
     facts: dict[str, Any]

@@ -7,10 +7,12 @@ from collections.abc import Sequence
 import jax
 
 from hybrid_optax._base.checks import import_extra
-from hybrid_optax._cli import arguments, compare, experiment, sweep
+from hybrid_optax._cli import arguments, compare, experiment, stream, sweep
 from hybrid_optax._cli.advice import explain_error
 from hybrid_optax._cli.output import Output, refuse_overwrite
 from hybrid_optax._start_up import INTERRUPTED, end_start_up
+
+_COMMANDS = {"compare": compare.compare, "stream": stream.stream, "sweep": sweep.sweep}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -24,11 +26,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         with jax.enable_x64(args.precision == "float64"), warnings.catch_warnings():
             # The subcommands report divergence themselves, with advice that names their flags.
             warnings.filterwarnings("ignore", ".*(diverged|not finite at the)", RuntimeWarning)
-            prepared = experiment.prepare(args)
+            prepared = stream.prepare() if args.command == "stream" else experiment.prepare(args)
             end_start_up()
             output = Output(args, prepared)
-            command = sweep.sweep if args.command == "sweep" else compare.compare
-            return command(args, prepared, output)
+            return _COMMANDS[args.command](args, prepared, output)
     except (ValueError, OSError, ImportError, MemoryError, jax.errors.JaxRuntimeError) as error:
         print("hybrid-optax: error:", explain_error(error), file=sys.stderr)
         return 1

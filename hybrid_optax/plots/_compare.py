@@ -120,7 +120,8 @@ def _curves(runs: Result | Sequence[Result]) -> dict[str, np.ndarray]:
 def _to_residuals(curves: dict[str, dict[str, np.ndarray]], reference: float | None) -> float:
     """Replaces the losses in `curves` by their relative residuals, in place, and returns f*."""
     losses = np.concatenate([columns["loss"].ravel() for columns in curves.values()])
-    best = losses[np.isfinite(losses)].min(initial=np.inf if reference is None else reference)
+    finite = losses[np.isfinite(losses)].astype(float)
+    best = finite.min(initial=np.inf if reference is None else reference)
     for columns in curves.values():
         with np.errstate(invalid="ignore"):
             residuals = (columns["loss"].astype(float) - best) / (abs(best) or 1.0)

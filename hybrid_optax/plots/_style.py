@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 # The colour and line style of each known method. Only `auto` and the hybrids have solid lines.
 _METHOD_STYLES = {
     "auto": ("#d55e00", "-"),
+    "hybrid_newton": ("#d55e00", "-"),
     "hybrid_sgd": ("#332288", "-"),
     "hybrid_sl": ("#0072b2", "-"),
     "hybrid_asl": ("#56b4e9", "-"),

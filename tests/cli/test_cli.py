@@ -14,7 +14,8 @@ import numpy as np
 import optax
 import pytest
 import scipy.sparse
-from sklearn.datasets import dump_svmlight_file
+from sklearn.datasets import dump_svmlight_file, load_wine
+from sklearn.linear_model import LogisticRegression
 from support import KEY, ROOT, ROWS, START, TARGETS, least_squares
 
 import hybrid_optax as hx
@@ -80,6 +81,34 @@ def test_finished_methods_survive_and_are_never_overwritten(
     assert compare("svrg", options=["--output", "results", "--overwrite"]) == status
     assert compare("svrg") == status and (folder / "results-2").exists()
     assert read(folder / "results") == (rows, settings)
+
+
+@pytest.mark.slow
+def test_stream_has_the_limit_of_a_closed_form(folder, capsys):
+    assert main(["stream", "--grad-evals", "200000", "--seeds", "1", "--records", "4"]) == 0
+    rows, settings = read(folder / "results")
+    X, y = load_wine(return_X_y=True)
+    peer = LogisticRegression(solver="newton-cg", tol=1e-12, max_iter=999).fit(X, y)
+    chances, table = peer.predict_proba(X), np.c_[X, np.ones(len(X))]
+    ridge = np.tile(np.r_[np.ones(13), 0], 3) / len(X)
+    pull = ridge * np.c_[peer.coef_, peer.intercept_].ravel()
+    gradients = np.array(list(map(np.kron, chances - np.eye(3)[y], table))) + pull
+    terms = (
+        np.kron(np.diag(p) - np.outer(p, p), np.outer(a, a))
+        for p, a in zip(chances, table, strict=True)
+    )
+    inverse = np.linalg.pinv(sum(terms) / len(X) + np.diag(ridge), 1e-13)
+    limit = np.trace(inverse @ gradients.T @ gradients) / (2 * len(X))
+    assert settings["statistical_limit"] == pytest.approx(limit, rel=1e-3)
+
+    last = {row["method"]: row for row in rows}
+    assert len(last) == 7 and all(
+        199_000 < int(row["grad_evals"]) <= 200_000 for row in last.values()
+    )
+    assert (
+        0 < float(last["hybrid_newton"]["loss"]) - settings["reference_loss"] < 30 * limit / 200_000
+    )
+    assert "over_limit" in capsys.readouterr().out and (folder / "results/figure.png").exists()
 
 
 @pytest.mark.slow
@@ -190,6 +219,7 @@ def test_bundled_data_needs_no_argument(folder):
         (["sweep", NAME, "--epochs", "0.01"], 1, "Raise --epochs, or lower --batch-size."),
         (["sweep", NAME, "--epochs", "1e12"], 1, "lower --epochs"),
         (["compare", "--epochs", "0"], 2, "--epochs: expected a number above 0.*compare --help"),
+        (["stream", "--grad-evals", "9"], 2, "from 1000 up.*stream --help"),
         (["compare", "--methods", "adam"], 2, "invalid choice"),
         (["compare", "--c1", "1"], 2, "unrecognized.*compare --help"),
         (["sweep", "--method", "lbfgs"], 2, "invalid choice"),

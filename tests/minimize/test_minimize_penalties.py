@@ -40,6 +40,7 @@ def test_lasso_and_elastic_net_match_scikit_learn(shape, ratio, decades):
 
 
 def test_a_path_of_l1_logistic_regressions_under_vmap():
+    pytest.importorskip("sklearn", "1.10")
     case, strengths = unpenalized("logistic", shape=(400, 20)), np.array([0.01, 0.03, 10.0])
 
     def fit(strength):
@@ -48,7 +49,7 @@ def test_a_path_of_l1_logistic_regressions_under_vmap():
     results = jax.vmap(fit)(strengths)
     for index, strength in enumerate(strengths[:2]):
         peer = LogisticRegression(
-            l1_ratio=1, C=1 / (400 * strength), fit_intercept=False, solver="liblinear", tol=1e-10
+            l1_ratio=1, alpha=400 * strength, fit_intercept=False, solver="newton-cd", tol=1e-10
         )
         entry = jax.tree.map(lambda leaf, i=index: leaf[i], results)
         assert_same_fit(entry, peer.fit(case.X, case.y).coef_[0])

@@ -195,5 +195,5 @@ def test_an_optimizer_is_offered_only_the_documented_keywords():
 
     spy = optax.GradientTransformationExtraArgs(lambda _: (), update)
     start(exact_step(optax.chain(spy, hx.prox.proximal_step(hx.prox.l1(0.1), 0.1))))
-    manual = "".join(page.read_text() for page in ROOT.glob("docs/*.md"))
+    manual = "".join(page.read_text() for page in ROOT.glob("docs/**/*.md"))
     assert "grad_fn" in offered and all(f"`{name}" in manual for name in offered)
