@@ -15,7 +15,7 @@ from hybrid_optax._stages.acceleration import Acceleration
 from hybrid_optax._stages.adapters import as_part, as_transformation
 from hybrid_optax._stages.averaging import Averaging
 from hybrid_optax._stages.safeguard import Safeguard
-from hybrid_optax._stages.steps import SAFETY, Steps, unless_zero
+from hybrid_optax._stages.steps import SAFETY, Steps, none_if_zero
 from hybrid_optax._transforms.proximal import Penalty, require_penalty
 
 __all__ = ["accelerate", "average", "preconditioned_svrg", "safeguard"]
@@ -62,7 +62,7 @@ def preconditioned_svrg(
     if penalty is not None:
         require_penalty(penalty)
     beta = in_range("beta", beta, 0, 1, "[]")
-    steps = Steps(penalty, unless_zero(beta), positive("safety", safety))
+    steps = Steps(penalty, none_if_zero(beta), positive("safety", safety))
     return as_transformation("preconditioned_svrg", steps)
 
 

@@ -53,7 +53,9 @@ WITHOUT: dict[str, Callable[[], contextlib.AbstractContextManager[object]]] = {
     "region analysis": lambda: _without_option("region"),
     "single-threaded kernels": lambda: _without_option("parallel"),
     "plain reductions": lambda: _without_option("tree"),
-    "unchecked counters": lambda: mock.patch.object(replay, "passed_checks", lambda _: {}),
+    "unchecked counters": lambda: mock.patch.object(
+        replay, "skipped_overflow_checks", lambda _: {}
+    ),
 }
 
 
@@ -66,7 +68,7 @@ def workarounds(options: Options) -> None:
         contenders = {key: _run_without(key, method, problem) for key in WITHOUT}
         _report(label, contenders, options)
     tx = hx.hybrid_sgd(1e-3, 0.99)
-    with mock.patch.object(recursion, "_in_order", lambda state, _: (state.v, state)):
+    with mock.patch.object(recursion, "_order_for_donation", lambda state, _: (state.v, state)):
         unordered = donated_updates(tx, options)
     contenders = {"nothing": donated_updates(tx, options), "ordered writes": unordered}
     _report("the transformation alone", contenders, options)

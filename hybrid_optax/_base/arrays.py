@@ -23,7 +23,7 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     return buffer[-buffer.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
-def owned(array: np.ndarray | jax.Array, dtype: DTypeLike | None = None) -> jax.Array:
+def private_copy(array: np.ndarray | jax.Array, dtype: DTypeLike | None = None) -> jax.Array:
     """Returns a JAX array that later changes to `array` cannot affect.
 
     A NumPy array is copied exactly once, before this function returns. JAX's conversion may copy it
@@ -61,7 +61,7 @@ def weights_of(name: str, given: object) -> Floats:
     return where_valid(name, array, (array >= 0) & finite(array), rule)
 
 
-def warn_if_it_wraps(name: str, array: np.ndarray) -> bool:
+def warn_if_integers_overflow(name: str, array: np.ndarray) -> bool:
     """Warns if JAX's cast to 32 bits would change these integers, and returns True if so."""
     jax_dtype = (
         jax.dtypes.canonicalize_dtype(array.dtype) if array.dtype.kind in "iu" else array.dtype

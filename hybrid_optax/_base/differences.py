@@ -13,7 +13,7 @@ from hybrid_optax._base.trees import copy_like, widen
 from hybrid_optax._base.types import Arrays, T
 
 
-def is_differentiable(function: Callable[..., Arrays], point: Arrays, *others: Arrays) -> bool:
+def supports_forward_mode(function: Callable[..., Arrays], point: Arrays, *others: Arrays) -> bool:
     """Returns whether forward mode can differentiate `function` with respect to `point`.
 
     Forward mode fails on a callback or a `custom_vjp`.
@@ -42,7 +42,7 @@ def value_and_slope(
     It uses `jax.jvp` where forward mode works, and a forward difference otherwise.
     """
     point, direction = copy_like((point, direction), (point, point))
-    if is_differentiable(function, point):
+    if supports_forward_mode(function, point):
         return jax.jvp(function, (point,), (direction,))
     value, step = function(point), difference_step(point, direction)
     change = optax.tree.sub(widen(function(moved(point, step, direction))), widen(value))
@@ -51,7 +51,7 @@ def value_and_slope(
 
 def jvp(function: Callable[..., T], points: Arrays, directions: Arrays) -> tuple[T, T]:
     """Computes `jax.jvp`, by applying reverse mode twice if a `custom_vjp` blocks forward mode."""
-    if is_differentiable(lambda arguments: function(*arguments), points):
+    if supports_forward_mode(lambda arguments: function(*arguments), points):
         return jax.jvp(function, points, directions)
     value, vjp_fn = jax.vjp(function, *points)
     zeros = jax.tree.map(_zero_tangent, value)

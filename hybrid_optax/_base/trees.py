@@ -66,7 +66,9 @@ def map_nodes(function: Callable[[Node], object], tree: T, kind: type[Node]) -> 
     )
 
 
-def outline(tree: Arrays) -> tuple[jax.tree_util.PyTreeDef, tuple[tuple[int, ...], ...]]:
+def structure_and_shapes(
+    tree: Arrays,
+) -> tuple[jax.tree_util.PyTreeDef, tuple[tuple[int, ...], ...]]:
     """Returns the structure of a pytree and the shapes of its leaves."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, tuple(np.shape(leaf) for leaf in leaves)
@@ -166,7 +168,7 @@ def all_finite(tree: Arrays) -> jax.Array:
     return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
 
 
-def zero_beside(tree: Arrays, dtype: DTypeLike) -> jax.Array:
+def zero_on_devices_of(tree: Arrays, dtype: DTypeLike) -> jax.Array:
     """Returns a scalar zero on the same devices as `tree`.
 
     A state that starts from this zero already has the placement that a jitted step gives it.
@@ -177,11 +179,11 @@ def zero_beside(tree: Arrays, dtype: DTypeLike) -> jax.Array:
     return jnp.zeros_like(min(leaves, key=jnp.size), dtype).sum(dtype=dtype)
 
 
-def beside(state: T, tree: Arrays) -> T:
+def on_devices_of(state: T, tree: Arrays) -> T:
     """Returns `state`, such as a set of counters, placed on the same devices as `tree`."""
-    return jax.tree.map(lambda leaf: leaf + zero_beside(tree, leaf.dtype), state)
+    return jax.tree.map(lambda leaf: leaf + zero_on_devices_of(tree, leaf.dtype), state)
 
 
-def by_row(values: jax.Array, like: jax.Array) -> jax.Array:
+def broadcast_over_rows(values: jax.Array, like: jax.Array) -> jax.Array:
     """Appends axes of length 1 to `values`, so that it broadcasts over the rows of `like`."""
     return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from hybrid_optax._base.differences import value_and_slope
-from hybrid_optax._base.trees import by_row, split_exponent, times_power_of_two, widen
+from hybrid_optax._base.trees import broadcast_over_rows, split_exponent, times_power_of_two, widen
 from hybrid_optax._base.types import Arrays
 from hybrid_optax.problems._batches import Batch
 from hybrid_optax.problems._problem import Problem
@@ -107,7 +107,7 @@ def _mean(
         common_exponent = jnp.maximum(total[1], exponents.max())
         values = jax.vmap(times_power_of_two)(values, exponents - common_exponent)
         contribution = jax.tree.map(
-            lambda leaf: (by_row(chunk < count, leaf) * leaf).sum(0) / count, values
+            lambda leaf: (broadcast_over_rows(chunk < count, leaf) * leaf).sum(0) / count, values
         )
         return (
             optax.tree.add(times_power_of_two(total[0], total[1] - common_exponent), contribution),

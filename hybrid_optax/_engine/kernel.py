@@ -18,7 +18,7 @@ from hybrid_optax._engine import cost
 from hybrid_optax._engine.records import measure
 from hybrid_optax._engine.setup import Iterate, Record, Setup, State
 from hybrid_optax._engine.step import StepCarry, Stepper
-from hybrid_optax._tracing.lockstep import earliest, if_running
+from hybrid_optax._tracing.lockstep import if_running, min_over_vmap
 from hybrid_optax.problems._sampling import take_one
 
 BEFORE_START = -1
@@ -89,7 +89,7 @@ def advance(setup: Setup, state: State, begin: jax.Array, end: jax.Array) -> Sta
         has_work = (carry.position < end) | (take_one(positions, carry.next_record) <= end)
         if monitor is None:
             return has_work
-        return has_work & (earliest(abs(monitor.status(carry.iterate.opt_state))) == 0)
+        return has_work & (min_over_vmap(abs(monitor.status(carry.iterate.opt_state))) == 0)
 
     def steps_then_record(carry: _Carry) -> _Carry:
         number, unplanned = carry.next_record, carry.unplanned

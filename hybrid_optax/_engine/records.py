@@ -12,7 +12,7 @@ from hybrid_optax._engine.setup import Iterate, Metrics, Record, Setup
 from hybrid_optax._transforms.proximal import ProximalState
 from hybrid_optax.methods._closures import Oracle
 from hybrid_optax.methods._traced import TracedOptimizer
-from hybrid_optax.methods._wrappers import evaluation_params, whole_accumulation
+from hybrid_optax.methods._wrappers import accumulate_until_emitted, evaluation_params
 from hybrid_optax.problems._problem import Problem
 
 
@@ -55,7 +55,7 @@ def objective(
 
     exact = (loss, copy_like(gradient, params))
     oracle = Oracle.of_one_batch(lambda _: exact)
-    _, updated_state = whole_accumulation(
+    _, updated_state = accumulate_until_emitted(
         lambda state: optimizer.update(exact, state, params, oracle, restart=True)[:2],
         map_nodes(without_penalty, opt_state, ProximalState),
         params,

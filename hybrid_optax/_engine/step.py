@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from hybrid_optax._base.trees import copy_like
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._engine.setup import Iterate, Setup
-from hybrid_optax._tracing.lockstep import earliest
+from hybrid_optax._tracing.lockstep import min_over_vmap
 from hybrid_optax.methods._closures import Oracle
 from hybrid_optax.methods._traced import TracedOptimizer
 from hybrid_optax.problems._batches import Batch, ValueAndGrad
@@ -107,7 +107,7 @@ class Stepper:
         block_start, stop = self._block_around(carry.position, end)
         if self.sampled_position is not None:
             # Stop at the random iterate to copy it, so that no step has to test for it.
-            stop = earliest(
+            stop = min_over_vmap(
                 jnp.where(
                     carry.position < self.sampled_position,
                     jnp.minimum(self.sampled_position, stop),

@@ -286,10 +286,10 @@ def _difference(
 
 def _raise_if_different(difference: str | None, store: Store) -> None:
     if difference:
-        raise another_job(store.name, difference)
+        raise another_job_error(store.name, difference)
 
 
-def another_job(directory: FilePath, difference: str) -> ValueError:
+def another_job_error(directory: FilePath, difference: str) -> ValueError:
     """Returns the error to raise for a checkpoint that belongs to another job."""
     return AnotherJobError(
         f"The checkpoint in {directory} is of another job: {difference}. Build the job with "

@@ -47,7 +47,7 @@ class CompiledCode:
         donated: tuple[int, ...] = (),
     ) -> Callable[..., T]:
         """Returns `function` under `jax.jit`, reusing the wrapper from an earlier call."""
-        key = function, options, donated
+        key = function, options, static_argnums, donated
         if key not in self._jitted:
             # JAX keeps compiled code for as long as the function lives, so give it a new `partial`
             # that is freed with this object.

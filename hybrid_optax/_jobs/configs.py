@@ -12,7 +12,7 @@ import numpy as np
 import optax
 from numpy.typing import ArrayLike
 
-from hybrid_optax._base.arrays import warn_if_it_wraps
+from hybrid_optax._base.arrays import warn_if_integers_overflow
 from hybrid_optax._base.checks import is_traced
 from hybrid_optax._base.trees import abstract, real_dtype
 from hybrid_optax._base.types import Scalar, T
@@ -65,7 +65,7 @@ def checked_configs(configs: Mapping[str, ArrayLike]) -> Configs:
     arrays = {name: _checked_numbers(name, values) for name, values in configs.items()}
     for name, array in arrays.items():
         if isinstance(array, np.ndarray):
-            warn_if_it_wraps(name, array)
+            warn_if_integers_overflow(name, array)
     lengths = {name: len(array) for name, array in arrays.items()}
     if len(set(lengths.values())) > 1:
         raise ValueError(

@@ -12,7 +12,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from hybrid_optax._base.checks import is_traced
 from hybrid_optax._base.contexts import full_precision
-from hybrid_optax._base.trees import outline
+from hybrid_optax._base.trees import structure_and_shapes
 from hybrid_optax._base.types import Arrays, T
 from hybrid_optax.problems._processes import on_this_process
 
@@ -76,7 +76,7 @@ class Placement(NamedTuple):
                 stack.enter_context(jax.sharding.use_abstract_mesh(self.mesh.abstract_mesh))
             yield
 
-    def agree_on(self, seconds: float) -> float:
+    def max_over_processes(self, seconds: float) -> float:
         """Returns the maximum of `seconds` over all processes, so that they all decide alike."""
         if self.mesh is None or not self.mesh.is_multi_process:
             return seconds
@@ -124,7 +124,7 @@ class Placement(NamedTuple):
             return jax.device_put(tree)
         return jax.tree.map(placed, tree, *(() if like is None else (like,)))
 
-    def hand_back(self, tree: T) -> T:
+    def to_user_mesh(self, tree: T) -> T:
         """Places a result on the user's explicit mesh, if there is one."""
         return _place(tree, self.explicit_mesh)
 
@@ -162,10 +162,10 @@ def shard_like_params(tree: T, params: optax.Params, shardings: Shardings) -> T:
     """Applies the params' shardings to every subtree of `tree` that is shaped like the params."""
     if not any(shardings):
         return tree
-    expected = outline(params)
+    expected = structure_and_shapes(params)
 
     def is_like_params(node: object) -> bool:
-        return outline(node) == expected
+        return structure_and_shapes(node) == expected
 
     def constrained(node: object) -> object:
         if not is_like_params(node):

@@ -17,7 +17,7 @@ import optax
 from jax.sharding import Mesh
 
 from hybrid_optax._base.checks import is_traced
-from hybrid_optax._base.trees import outline
+from hybrid_optax._base.trees import structure_and_shapes
 from hybrid_optax._base.types import FilePath, T
 from hybrid_optax._engine.setup import Setup, State
 from hybrid_optax._jobs import checkpoint
@@ -215,7 +215,7 @@ class Driver:
         start = time.perf_counter()
         state = self._state_at(end)
         jax.block_until_ready(state.succeeded)
-        return state, self.placement.agree_on(time.perf_counter() - start)
+        return state, self.placement.max_over_processes(time.perf_counter() - start)
 
     def _time_empty_piece(self) -> float:
         """Returns the time in seconds of a piece that takes no steps."""
@@ -231,7 +231,7 @@ class Driver:
         Jobs with the same code and shapes share one, so a short job that is repeated runs in one
         piece.
         """
-        shape = (outline((self.work, self.params)), self.placement.mesh)
+        shape = (structure_and_shapes((self.work, self.params)), self.placement.mesh)
         if shape not in self.code.pacers:
             overhead = self._time_empty_piece()
             if overhead > _MAX_SECONDS_WITHOUT_COMPILING:

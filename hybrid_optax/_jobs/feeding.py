@@ -21,11 +21,11 @@ from hybrid_optax._engine.setup import Setup, State
 from hybrid_optax._jobs.compiling import CompiledCode
 from hybrid_optax._jobs.devices import Placement
 from hybrid_optax.methods._closures import Oracle
-from hybrid_optax.methods._wrappers import evaluation_params, iterates_elsewhere
+from hybrid_optax.methods._wrappers import evaluation_params, has_separate_evaluation_params
 from hybrid_optax.problems._batches import ValueAndGrad
 from hybrid_optax.problems._problem import evaluation_key
 from hybrid_optax.problems._processes import on_this_process
-from hybrid_optax.problems._streamed.out_of_core import OutOfCore, require_host
+from hybrid_optax.problems._streamed.out_of_core import OutOfCore, require_untraced
 from hybrid_optax.problems._streamed.streaming import Stream, add_chunk
 from hybrid_optax.problems._streamed.supply import Renewal, Supply
 from hybrid_optax.problems._streamed.window import Window
@@ -43,7 +43,7 @@ class Feed:
     def __init__(
         self, problem: OutOfCore, setup: Setup, params: optax.Params, placement: Placement
     ) -> None:
-        require_host(setup)
+        require_untraced(setup)
         if placement.mesh is not None and placement.mesh.is_multi_process and not problem.layout:
             raise ValueError(
                 "On several processes, hx.out_of_core needs `per_process=True`, and a source with "
@@ -138,7 +138,7 @@ class Feed:
         """Returns the state with that record measured by a pass over all rows."""
         position, (params, opt_state, _) = int(self._setup.record_positions[record]), state.iterate
         with self._placement.tracing():
-            if elsewhere := iterates_elsewhere(opt_state):
+            if elsewhere := has_separate_evaluation_params(opt_state):
                 params = self._code.jit(evaluation_params)(params, opt_state)
         streamed = self._full_pass(params, evaluation_key(), position)
         if not (elsewhere or self._problem.needs_key):

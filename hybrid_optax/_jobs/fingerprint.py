@@ -32,10 +32,10 @@ def fingerprint(setup: Setup, params: optax.Params) -> dict[str, jax.Array]:
     optimizer = setup.method.optimizer(params)
     norms = jnp.stack(_trajectory_norms(optimizer, jax.tree.map(_pattern, params)))
     name = REVISED_OPTIMIZER if optimizer.revised else OPTIMIZER
-    return of_problem(params, setup.problem.evaluate(probe(params))) | {name: norms}
+    return problem_fingerprint(params, setup.problem.evaluate(probe(params))) | {name: norms}
 
 
-def of_problem(params: optax.Params, at_probe: ValueAndGrad) -> dict[str, jax.Array]:
+def problem_fingerprint(params: optax.Params, at_probe: ValueAndGrad) -> dict[str, jax.Array]:
     """Returns the fingerprint of the starting params and of the problem.
 
     `at_probe` is the problem's loss and gradient at the probe point.

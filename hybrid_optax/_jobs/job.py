@@ -83,7 +83,7 @@ class Job(Generic[R_co]):
         """
         result = result_of(self._driver, warns=not self._has_warned)
         self._has_warned |= has_failed(result)
-        return cast(R_co, self._model.put_back(result))
+        return cast(R_co, self._model.with_whole_trees(result))
 
     def save(self, directory: FilePath) -> None:
         """Saves the job at its last record. This needs the `checkpoint` extra.

@@ -89,7 +89,7 @@ class Model:
             name: self._of_params(f"metrics[{name!r}]", metric) for name, metric in metrics.items()
         }
 
-    def put_back(self, result: R) -> R:
+    def with_whole_trees(self, result: R) -> R:
         """Returns the result with whole trees as its `params` and `sampled_params`."""
         if not self._fixed:
             return result

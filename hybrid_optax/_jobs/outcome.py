@@ -14,7 +14,7 @@ from hybrid_optax._jobs.advice import warn_of_divergence
 from hybrid_optax._jobs.devices import replicate
 from hybrid_optax._jobs.driver import Driver
 from hybrid_optax._jobs.work import Work
-from hybrid_optax.methods._wrappers import evaluation_params, iterates_elsewhere
+from hybrid_optax.methods._wrappers import evaluation_params, has_separate_evaluation_params
 
 
 def result_of(driver: Driver, *, warns: bool = True) -> Result:
@@ -28,14 +28,14 @@ def result_of(driver: Driver, *, warns: bool = True) -> Result:
             entry_axes = (slice(None),) * state.succeeded.ndim
             history = jax.tree.map(lambda leaf: leaf[*entry_axes, taken], history)
         params, opt_state, sampled = state.iterate
-        if iterates_elsewhere(opt_state):
+        if has_separate_evaluation_params(opt_state):
             params = driver.code.jit(_evaluation_params)(driver.work, state)
         succeeded = _succeeded(driver, history)
         result = Result(params, sampled, opt_state, history, succeeded, driver.constants)
         finished = driver.work.finish(result)
     if warns and has_failed(result):
         warn_of_divergence(result)
-    return driver.placement.hand_back(finished)
+    return driver.placement.to_user_mesh(finished)
 
 
 def has_failed(result: Result) -> bool:

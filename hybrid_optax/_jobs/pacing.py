@@ -30,14 +30,14 @@ class Pacer:
         self._target_seconds = max(
             _PIECE_SECONDS, overhead / _MAX_OVERHEAD_FRACTION, scratch_seconds
         )
-        self._slowest = np.full(3, np.inf)  # The bounds, in the order of `_events_until`.
+        self._seconds_per_event = np.full(3, np.inf)  # The bounds, in the order of `_events_until`.
 
     def next_end(self, begin: int, goal: int) -> int:
         """Returns the position, at most `goal`, where the piece that starts at `begin` ends.
 
         A piece that passes a record ends on one, because a job can be saved only there.
         """
-        allowed = np.maximum(self._target_seconds // self._slowest, 1).astype(np.int64)
+        allowed = np.maximum(self._target_seconds // self._seconds_per_event, 1).astype(np.int64)
         steps, snapshots, records = (self._events_until(begin) + allowed).tolist()
         positions = self._record_positions
         last_record = positions[min(records, len(positions)) - 1]
@@ -50,9 +50,11 @@ class Pacer:
         """Updates the bounds, given that the piece from `begin` to `end` took `seconds`."""
         events = self._events_until(end) - self._events_until(begin)
         seen = events > 0
-        if seconds > self._overhead + events[seen] @ self._slowest[seen]:
-            self._slowest[seen] = np.inf  # A bound was exceeded, so measure these again.
-        self._slowest[seen] = np.minimum(self._slowest[seen], seconds / events[seen])
+        if seconds > self._overhead + events[seen] @ self._seconds_per_event[seen]:
+            self._seconds_per_event[seen] = np.inf  # A bound was exceeded, so measure these again.
+        self._seconds_per_event[seen] = np.minimum(
+            self._seconds_per_event[seen], seconds / events[seen]
+        )
 
     def _end_of_block(self, begin: int, wanted: int) -> int:
         """Returns the last block boundary in (begin, wanted], or else the first after `begin`.

@@ -18,7 +18,7 @@ import jax
 
 from hybrid_optax._base.checks import import_extra
 from hybrid_optax._base.types import FilePath
-from hybrid_optax.problems._processes import together
+from hybrid_optax.problems._processes import call_on_all_processes
 
 if TYPE_CHECKING:
     from etils import epath
@@ -223,7 +223,9 @@ class Store:
 
 def _in_first_process(action: Callable[[], object]) -> None:
     """Calls `action` in the first process, while the others wait for it."""
-    together(action if jax.process_index() == 0 else lambda: None, "change the directory")
+    call_on_all_processes(
+        action if jax.process_index() == 0 else lambda: None, "change the directory"
+    )
 
 
 def _is_unmerged(state: Path) -> bool:

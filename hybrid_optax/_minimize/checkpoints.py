@@ -19,16 +19,16 @@ from hybrid_optax._jobs.devices import Placement, replicate
 from hybrid_optax._jobs.fingerprint import (
     PROBLEM,
     PROBLEM_AT_START,
-    of_problem,
     probe,
     problem_contents,
+    problem_fingerprint,
 )
 from hybrid_optax._minimize.fit import Fit, Progress, Records, padded_to_budget, unevaluated_fit
 from hybrid_optax._minimize.limits import Limits, smaller_budget_error
 from hybrid_optax._minimize.stages import affordable_stages
 from hybrid_optax._minimize.task import Task
-from hybrid_optax._newton.status import DTYPE, RUNNING, TOLERANCE
-from hybrid_optax._stages.proximal import feasible
+from hybrid_optax._newton.status import DTYPE_LIMIT, RUNNING, TOLERANCE_MET
+from hybrid_optax._stages.proximal import project_if_constrained
 from hybrid_optax.problems._batches import ValueAndGrad
 from hybrid_optax.problems._problem import Problem, evaluation_request
 
@@ -98,7 +98,7 @@ class Checkpoints:
 
         If the data is out of core it always saves, because reading the source can fail.
         """
-        waited = self._placement.agree_on(time.monotonic() - self._saved_at)
+        waited = self._placement.max_over_processes(time.monotonic() - self._saved_at)
         if is_last or self._is_out_of_core or waited > _SECONDS_BETWEEN_SAVES:
             self._save(jax.tree.map(np.asarray, fit))
             self._saved_at = time.monotonic()
@@ -131,14 +131,16 @@ class Checkpoints:
                 if path.startswith(prefix)
             }
             if saved != wanted:
-                raise checkpoint.another_job(self._directory, f"it has {saved}, not {wanted}")
+                raise checkpoint.another_job_error(self._directory, f"it has {saved}, not {wanted}")
             return jax.tree.unflatten(jax.tree.structure(like), [arrays[path] for path in wanted])
 
         if len(arrays.get(".records.loss", ())) > num_stages:
             raise smaller_budget_error(self._directory)
         params = read(f"{_SOLVER_PATH}.inner.best_params", task.coordinates.like)
         if (task.penalty is not None) != any(".proximal." in path for path in arrays):
-            raise checkpoint.another_job(self._directory, "only one of the two has a `penalty`")
+            raise checkpoint.another_job_error(
+                self._directory, "only one of the two has a `penalty`"
+            )
         records = Records(
             arrays[".records.loss"],
             arrays[".records.grad_norm"],
@@ -147,7 +149,7 @@ class Checkpoints:
             arrays[".grad_evals[1]"],
         )
         saved_status = int(arrays[f"{_SOLVER_PATH}.status"])
-        status = saved_status if saved_status in (TOLERANCE, DTYPE) else RUNNING
+        status = saved_status if saved_status in (TOLERANCE_MET, DTYPE_LIMIT) else RUNNING
         progress = Progress(params, records, arrays[f"{_SOLVER_PATH}.snapshots"], status)
         return self._placement.to_host(progress)
 
@@ -178,7 +180,7 @@ class Checkpoints:
         """Returns the fingerprint of the start, the problem and the penalty at a probe point."""
         code = CompiledCode.of(self._task)
         with self._placement.tracing():
-            start = code.jit(feasible)(self._task.penalty, self._start)
+            start = code.jit(project_if_constrained)(self._task.penalty, self._start)
             point = code.jit(probe)(start)
 
         def fingerprint_at(point: optax.Params) -> dict[str, jax.Array]:
@@ -207,7 +209,7 @@ def _fingerprint(
 
     `streamed` is the loss and gradient at `point` if the data is out of core, and otherwise None.
     """
-    numbers = of_problem(start, streamed or task.problem.evaluate(point))
+    numbers = problem_fingerprint(start, streamed or task.problem.evaluate(point))
     if task.penalty is not None:
         prox_norm = optax.tree.norm(task.penalty.prox(point, 1.0))
         numbers["the penalty"] = jnp.stack([task.penalty.value(point) + 0 * prox_norm, prox_norm])

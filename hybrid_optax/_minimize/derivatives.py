@@ -18,7 +18,7 @@ from hybrid_optax._minimize.implicit import (
 )
 from hybrid_optax._minimize.result import MinimizeResult
 from hybrid_optax._minimize.task import Task
-from hybrid_optax._newton.status import DTYPE, TOLERANCE
+from hybrid_optax._newton.status import DTYPE_LIMIT, TOLERANCE_MET
 
 _WARNINGS = FailureCallbacks(warn_of_unconverged_derivative, warn_of_unsolved_derivative)
 
@@ -36,7 +36,7 @@ def differentiable(task: Task, fit: Progress) -> Progress:
     last = jax.tree.map(lambda column: column[fit.num_records - 1], (records.loss, records.metrics))
     solution = FitSolution(
         Optimum(fit.params, *last),
-        (status == TOLERANCE) | (status == DTYPE),
+        (status == TOLERANCE_MET) | (status == DTYPE_LIMIT),
         min(-(-task.budget // task.problem.evaluation_size), MAX_STEPS),
     )
     optimum = CompiledCode.of(task).jit(_optimum)(task, solution)

@@ -39,11 +39,11 @@ from hybrid_optax._minimize.result import MinimizeResult
 from hybrid_optax._minimize.stages import run_stages
 from hybrid_optax._minimize.task import Task, standardized
 from hybrid_optax._newton.objective import Tolerance
-from hybrid_optax._newton.status import DTYPE, RUNNING, TOLERANCE
-from hybrid_optax._stages.proximal import feasible
+from hybrid_optax._newton.status import DTYPE_LIMIT, RUNNING, TOLERANCE_MET
+from hybrid_optax._stages.proximal import project_if_constrained
 from hybrid_optax._transforms.proximal import Penalty
 from hybrid_optax.problems._problem import Problem
-from hybrid_optax.problems._streamed.out_of_core import require_host
+from hybrid_optax.problems._streamed.out_of_core import require_untraced
 
 
 class FiniteSumFit:
@@ -74,14 +74,14 @@ class FiniteSumFit:
                 Task.of(self._standard_problem, standardization, self._start, *settings)
             )
         if problem.storage.out_of_core is not None:
-            require_host(self._task)
+            require_untraced(self._task)
 
     def result(self, checkpoint: FilePath | None, progress: bool | str) -> MinimizeResult:
         """Runs the fit: from the host if nothing is traced, and otherwise as part of the trace."""
         # `device_put` returns a tracer inside `jit`, where even a fit of constants must be traced.
         if not is_traced(self._task, self._start, jax.device_put(np.float32(0))):
             end = self._run_on_host(checkpoint, progress)
-            if int(end.status) == DTYPE:
+            if int(end.status) == DTYPE_LIMIT:
                 epsilon = self._task.coordinates.epsilon
                 warn_if_dtype_too_coarse(*self._dtype_limit, self._task.tolerance, epsilon)
             result = self._build_result(end)
@@ -101,7 +101,7 @@ class FiniteSumFit:
         """Builds the user's result from `end`, whose params are in the user's units."""
         with self._placement.tracing():
             result = result_of(self._task, end, self._problem, self._start, self._placement)
-        return self._placement.hand_back(result)
+        return self._placement.to_user_mesh(result)
 
     def _run_on_host(self, directory: FilePath | None, progress: bool | str) -> Progress:
         """Runs or resumes the fit outside a trace, and returns its end in the user's units.
@@ -123,7 +123,7 @@ class FiniteSumFit:
         else:
             end = self._resume(checkpoints, directory, progress)
         checkpoints.tidy()
-        claims_convergence = int(end.status) in (TOLERANCE, DTYPE)
+        claims_convergence = int(end.status) in (TOLERANCE_MET, DTYPE_LIMIT)
         if claims_convergence and (status := self._recheck_convergence(end)) is not None:
             if (
                 migrated is None
@@ -156,7 +156,7 @@ class FiniteSumFit:
         start = self._to_standard(self._start)
         if task.penalty is not None:
             with self._placement.tracing():
-                start = CompiledCode.of(task).jit(feasible)(task.penalty, start)
+                start = CompiledCode.of(task).jit(project_if_constrained)(task.penalty, start)
         if not task.plan.has_stages:
             return Progress(start)
         return run_stages(
@@ -209,7 +209,7 @@ class FiniteSumFit:
                 loss = fit.state.point.loss
                 if not abs(loss - claimed) <= task.tolerance.at(loss) + limit:
                     return None
-                if end.status in (TOLERANCE, DTYPE):
+                if end.status in (TOLERANCE_MET, DTYPE_LIMIT):
                     self._dtype_limit = float(loss), float(limit)
                     return int(end.status)
         return None

@@ -19,7 +19,7 @@ from hybrid_optax._newton import iteration, prox_maps, secant
 from hybrid_optax._newton.arrays import Array, dot, length, namespace
 from hybrid_optax._newton.iteration import NewtonState
 from hybrid_optax._newton.objective import Point
-from hybrid_optax._newton.status import DTYPE, RUNNING, STALLED, STUCK, TOLERANCE
+from hybrid_optax._newton.status import DTYPE_LIMIT, RUNNING, STALLED, STUCK, TOLERANCE_MET
 from hybrid_optax._newton.trial import resolution
 
 _MAX_RECORDS = 2**24
@@ -89,7 +89,7 @@ def start_fit(evaluator: Evaluator, start: Progress) -> Fit:
     fit = unevaluated_fit(evaluator.task, start)
     if start.evaluated is not None:
         return fit
-    state = iteration.start_at(evaluator.evaluate(fit.state.point.x))
+    state = iteration.init_state(evaluator.evaluate(fit.state.point.x))
     return _append_record(evaluator, fit._replace(state=state), 0, 0, is_start=True)
 
 
@@ -115,8 +115,8 @@ def unevaluated_fit(task: Task, start: Progress) -> Fit:
         counts = xp.zeros(0, "int32")
         records = records._replace(products=counts, matrices=counts)
     return Fit(
-        iteration.start_at(point, start.status),
-        secant.no_secants(x) if task.plan.has_secants else None,
+        iteration.init_state(point, start.status),
+        secant.init_secants(x) if task.plan.has_secants else None,
         padded_to_budget(task, records),
         xp.asarray(start.num_records, "int32"),
     )
@@ -213,7 +213,9 @@ def progress_and_limit(evaluator: Evaluator, fit: Fit) -> tuple[Progress, Array]
         error = scale * task.coordinates.ravel(task.standardization.rounding(params))
         rounding_gap = dot(error, error) / 2
         status = xp.where(
-            (status == TOLERANCE) & (rounding_gap > task.tolerance.at(point.loss)), DTYPE, status
+            (status == TOLERANCE_MET) & (rounding_gap > task.tolerance.at(point.loss)),
+            DTYPE_LIMIT,
+            status,
         )
         limit = limit + rounding_gap
     return Progress(params, fit.records, fit.num_records, status), limit

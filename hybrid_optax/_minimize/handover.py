@@ -18,12 +18,12 @@ from hybrid_optax._base.trees import (
     norm,
     pytree,
     widen,
-    zero_beside,
+    zero_on_devices_of,
 )
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._engine.setup import Monitor
 from hybrid_optax._newton.objective import Tolerance
-from hybrid_optax._newton.status import HANDED_OVER, NON_FINITE, RUNNING, TOLERANCE
+from hybrid_optax._newton.status import HANDED_OVER, NON_FINITE, RUNNING, TOLERANCE_MET
 from hybrid_optax._newton.trial import LOSS_ROUNDING
 from hybrid_optax._stages.adapters import as_transformation
 from hybrid_optax._stages.protocol import BatchStep, Part, Snapshot
@@ -63,7 +63,7 @@ class HandoverState(NamedTuple):
 
     Attributes:
         snapshots: The number of snapshots so far.
-        status: `RUNNING`, `HANDED_OVER`, `TOLERANCE` or `NON_FINITE`.
+        status: `RUNNING`, `HANDED_OVER`, `TOLERANCE_MET` or `NON_FINITE`.
         loss: f + ψ at the best snapshot.
         penalty: ψ at the best snapshot.
         grad_norm: The norm of the gradient there, or with a penalty of the gradient mapping.
@@ -114,7 +114,7 @@ class _WithStatus(Part[HandoverState]):
     rule: Handover
 
     def init(self, params: optax.Params) -> HandoverState:
-        snapshots, status = (zero_beside(params, jnp.int32) for _ in range(2))
+        snapshots, status = (zero_on_devices_of(params, jnp.int32) for _ in range(2))
         past = jnp.full(2 * _LONGEST_WINDOW + 1, scalar(params, jnp.inf))
         loss_penalty_norm = scalar(params), scalar(params), scalar(params)
         return HandoverState(snapshots, status, *loss_penalty_norm, past, self.inner.init(params))
@@ -174,5 +174,5 @@ def _status(rule: Handover, state: HandoverState, gradient: optax.Updates) -> ja
     has_vanished = abs(state.loss) <= epsilon(gradient) ** 2 * abs(state.inner.losses.start)
 
     status = jnp.where(is_near | is_flat | has_vanished | is_bounded, HANDED_OVER, RUNNING)
-    status = jnp.where(is_bounded & rule.is_convex, TOLERANCE, status)
+    status = jnp.where(is_bounded & rule.is_convex, TOLERANCE_MET, status)
     return jnp.where(all_finite((state.loss, state.inner.best_grad)), status, NON_FINITE)

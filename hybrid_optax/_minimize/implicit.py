@@ -25,7 +25,7 @@ from hybrid_optax._minimize.evaluator import Evaluator
 from hybrid_optax._minimize.task import Task
 from hybrid_optax._stages.whitening import whitened
 from hybrid_optax._tracing.capture import Captured
-from hybrid_optax._tracing.lockstep import earliest
+from hybrid_optax._tracing.lockstep import min_over_vmap
 from hybrid_optax._transforms.proximal import Penalty
 
 _Operator: TypeAlias = Callable[[jax.Array], jax.Array]
@@ -155,7 +155,7 @@ class _Linearization:
     def __init__(self, task: Task, tangents: Task, params: optax.Params) -> None:
         self.task, self._tangents, self._params = task, tangents, params
         programs = (function.programs[0] for function in nodes_of_type(task, Captured))
-        has_exact_jvp = all(program.is_differentiable for program in programs)
+        has_exact_jvp = all(program.supports_forward_mode for program in programs)
         self.push_forward = jax.jvp if has_exact_jvp else differences.jvp
         self.x, self.unravel = ravel_pytree(widen(params))
         at_x, changes = self.jvp(lambda varied: self._evaluate(varied, self.x))
@@ -280,5 +280,5 @@ def _checked_cg(
 
 def _report_unless(succeeded: jax.Array, report: Callable[[], None]) -> None:
     """Calls `report` on the host on a failure. Under `vmap`, it does so once for all entries."""
-    all_succeeded = earliest(succeeded.astype(jnp.int32)) == 1
+    all_succeeded = min_over_vmap(succeeded.astype(jnp.int32)) == 1
     jax.lax.cond(all_succeeded, lambda: None, lambda: jax.debug.callback(report))

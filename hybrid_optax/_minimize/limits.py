@@ -6,7 +6,7 @@ A saved fit may be resumed with another tolerance or a larger budget, and then c
 from typing import NamedTuple
 
 from hybrid_optax._base.types import FilePath
-from hybrid_optax._jobs.checkpoint import About, another_job
+from hybrid_optax._jobs.checkpoint import About, another_job_error
 from hybrid_optax._newton.objective import Tolerance
 
 
@@ -36,4 +36,4 @@ class Limits(NamedTuple):
 
 def smaller_budget_error(directory: FilePath) -> ValueError:
     """Returns the error for resuming a fit with a smaller budget than it was saved with."""
-    return another_job(directory, "it had a larger `max_epochs`, which can only be raised")
+    return another_job_error(directory, "it had a larger `max_epochs`, which can only be raised")

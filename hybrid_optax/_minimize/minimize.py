@@ -89,7 +89,7 @@ def minimize(
         finite_sum_fit = FiniteSumFit(
             problem, params, key, tolerance, budget, penalty, metrics, mesh
         )
-        return model.put_back(finite_sum_fit.result(checkpoint, progress))
+        return model.with_whole_trees(finite_sum_fit.result(checkpoint, progress))
     if penalty is not None:
         raise ValueError(
             "`penalty` needs a finite sum whose loss takes no key. Fix a sample and pass it to "
@@ -99,4 +99,4 @@ def minimize(
     result = stream_fit.result(params, checkpoint, progress)
     if not is_traced(result):
         warn_unless_stream_converged(result)
-    return model.put_back(without_derivative(result))
+    return model.with_whole_trees(without_derivative(result))

@@ -57,7 +57,7 @@ def ridge(task: Task) -> jax.Array:
     """Returns the smallest ridge strength on any coefficient of a linear model."""
     assert task.hints.linear is not None
     ones = task.coordinates.unravel(jnp.ones(task.coordinates.size, task.coordinates.dtype))
-    return task.hints.linear.least_ridge(ones)
+    return task.hints.linear.min_ridge_strength(ones)
 
 
 def matrix(task: Task, x: jax.Array, scale: jax.Array) -> jax.Array:

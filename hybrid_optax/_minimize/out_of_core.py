@@ -17,7 +17,7 @@ from hybrid_optax._minimize.task import Task
 from hybrid_optax._newton.arrays import Array
 from hybrid_optax._newton.objective import Point
 from hybrid_optax.problems._batches import ValueAndGrad
-from hybrid_optax.problems._chunks import add_share
+from hybrid_optax.problems._chunks import add_weighted_term
 from hybrid_optax.problems._finite_sum import FiniteSum
 from hybrid_optax.problems._problem import evaluation_key
 from hybrid_optax.problems._processes import on_this_process
@@ -40,9 +40,8 @@ class OutOfCoreEvaluator(HostEvaluator):
         self._problem, self._reader = problem, reader
         self._chunk = problem.chunk(task.coordinates.like, evaluation_key())
         self._chunk_code = CompiledCode.of(self._chunk)
-        self._task_without_data = on_this_process(
-            dataclasses.replace(task, problem=None, metrics={})
-        )  # type: ignore[arg-type]
+        without_data = dataclasses.replace(task, problem=None, metrics={})  # type: ignore[arg-type]
+        self._task_without_data = on_this_process(without_data)
 
     def evaluate(self, x: Array) -> Point:
         x = self.call(oracles.rounded, x)
@@ -89,4 +88,6 @@ def _add_product(
     """Adds a chunk's Hessian-vector product to `total`, as `add_chunk` adds its gradient."""
     coordinates, on_chunk = task.coordinates, dataclasses.replace(task, problem=chunk)
     product = oracles.product(on_chunk, coordinates.ravel(params), scale, v)
-    return add_share(total, weight, (0 * weight, coordinates.unravel(product, rounded=False)))
+    return add_weighted_term(
+        total, weight, (0 * weight, coordinates.unravel(product, rounded=False))
+    )

@@ -17,7 +17,7 @@ from hybrid_optax._minimize.fit import Progress
 from hybrid_optax._minimize.result import MinimizeResult
 from hybrid_optax._minimize.task import Task
 from hybrid_optax._newton.status import NON_FINITE
-from hybrid_optax._stages.proximal import feasible
+from hybrid_optax._stages.proximal import project_if_constrained
 from hybrid_optax._transforms.proximal import Penalty
 from hybrid_optax.problems._problem import Problem
 
@@ -67,5 +67,5 @@ def _canonical(fitted: optax.Params, problem: Problem, penalty: Penalty | None) 
     params = canonical(fitted, penalty is not None)
     if penalty is None:
         return params
-    is_feasible = norm(optax.tree.sub(feasible(penalty, params), params)) == 0
+    is_feasible = norm(optax.tree.sub(project_if_constrained(penalty, params), params)) == 0
     return select(is_feasible & (penalty.value(params) <= penalty.value(fitted)), params, fitted)

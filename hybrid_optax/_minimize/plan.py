@@ -10,7 +10,7 @@ _MAX_PARAMS_FOR_MATRIX = 1024
 # each number that a row's gradient computes.
 _MAX_OPERATIONS, _OPERATIONS_PER_NUMBER = 2**32, 4
 # These limit the number of rows times the number of params.
-_MAX_ENTRIES_WITHOUT_SAMPLING, _MOST_ENTRIES_WITHOUT_STAGES = 2**22, 2**24
+_MAX_ENTRIES_WITHOUT_SAMPLING, _MAX_ENTRIES_WITHOUT_STAGES = 2**22, 2**24
 _SAMPLED_ROWS_PER_PARAM, _MIN_ROWS_PER_PARAM = 32, 2
 _NUMBERS_AT_ONCE = 2**23  # Limits the memory of the columns that are computed together.
 
@@ -38,7 +38,7 @@ def plan_for(problem: Problem, num_params: int, rows_in_memory: int) -> Plan:
         max(1, _NUMBERS_AT_ONCE // (row_cost * min(size, CHUNK_SIZE))), max(1, num_params)
     )
     rows = _matrix_rows(problem, num_params, rows_in_memory)
-    has_stages = not rows or size * num_params > _MOST_ENTRIES_WITHOUT_STAGES
+    has_stages = not rows or size * num_params > _MAX_ENTRIES_WITHOUT_STAGES
     has_secants = problem.hints.may_have_kinks and num_params <= _MAX_PARAMS_FOR_MATRIX
     return Plan(has_stages, rows, at_once, has_secants)
 

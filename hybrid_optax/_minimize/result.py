@@ -6,7 +6,7 @@ import numpy as np
 from hybrid_optax._base.checks import is_traced
 from hybrid_optax._base.trees import pytree
 from hybrid_optax._engine.results import Result
-from hybrid_optax._newton.status import DTYPE, STATUSES, TOLERANCE
+from hybrid_optax._newton.status import DTYPE_LIMIT, STATUSES, TOLERANCE_MET
 
 
 @pytree
@@ -33,7 +33,7 @@ class MinimizeResult(Result):
             >>> bool(hx.minimize(problem, 0.0, jax.random.key(0)).converged)
             True
         """
-        return (self._status == TOLERANCE) | (self._status == DTYPE)
+        return (self._status == TOLERANCE_MET) | (self._status == DTYPE_LIMIT)
 
     @property
     def status(self) -> str | np.ndarray | jax.Array:

@@ -30,7 +30,7 @@ from hybrid_optax._newton.status import HANDED_OVER, RUNNING
 from hybrid_optax._transforms.proximal import Penalty
 from hybrid_optax.methods._chain import assemble
 from hybrid_optax.methods._method import Sizes
-from hybrid_optax.methods._solver import Solver, one_stage, wide_stage
+from hybrid_optax.methods._solver import Solver, stage_sizes, wide_stage_sizes
 from hybrid_optax.problems._problem import Problem
 
 _MAX_STAGES_WITH_MATRIX = 64
@@ -39,7 +39,7 @@ _SHORTEST_WINDOW_WITHOUT_MATRIX = 3
 
 def affordable_stages(problem: Problem, penalty: Penalty | None, budget: int) -> Sizes:
     """Returns the sizes of as many stages as `budget` pays for. The last is only a snapshot."""
-    stage = penalty is None and wide_stage(problem) or one_stage(problem)
+    stage = penalty is None and wide_stage_sizes(problem) or stage_sizes(problem)
     count = 1 + (budget - problem.evaluation_size) // Solver.of().stage_cost(stage)
     return stage._replace(num_stages=min(count, MAX_STEPS // stage.num_steps))
 
@@ -88,7 +88,7 @@ def run_stages(
     if penalty is None and task.hints.has_ridge and (is_convex or not task.plan.matrix_rows):
         ridge = CompiledCode.of(task).jit(oracles.ridge)(task)
     reported = Pure(user_gradient, (task.standardization,))
-    scales = problem.hints.scales if penalty is None and wide_stage(problem) else None
+    scales = problem.hints.scales if penalty is None and wide_stage_sizes(problem) else None
     solver = dataclasses.replace(
         Solver.of(), penalty=penalty, scales=scales and scales(), takes_steps=sizes.num_steps > 1
     )

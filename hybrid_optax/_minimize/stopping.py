@@ -19,7 +19,7 @@ from hybrid_optax._base.trees import (
     pytree,
     real_dtype,
     select,
-    zero_beside,
+    zero_on_devices_of,
 )
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._engine import cost, kernel
@@ -27,8 +27,8 @@ from hybrid_optax._engine.setup import Record, Setup, State
 from hybrid_optax._jobs.run import Run
 from hybrid_optax._minimize.confirmation import Sampler, confirm
 from hybrid_optax._newton.objective import Tolerance
-from hybrid_optax._tracing.lockstep import earliest
-from hybrid_optax._transforms.newton.averages import MEDIUM_MEMORY
+from hybrid_optax._tracing.lockstep import min_over_vmap
+from hybrid_optax._transforms.newton.averages import MEDIUM_MEAN_RATE
 from hybrid_optax._transforms.step_rule import ratio, running_mean
 from hybrid_optax.methods._recipe import Recipe, Update
 
@@ -80,7 +80,10 @@ class WithStoppingState(Recipe):
 
     def build(self) -> optax.GradientTransformationExtraArgs:
         def init(params: optax.Params) -> StoppingState:
-            loss, counts = zero_beside(params, real_dtype(params)), zero_beside(params, jnp.int32)
+            loss, counts = (
+                zero_on_devices_of(params, real_dtype(params)),
+                zero_on_devices_of(params, jnp.int32),
+            )
             return StoppingState(
                 loss, counts, counts, counts, counts + self.products, counts, counts != 0
             )
@@ -88,7 +91,7 @@ class WithStoppingState(Recipe):
         def update(
             updates: optax.Updates, state: StoppingState, params: optax.Params, **extra: jax.Array
         ) -> Update:
-            mean = running_mean(state.mean_loss, extra["value"], MEDIUM_MEMORY)
+            mean = running_mean(state.mean_loss, extra["value"], MEDIUM_MEAN_RATE)
             mean = jnp.where(jnp.isfinite(mean), mean, state.mean_loss)
             return updates, state._replace(mean_loss=copy_like(mean, state.mean_loss))
 
@@ -121,7 +124,9 @@ class UntilConfirmed(Run):
         polls = jnp.asarray(_poll_steps(self.setup.method.sizes.total_steps), jnp.int32)
 
         def unfinished(carry: _Carry) -> jax.Array:
-            return (carry[0] < end) & (earliest(carry[1].iterate.opt_state[1].last_record) == 0)
+            return (carry[0] < end) & (
+                min_over_vmap(carry[1].iterate.opt_state[1].last_record) == 0
+            )
 
         def up_to_next_poll(carry: _Carry) -> _Carry:
             position, before = carry

@@ -26,7 +26,7 @@ from hybrid_optax._minimize.result import MinimizeResult
 from hybrid_optax._minimize.stopping import UntilConfirmed, WithStoppingState
 from hybrid_optax._minimize.stream_run import StreamRun
 from hybrid_optax._newton.status import NON_FINITE, RUNNING, STATUSES
-from hybrid_optax.methods._auto import HybridNewton, on_a_stream
+from hybrid_optax.methods._auto import HybridNewton, stream_method
 from hybrid_optax.methods._method import Method
 from hybrid_optax.problems._problem import Problem
 
@@ -50,9 +50,9 @@ class StreamFit:
     ) -> None:
         self._problem, self._key, self._limits, self._mesh = problem, key, limits, mesh
         self._metrics_are_named = metrics is None or isinstance(metrics, Mapping)
-        given: Arrays = (
-            metrics or {} if self._metrics_are_named else {"": as_pytree("metrics", metrics)}
-        )  # type: ignore[arg-type]
+        given: Arrays = metrics or {}
+        if not self._metrics_are_named:
+            given = {"": as_pytree("metrics", given)}
         # An extra metric records the params. Its name is longer than the user's, so it is unique.
         self._params_name = "_" + max(map(str, given), key=len, default="")
         self._metrics = {**given, self._params_name: lambda point: point}
@@ -130,7 +130,7 @@ class StreamFit:
         least = sizes["init_batch_size"] + (steps - 1) * step_cost
         if self._limits.budget in range(least, least + step_cost):
             return self._limits
-        has_same_batch = on_a_stream(self._problem, least).batch_size == batch_size
+        has_same_batch = stream_method(self._problem, least).batch_size == batch_size
         return self._limits._replace(budget=least if has_same_batch else least + step_cost - 1)
 
     def _new_run(self, params: optax.Params, key: jax.Array, limits: Limits) -> StreamRun:
@@ -154,7 +154,7 @@ class StreamFit:
                 )
             return Driver(prepared, lambda: None if earlier is None else driver_of(earlier))
 
-        return StreamRun(driver_of(on_a_stream(self._problem, limits.budget)))
+        return StreamRun(driver_of(stream_method(self._problem, limits.budget)))
 
 
 def _concatenated(first: History, second: History) -> History:

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 
 from hybrid_optax._base.checks import is_traced
-from hybrid_optax._base.trees import outline, real_dtype, select
+from hybrid_optax._base.trees import real_dtype, select, structure_and_shapes
 from hybrid_optax._engine.results import History, Result
 from hybrid_optax._engine.setup import Setup
 from hybrid_optax._jobs.driver import Driver
@@ -19,7 +19,7 @@ from hybrid_optax._minimize.confirmation import mean_over
 from hybrid_optax._minimize.result import MinimizeResult
 from hybrid_optax._minimize.stopping import fresh_batches, is_confirmed_again, stopping_state_of
 from hybrid_optax._newton.objective import Tolerance
-from hybrid_optax._newton.status import NON_FINITE, RUNNING, TOLERANCE
+from hybrid_optax._newton.status import NON_FINITE, RUNNING, TOLERANCE_MET
 
 # An earlier record replaces the last params if its loss on 64 batches is 3 standard errors lower.
 _PAIRED_BATCHES, _STANDARD_ERRORS = 64, 3
@@ -47,7 +47,7 @@ class StreamRun:
         state = driver.state
         stopping, initial = stopping_state_of(state.iterate.opt_state), state.iterate.opt_state
         optimizer = initial if stopping is None else initial[0]
-        is_same_kind = outline(optimizer) == outline(earlier.opt_state)
+        is_same_kind = structure_and_shapes(optimizer) == structure_and_shapes(earlier.opt_state)
         if is_same_kind and earlier.succeeded:
             optimizer = driver.placement.put(earlier.opt_state)
         state = state._replace(
@@ -83,7 +83,7 @@ class StreamRun:
             history = placement.to_host(result.history)
             history = jax.tree.map(lambda column: column[self._first_record : int(count)], history)
             result = dataclasses.replace(result, history=placement.from_host(history))
-        return placement.hand_back(result)
+        return placement.to_user_mesh(result)
 
     def is_confirmed(self, tolerance: Tolerance) -> bool:
         """Returns whether a converged run passes its last check again, on this call's problem."""
@@ -122,7 +122,7 @@ def _final_result(
         is_better = jax.lax.cond(
             is_better, lambda: _is_lower(setup, candidate, params), lambda: is_better
         )
-    status = jnp.where(is_met, TOLERANCE, RUNNING)
+    status = jnp.where(is_met, TOLERANCE_MET, RUNNING)
     status = jnp.where(jnp.isfinite(loss[0] + history.grad_norm[0]), status, NON_FINITE)
     result = MinimizeResult(
         select(is_better, candidate, params),

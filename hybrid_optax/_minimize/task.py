@@ -89,7 +89,7 @@ class Task:
             plan,
             budget,
             all(
-                function.programs[0].is_differentiable
+                function.programs[0].supports_forward_mode
                 for function in nodes_of_type(captured, Captured)
             ),
             coordinates,

@@ -8,7 +8,14 @@ from typing import NamedTuple
 
 from hybrid_optax._newton.arrays import Array, dot, namespace, select
 from hybrid_optax._newton.objective import Objective, Point, Tolerance
-from hybrid_optax._newton.status import DTYPE, NON_FINITE, RUNNING, STALLED, STUCK, TOLERANCE
+from hybrid_optax._newton.status import (
+    DTYPE_LIMIT,
+    NON_FINITE,
+    RUNNING,
+    STALLED,
+    STUCK,
+    TOLERANCE_MET,
+)
 from hybrid_optax._newton.trial import (
     Trial,
     loss_rounding,
@@ -47,7 +54,7 @@ class NewtonState(NamedTuple):
     status: Array
 
 
-def start_at(point: Point, status: Array | int = RUNNING) -> NewtonState:
+def init_state(point: Point, status: Array | int = RUNNING) -> NewtonState:
     """Returns the initial state, marked `NON_FINITE` if the loss or the gradient is not finite."""
     xp = namespace(point.x)
     zero, zero_count = xp.zeros([], point.x.dtype), xp.zeros([], "int32")
@@ -116,7 +123,7 @@ def _next_state(
     is_minimum = is_undamped & step.complete & is_small | is_exhausted & (rough_gap <= negligible)
     meets_tolerance = step.complete & (xp.maximum(gap, objective.epsilon * abs(at.loss)) <= allowed)
     status = xp.where(is_exhausted | (failed_steps >= _MAX_FAILED_DAMPED_STEPS), STUCK, RUNNING)
-    status = xp.where(is_minimum, xp.where(meets_tolerance, TOLERANCE, DTYPE), status)
+    status = xp.where(is_minimum, xp.where(meets_tolerance, TOLERANCE_MET, DTYPE_LIMIT), status)
 
     # If the loss falls forever without a minimum, its curvature shrinks until it underflows.
     info = xp.finfo(scale.dtype)

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 
-from hybrid_optax._base.differences import is_differentiable
+from hybrid_optax._base.differences import supports_forward_mode
 from hybrid_optax._newton.arrays import dot
 from hybrid_optax._newton.objective import VectorPenalty
 
@@ -37,7 +37,7 @@ def derivative(
         return penalty.prox(unit * (point + t * direction), (1 + t * rate) * unit**2) / unit
 
     zero = jnp.zeros([], point.dtype)
-    if is_differentiable(along, jax.ShapeDtypeStruct((), point.dtype)):
+    if supports_forward_mode(along, jax.ShapeDtypeStruct((), point.dtype)):
         change = jax.jvp(along, (zero,), (zero + 1,))[1]
     else:
         natural_scale = jnp.fmin(

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from hybrid_optax._newton.arrays import Array, dot, namespace, select
 from hybrid_optax._newton.iteration import NewtonState
 from hybrid_optax._newton.objective import Curvature, Objective, Tolerance
-from hybrid_optax._newton.status import DTYPE, RUNNING, STALLED, STUCK, TOLERANCE
+from hybrid_optax._newton.status import DTYPE_LIMIT, RUNNING, STALLED, STUCK, TOLERANCE_MET
 from hybrid_optax._newton.trial import next_damping, propose, resolution, try_step
 
 _POWELL_THRESHOLD = 0.2  # An update keeps at least this fraction of the curvature along a move.
@@ -38,7 +38,7 @@ class Secants(NamedTuple):
     has_overshot: Array
 
 
-def no_secants(x: Array) -> Secants:
+def init_secants(x: Array) -> Secants:
     """Returns the state before any series of BFGS steps."""
     xp = namespace(x)
     matrix, unknown = xp.zeros((len(x), len(x)), x.dtype), xp.full([], xp.inf, x.dtype)
@@ -57,7 +57,7 @@ def status_when_stuck(
     xp, at = namespace(state.scale), state.point
     allowed, limit = tolerance.at(at.loss), resolution(objective, at, state.scale)
     final_status = xp.where(
-        secants.has_overshot, xp.where(limit <= allowed, TOLERANCE, DTYPE), STALLED
+        secants.has_overshot, xp.where(limit <= allowed, TOLERANCE_MET, DTYPE_LIMIT), STALLED
     )
     return xp.where(secants.marked_loss - at.loss > xp.maximum(allowed, limit), STUCK, final_status)
 
@@ -71,7 +71,7 @@ def iterate(
     """
     xp, at, is_first = namespace(state.scale), state.point, ~secants.matrix.any()
     initial_diagonal = xp.maximum(state.damping, 1) * xp.where(state.scale.any(), state.scale**2, 1)
-    fresh = no_secants(at.x)._replace(matrix=xp.diag(initial_diagonal), marked_loss=at.loss)
+    fresh = init_secants(at.x)._replace(matrix=xp.diag(initial_diagonal), marked_loss=at.loss)
     secants, damping = select(is_first, fresh, secants), xp.where(is_first, 0, state.damping)
     matrix, scale = secants.matrix, xp.sqrt(abs(secants.matrix.diagonal()))
     # No product can refine this matrix, so it gets the smallest eigenvalue floor, 4ε. The floor is

@@ -9,7 +9,7 @@ STATUSES = (
     "non-finite at the start",
 )
 # A fit that ends while it is still `RUNNING` has spent its budget.
-RUNNING, TOLERANCE, DTYPE, STALLED, NON_FINITE = range(len(STATUSES))
+RUNNING, TOLERANCE_MET, DTYPE_LIMIT, STALLED, NON_FINITE = range(len(STATUSES))
 
 # No fit ends with these two. `HANDED_OVER` passes a fit from the stages to Newton's method, and
 # `STUCK` passes it from Newton's method to BFGS.

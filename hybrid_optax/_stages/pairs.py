@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from hybrid_optax._base.trees import copy_like, zero_beside
+from hybrid_optax._base.trees import copy_like, zero_on_devices_of
 from hybrid_optax._stages.protocol import Evaluated
 from hybrid_optax._stages.vectors import between, dot, scalar
 from hybrid_optax._transforms.step_rule import ratio
@@ -86,7 +86,9 @@ def init_pairs(like: optax.Updates, length: int) -> Pairs:
         return jax.tree.map(lambda x: jnp.repeat(jnp.zeros_like(x)[None], length, 0), entry)
 
     weights = ring(scalar(like))
-    return Pairs(zero_beside(like, jnp.int32), ring(like), ring(like), weights, ring(weights))
+    return Pairs(
+        zero_on_devices_of(like, jnp.int32), ring(like), ring(like), weights, ring(weights)
+    )
 
 
 def with_pair(pairs: Pairs, secant: Secant, should_add: jax.Array) -> Pairs:

@@ -34,7 +34,7 @@ def gradient_mapping(
     return jax.tree.map(lambda s, t: ratio(s, t, 0).astype(s.dtype), move, per_leaf)
 
 
-def feasible(penalty: Penalty | None, params: optax.Params) -> optax.Params:
+def project_if_constrained(penalty: Penalty | None, params: optax.Params) -> optax.Params:
     """Returns the params projected onto the penalty's constraint, if it has one.
 
     The projection is a prox with step size zero, which changes nothing for other penalties.

@@ -17,7 +17,7 @@ from hybrid_optax._base.trees import (
 )
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._stages.protocol import BatchStep, Evaluated, LastStage, Part, Snapshot
-from hybrid_optax._stages.proximal import feasible
+from hybrid_optax._stages.proximal import project_if_constrained
 from hybrid_optax._stages.vectors import after, between, dot, scalar
 from hybrid_optax._transforms.proximal import Penalty
 
@@ -81,7 +81,7 @@ class Safeguard(Part[SafeguardState]):
     ) -> tuple[optax.Updates, SafeguardState]:
         if snapshot.value is None:
             raise ValueError("safeguard needs `value`, the whole loss, with every restart.")
-        here, grad, eps = feasible(self.penalty, params), widen(grad), epsilon(params)
+        here, grad, eps = project_if_constrained(self.penalty, params), widen(grad), epsilon(params)
         loss = (snapshot.value + self._psi(here)).astype(state.reach.dtype)
         if self.penalty is not None:
             # A loss outside the constraint cannot be compared with those inside.

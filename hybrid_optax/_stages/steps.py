@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import optax
 
 from hybrid_optax._base.checks import is_traced
-from hybrid_optax._base.trees import all_finite, epsilon, norm, select, widen, zero_beside
+from hybrid_optax._base.trees import all_finite, epsilon, norm, select, widen, zero_on_devices_of
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._stages.curvature import Curvature, init_curvature, observe, precondition, refresh
 from hybrid_optax._stages.protocol import BatchStep, Keywords, Part, Snapshot
@@ -22,9 +22,9 @@ from hybrid_optax._transforms.closures import call_closure
 from hybrid_optax._transforms.proximal import Penalty, ProximalState
 from hybrid_optax._transforms.recursion import HybridState, init_state, recurse, recurse_with
 from hybrid_optax._transforms.step_rule import (
-    CLEAR_CHANGE,
+    MEASURABLE_CHANGE,
     Growth,
-    at_most_one,
+    capped_ratio,
     ratio,
     running_mean,
 )
@@ -90,7 +90,7 @@ class StepsState(NamedTuple):
         return size if scales is None else optax.tree.scale(size, scales)
 
 
-def unless_zero(beta: Scalar | None) -> Scalar | None:
+def none_if_zero(beta: Scalar | None) -> Scalar | None:
     """Returns `beta`, or None if it is known to be zero at trace time."""
     return beta if is_traced(beta) or beta != 0 else None
 
@@ -108,7 +108,9 @@ class Steps(Part[StepsState]):
     scales: optax.Updates | None = None
 
     def init(self, params: optax.Params) -> StepsState:
-        proximal = ProximalState(zero_beside(params, jnp.int32), scalar(params), scalar(params))
+        proximal = ProximalState(
+            zero_on_devices_of(params, jnp.int32), scalar(params), scalar(params)
+        )
         return StepsState(
             init_state(params),
             None if self.beta is None else init_state(params),
@@ -177,7 +179,7 @@ class Steps(Part[StepsState]):
         )
         # For a rare batch of high curvature, d is scaled down so that the step stays stable.
         clip_factor = jnp.where(
-            finite, at_most_one(_MAX_STEP_TIMES_CURVATURE, rule.step_size * curvature), 0
+            finite, capped_ratio(_MAX_STEP_TIMES_CURVATURE, rule.step_size * curvature), 0
         )
         estimate = optax.tree.add_scale(state.anchor.v, clip_factor, change)
         updates, state = self._descend(estimate, state, params, step.keywords)
@@ -227,7 +229,7 @@ class Steps(Part[StepsState]):
             found,
             limit=jnp.where(batch_curvature > 0, ratio(self.safety, mean, jnp.inf), jnp.inf),
             may_grow_to=lambda _: can_grow,
-            is_clear=squared_change > CLEAR_CHANGE**2 * dot(move, state.anchor.v),
+            is_measurable=squared_change > MEASURABLE_CHANGE**2 * dot(move, state.anchor.v),
         )
         return Pace(step_size, mean, found, jnp.maximum(longest, step_size))
 

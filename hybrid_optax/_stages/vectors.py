@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from hybrid_optax._base.trees import real_dtype, widen, zero_beside
+from hybrid_optax._base.trees import real_dtype, widen, zero_on_devices_of
 
 
 def scalar(params: optax.Params, value: float = 0.0) -> jax.Array:
     """Returns a real scalar for a state, in the params' precision and on their devices."""
-    return zero_beside(params, real_dtype(params)) + value
+    return zero_on_devices_of(params, real_dtype(params)) + value
 
 
 def dot(first: optax.Updates, second: optax.Updates) -> jax.Array:

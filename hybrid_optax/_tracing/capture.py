@@ -21,8 +21,8 @@ from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
-from hybrid_optax._base.arrays import owned
-from hybrid_optax._base.differences import is_differentiable
+from hybrid_optax._base.arrays import private_copy
+from hybrid_optax._base.differences import supports_forward_mode
 from hybrid_optax._base.functions import Pure
 from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Arrays, T
@@ -56,7 +56,7 @@ class Program:
     outputs: PyTreeDef
 
     @functools.cached_property
-    def numbers_computed(self) -> int:
+    def intermediate_size(self) -> int:
         """The total size of all its intermediate arrays."""
         results = (result.aval for each in _equations(self.jaxpr) for result in each.outvars)
         return sum(math.prod(getattr(aval, "shape", ())) for aval in results)
@@ -72,9 +72,9 @@ class Program:
         return list(literals(self.jaxpr))
 
     @functools.cached_property
-    def is_differentiable(self) -> bool:
+    def supports_forward_mode(self) -> bool:
         """Whether forward-mode differentiation works in all its floating-point inputs."""
-        return is_differentiable(*_as_function_of_floats(self.jaxpr))
+        return supports_forward_mode(*_as_function_of_floats(self.jaxpr))
 
 
 def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
@@ -179,7 +179,8 @@ def _capture(
         ]
         traces.append(_Trace(signature, program, tuple(positions)))
     kept = (
-        owned(value) if isinstance(value, np.ndarray) else value for _, value in values.values()
+        private_copy(value) if isinstance(value, np.ndarray) else value
+        for _, value in values.values()
     )
     return Captured(tuple(kept), tuple(traces))
 

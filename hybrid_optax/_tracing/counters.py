@@ -12,7 +12,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 _INT32_MAX = np.iinfo(np.int32).max
 
 
-def passed_checks(jaxpr: Jaxpr) -> dict[Var, jax.typing.ArrayLike]:
+def skipped_overflow_checks(jaxpr: Jaxpr) -> dict[Var, jax.typing.ArrayLike]:
     """Maps the result of each overflow check to True, for `replay` to use in its place.
 
     An overflow check is a comparison `count < INT32_MAX` of a scalar that the program also adds 1

@@ -72,7 +72,7 @@ hole.multiple_results = True
 hole.def_abstract_eval(lambda *_, call: call.results)
 
 
-def ask(name: str, args: tuple[Arrays, ...], like: T) -> T:
+def call_hole(name: str, args: tuple[Arrays, ...], like: T) -> T:
     """Leaves a hole in the current trace, for a later call of `functions[name](*args)`.
 
     Returns a placeholder for the call's result, with the structure, shapes and dtypes of `like`.

@@ -7,7 +7,7 @@ from hybrid_optax._base.types import Arrays
 
 
 @jax.custom_batching.custom_vmap
-def earliest(position: jax.Array) -> jax.Array:
+def min_over_vmap(position: jax.Array) -> jax.Array:
     """Returns `position`, or under `vmap` its minimum over the batch.
 
     All entries then stop together, so the loop's position and the samples stay unbatched.
@@ -15,11 +15,11 @@ def earliest(position: jax.Array) -> jax.Array:
     return position
 
 
-@earliest.def_vmap
+@min_over_vmap.def_vmap
 def _earliest_batched(
     size: int, batched: list[bool], position: jax.Array
 ) -> tuple[jax.Array, bool]:
-    return earliest(position.min()), False
+    return min_over_vmap(position.min()), False
 
 
 @jax.custom_batching.custom_vmap

@@ -14,7 +14,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._tracing.capture import Program
-from hybrid_optax._tracing.counters import passed_checks
+from hybrid_optax._tracing.counters import skipped_overflow_checks
 from hybrid_optax._tracing.holes import Functions, hole
 from hybrid_optax._tracing.program_key import Traced, as_jaxpr
 
@@ -44,18 +44,18 @@ def replay(
     program: Program, inputs: Sequence[jax.Array], functions: Functions, costs: Costs
 ) -> tuple[Arrays, jax.Array]:
     """Runs the program, filling its holes from `functions`. Returns its outputs and the cost."""
-    outputs, cost = _Replay(functions, costs, passed_checks(program.jaxpr)).run(
+    outputs, cost = _Replay(functions, costs, skipped_overflow_checks(program.jaxpr)).run(
         program.jaxpr, inputs
     )
     return jax.tree.unflatten(program.outputs, outputs), cost
 
 
-def has_fixed_price(program: Program) -> bool:
+def has_fixed_cost(program: Program) -> bool:
     """Returns whether no hole is inside a branch or a loop of unknown length."""
     return _has_fixed_cost(program.jaxpr)
 
 
-def planned_price(program: Program, costs: Costs) -> np.ndarray:
+def planned_cost(program: Program, costs: Costs) -> np.ndarray:
     """Returns the cost that is known before the program runs.
 
     A loop of unknown length counts as zero, and a conditional as its most expensive branch.

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import optax
 
 from hybrid_optax._base.differences import difference_step, moved, value_and_slope
-from hybrid_optax._base.trees import outline, widen
+from hybrid_optax._base.trees import structure_and_shapes, widen
 from hybrid_optax._transforms.masking import has_masked
 
 _USAGE = {
@@ -119,7 +119,7 @@ def _checked_gradient(params: optax.Params, gradient: optax.Updates, name: str) 
         all(a == b for a, b in zip(path, other, strict=False))
         for (path, _), (other, _) in zip(wanted, found, strict=True)
     )
-    if not paths_match or outline(params)[1] != outline(gradient)[1]:
+    if not paths_match or structure_and_shapes(params)[1] != structure_and_shapes(gradient)[1]:
         wanted, found = (jax.tree.map(jnp.shape, tree) for tree in (params, gradient))
         raise ValueError(
             f"`{name}` must return a gradient shaped like params, {wanted}; it returned "

@@ -7,7 +7,7 @@ import optax
 from jax.typing import ArrayLike
 
 from hybrid_optax._base.checks import in_range, positive
-from hybrid_optax._base.trees import copy_like, widen, zero_beside
+from hybrid_optax._base.trees import copy_like, widen, zero_on_devices_of
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms.recursion import averaging_weight, estimator
 from hybrid_optax._transforms.step_rule import SAFETY
@@ -211,7 +211,7 @@ def scale_by_step(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTransf
 
     def init(params: optax.Params) -> optax.OptState:
         if callable(learning_rate):
-            return optax.ScaleByScheduleState(zero_beside(params, "int32"))
+            return optax.ScaleByScheduleState(zero_on_devices_of(params, "int32"))
         return optax.EmptyState()
 
     def update(

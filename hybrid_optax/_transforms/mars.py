@@ -8,7 +8,7 @@ import optax
 from jax.typing import ArrayLike
 
 from hybrid_optax._base.checks import in_range, non_negative
-from hybrid_optax._base.trees import beside, copy_like, select, widen, zero_beside
+from hybrid_optax._base.trees import copy_like, on_devices_of, select, widen, zero_on_devices_of
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._transforms.closures import (
     has_any,
@@ -16,7 +16,7 @@ from hybrid_optax._transforms.closures import (
     require_params,
     same_batch_difference,
 )
-from hybrid_optax._transforms.recursion import restarts
+from hybrid_optax._transforms.recursion import is_restart
 
 
 class MarsState(NamedTuple):
@@ -93,7 +93,9 @@ def mars(
     def init(params: optax.Params) -> MarsState:
         wide = widen(params)
         previous = optax.tree.zeros_like(wide) if approximate else copy_like(params, params)
-        return MarsState(zero_beside(params, "int32"), previous, beside(adamw.init(wide), params))
+        return MarsState(
+            zero_on_devices_of(params, "int32"), previous, on_devices_of(adamw.init(wide), params)
+        )
 
     def update(
         updates: optax.Updates,
@@ -103,7 +105,7 @@ def mars(
     ) -> tuple[optax.Updates, MarsState]:
         require_params("mars", params, "same_batch_grad_fn")
         corrected = gradient = widen(updates)
-        restart = restarts(state.count, extra_args)
+        restart = is_restart(state.count, extra_args)
         if restart is not True:
             if approximate:
                 change = optax.tree.sub(gradient, state.previous)

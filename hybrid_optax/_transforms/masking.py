@@ -27,7 +27,7 @@ def split_by_mask(params: optax.Params, whole: Arrays) -> tuple[Arrays, list[jax
     return visible, jax.tree.leaves([branch for node, branch in pairs if _is_masked(node)])
 
 
-def filled_in(part: optax.Params, whole: optax.Params) -> optax.Params:
+def fill_masked(part: optax.Params, whole: optax.Params) -> optax.Params:
     """Returns `part` with its masked nodes replaced by the matching parts of `whole`."""
     return jax.tree.map(
         lambda node, other: other if _is_masked(node) else node, part, whole, is_leaf=_is_masked

@@ -10,7 +10,15 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from hybrid_optax._base.checks import in_range, positive
-from hybrid_optax._base.trees import copy_like, norm, pytree, real_dtype, static, widen, zero_beside
+from hybrid_optax._base.trees import (
+    copy_like,
+    norm,
+    pytree,
+    real_dtype,
+    static,
+    widen,
+    zero_on_devices_of,
+)
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms.masking import split_by_mask
 
@@ -93,10 +101,10 @@ def proximal_step(
     require_penalty(penalty)
     if not callable(learning_rate):
         learning_rate = positive("learning_rate", learning_rate)
-    return proximal_link(penalty, learning_rate, in_range("gamma", gamma, 0, 1, "(]"))
+    return proximal_transformation(penalty, learning_rate, in_range("gamma", gamma, 0, 1, "(]"))
 
 
-def proximal_link(
+def proximal_transformation(
     penalty: Penalty,
     learning_rate: optax.ScalarOrSchedule,
     gamma: Scalar,
@@ -110,7 +118,7 @@ def proximal_link(
 
     def init(params: optax.Params) -> ProximalState:
         dtypes = (jnp.int32, real_dtype(params), real_dtype(params))
-        return ProximalState(*(zero_beside(params, dtype) for dtype in dtypes))
+        return ProximalState(*(zero_on_devices_of(params, dtype) for dtype in dtypes))
 
     def update(
         updates: optax.Updates,

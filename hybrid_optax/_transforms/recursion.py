@@ -9,7 +9,7 @@ import optax
 from jax.typing import ArrayLike
 
 from hybrid_optax._base.checks import is_traced
-from hybrid_optax._base.trees import copy_like, select, widen, zero_beside
+from hybrid_optax._base.trees import copy_like, select, widen, zero_on_devices_of
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms.closures import (
     independent_difference,
@@ -34,7 +34,7 @@ class HybridState(NamedTuple):
 
 def init_state(params: optax.Params) -> HybridState:
     return HybridState(
-        count=zero_beside(params, jnp.int32),
+        count=zero_on_devices_of(params, jnp.int32),
         v=optax.tree.zeros_like(widen(params)),
         prev_params=copy_like(params, params),
     )
@@ -85,7 +85,7 @@ def recurse(
         The estimate, in at least float32, and the new state.
     """
     require_params(owner, params, "same_batch_grad_fn" if same_batch else "grad_fn")
-    restart, change = restarts(state.count, extra_args), None
+    restart, change = is_restart(state.count, extra_args), None
     if restart is not True:
         difference = same_batch_difference if same_batch else independent_difference
         change = difference(owner, updates, params, state.prev_params, extra_args)
@@ -120,10 +120,10 @@ def recurse_with(
     new_state = HybridState(optax.safe_increment(state.count), v, prev_params)
     if restart is True or keep_snapshot:
         return estimate, new_state
-    return _in_order(new_state, state.count)
+    return _order_for_donation(new_state, state.count)
 
 
-def _in_order(state: HybridState, count: jax.Array) -> tuple[optax.Updates, HybridState]:
+def _order_for_donation(state: HybridState, count: jax.Array) -> tuple[optax.Updates, HybridState]:
     """Returns v and the state unchanged, but makes XLA compute v, prev_params and output in turn.
 
     In that order, donated buffers can be overwritten in place; otherwise XLA copies each of them
@@ -137,7 +137,7 @@ def _in_order(state: HybridState, count: jax.Array) -> tuple[optax.Updates, Hybr
     return output, state._replace(prev_params=prev_params)
 
 
-def restarts(count: jax.Array, extra_args: Mapping[str, object]) -> ArrayLike:
+def is_restart(count: jax.Array, extra_args: Mapping[str, object]) -> ArrayLike:
     """Returns whether this update is a restart, as the first update always is.
 
     The result is the Python value True if the caller passed a true `restart` that is not traced.

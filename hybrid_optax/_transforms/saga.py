@@ -12,11 +12,11 @@ from jax.typing import ArrayLike
 from hybrid_optax._base.checks import is_traced, whole_number
 from hybrid_optax._base.trees import (
     all_finite,
-    by_row,
+    broadcast_over_rows,
     copy_like,
-    outline,
     real_dtype,
     select,
+    structure_and_shapes,
     widen,
 )
 from hybrid_optax._base.types import Arrays
@@ -135,7 +135,7 @@ def scale_by_saga(
         )
         # A row that is drawn twice changes the table, and so its mean, only once.
         is_first = _is_first_occurrence(rows)
-        change = jax.tree.map(lambda x: by_row(is_first, x) * x, change)
+        change = jax.tree.map(lambda x: broadcast_over_rows(is_first, x) * x, change)
 
         def gradient_sum(terms: Arrays) -> optax.Updates:
             if slopes_shape is None:
@@ -182,7 +182,7 @@ def _checked_batch(state: SagaState, extra_args: Mapping[str, object]) -> tuple[
     like = jax.tree.map(
         lambda table: jax.ShapeDtypeStruct((len(rows), *table.shape[1:]), table.dtype), state.stored
     )
-    if outline(extra_args[name]) != outline(like):
+    if structure_and_shapes(extra_args[name]) != structure_and_shapes(like):
         wanted, found = (
             jax.tree.map(lambda x: jax.typeof(x).shape, x) for x in (like, extra_args[name])
         )
@@ -192,7 +192,7 @@ def _checked_batch(state: SagaState, extra_args: Mapping[str, object]) -> tuple[
 
 def _checked_sum(summed: optax.Updates, state: SagaState) -> optax.Updates:
     """Returns the result of `sum_rows_fn`, after checking that it is shaped like the params."""
-    if outline(summed) != outline(state.mean):
+    if structure_and_shapes(summed) != structure_and_shapes(state.mean):
         raise ValueError(
             "`sum_rows_fn` must return a gradient shaped like params, "
             f"{jax.tree.map(jnp.shape, state.mean)}; it returned {jax.tree.map(jnp.shape, summed)}."

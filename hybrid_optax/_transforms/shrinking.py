@@ -15,7 +15,7 @@ from hybrid_optax._base.arrays import weights_of
 from hybrid_optax._base.functions import Pure, as_pytree
 from hybrid_optax._base.trees import pytree, real_dtype, static
 from hybrid_optax._base.types import Arrays, Scalar
-from hybrid_optax._transforms.masking import filled_in, split_by_mask
+from hybrid_optax._transforms.masking import fill_masked, split_by_mask
 from hybrid_optax._transforms.proximal import Penalty
 
 Mask: TypeAlias = Arrays | Callable[[optax.Params], Arrays]
@@ -180,7 +180,7 @@ def _masked_prox(
     step_sizes = (
         step_size if jax.tree_util.all_leaves([step_size]) else split_by_mask(part, step_size)[0]
     )
-    return filled_in(penalty.prox(part, step_sizes), params)
+    return fill_masked(penalty.prox(part, step_sizes), params)
 
 
 def _masked_value(penalty: Penalty, mask: Mask, params: optax.Params) -> Scalar:

@@ -20,7 +20,7 @@ from hybrid_optax._base.trees import (
     select,
     split_exponent,
     times_power_of_two,
-    zero_beside,
+    zero_on_devices_of,
 )
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms.first_moves import first_move_length
@@ -28,8 +28,8 @@ from hybrid_optax._transforms.first_moves import first_move_length
 SAFETY = 0.3
 # The rate of a running mean is the weight of its newest value.
 SHORT_MEAN_RATE = 0.1
-MEDIUM_MEMORY = 0.03  # The rate of a medium-term mean.
-CLEAR_CHANGE = 0.02  # A relative change of the gradient that rounding cannot explain.
+MEDIUM_MEAN_RATE = 0.03  # The rate of a medium-term mean.
+MEASURABLE_CHANGE = 0.02  # A relative change of the gradient that rounding cannot explain.
 _MIN_MEAN_RATE = 2**-16  # Float32 would round away the update of a slower mean.
 # If the last update moved nothing, the step may grow until the move is this long: relative to ‖x‖,
 # or absolute at x = 0.
@@ -57,17 +57,17 @@ class Growth(NamedTuple):
         *,
         limit: jax.Array,
         may_grow_to: Callable[[jax.Array], jax.Array],
-        is_clear: jax.Array,
+        is_measurable: jax.Array,
     ) -> tuple[jax.Array, jax.Array]:
         """Returns the next step size, at most `limit`, and whether the initial search has ended.
 
         `found` says whether the search had ended before. It ends when the limit binds, or when
-        `is_clear` says that a step has changed the gradient by enough to measure curvature. The
-        step size grows only if `may_grow_to` accepts the larger value.
+        `is_measurable` says that a step has changed the gradient by enough to measure curvature.
+        The step size grows only if `may_grow_to` accepts the larger value.
         """
         grown = step_size * jnp.where(found, self.settled, self.searching)
         proposed = jnp.where(may_grow_to(grown), grown, step_size)
-        return jnp.minimum(proposed, limit), found | (limit < proposed) | is_clear
+        return jnp.minimum(proposed, limit), found | (limit < proposed) | is_measurable
 
 
 _GROWTH = Growth(searching=3.0, settled=1.1)
@@ -119,7 +119,7 @@ class StepState(NamedTuple):
 
 def init_step(params: optax.Params) -> StepState:
     def zero() -> jax.Array:
-        return zero_beside(params, real_dtype(params))
+        return zero_on_devices_of(params, real_dtype(params))
 
     recent, lasting = (Means(zero(), zero(), zero()) for _ in range(2))
     return StepState(zero(), zero() != 0, recent, lasting)
@@ -132,7 +132,7 @@ def ratio(numerator: Scalar, denominator: Scalar, default: Scalar) -> jax.Array:
     )
 
 
-def at_most_one(numerator: Scalar, denominator: Scalar) -> jax.Array:
+def capped_ratio(numerator: Scalar, denominator: Scalar) -> jax.Array:
     """Returns min(1, numerator/denominator), or 1 where the denominator is not positive."""
     return jnp.minimum(1, ratio(numerator, denominator, 1))
 
@@ -167,7 +167,7 @@ def secant_of(move: optax.Updates, change: optax.Updates) -> Secant:
     )
 
 
-def length_of(tree: optax.Updates) -> jax.Array:
+def constant_norm(tree: optax.Updates) -> jax.Array:
     """Returns the Euclidean norm of `tree`, treated as a constant under differentiation."""
     return norm(jax.lax.stop_gradient(tree))
 
@@ -186,7 +186,7 @@ def correction_clip_factor(state: StepState, secant: Secant, safety: Scalar) -> 
     It is below 1 for a rare, steep batch, whose d would leave a lasting error in the estimate.
     """
     max_norm = ratio(_CORRECTION_LIMIT * safety * secant.move_norm, state.step_size, jnp.inf)
-    return jnp.where(state.found, at_most_one(max_norm, secant.change_norm), 1)
+    return jnp.where(state.found, capped_ratio(max_norm, secant.change_norm), 1)
 
 
 def observe(state: StepState, secant: Secant, clip_factor: Scalar, count: jax.Array) -> StepState:
@@ -234,7 +234,7 @@ def newton_step(state: StepState) -> jax.Array:
     return ratio(1, jnp.maximum(state.recent.curvature, state.lasting.curvature), jnp.inf)
 
 
-def grow(
+def next_step_size(
     state: StepState,
     secant: Secant,
     limit: jax.Array,
@@ -264,7 +264,7 @@ def grow(
         state.found,
         limit=limit,
         may_grow_to=may_grow_to,
-        is_clear=secant.change_norm > CLEAR_CHANGE * v_norm,
+        is_measurable=secant.change_norm > MEASURABLE_CHANGE * v_norm,
     )
     step_size = jnp.maximum(step_size, ratio(min_move, v_norm, 0))
     return copy_like(state._replace(step_size=step_size, found=found), state)

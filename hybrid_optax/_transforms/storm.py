@@ -8,7 +8,7 @@ import optax
 from jax.typing import ArrayLike
 
 from hybrid_optax._base.checks import non_negative, positive
-from hybrid_optax._base.trees import copy_like, real_dtype, widen, zero_beside
+from hybrid_optax._base.trees import copy_like, real_dtype, widen, zero_on_devices_of
 from hybrid_optax._transforms.recursion import HybridState, init_state, recurse
 
 
@@ -61,7 +61,7 @@ def storm(
     def init(params: optax.Params) -> StormState:
         dtype = real_dtype(params)
         return StormState(
-            init_state(params), zero_beside(params, dtype), zero_beside(params, dtype)
+            init_state(params), zero_on_devices_of(params, dtype), zero_on_devices_of(params, dtype)
         )
 
     def update(

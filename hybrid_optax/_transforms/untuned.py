@@ -7,7 +7,7 @@ correction's clip factor f and the momentum μ, an update is
     v ← (1 − w)·(v + f·d) + w·u
     x ← x − η·(1 − μ)·v + μ·s
 
-The manual states the rule in full, with the reason for each part.
+The manual derives the weight and the step size.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from hybrid_optax._base.trees import copy_like, real_dtype, select, widen, zero_beside
+from hybrid_optax._base.trees import copy_like, real_dtype, select, widen, zero_on_devices_of
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms import step_rule
 from hybrid_optax._transforms.closures import independent_difference, require_params
@@ -26,10 +26,10 @@ from hybrid_optax._transforms.recursion import (
     HybridState,
     averaging_weight,
     init_state,
+    is_restart,
     recurse_with,
-    restarts,
 )
-from hybrid_optax._transforms.step_rule import StepState, at_most_one, length_of, ratio
+from hybrid_optax._transforms.step_rule import StepState, capped_ratio, constant_norm, ratio
 
 _MIN_WEIGHT_FACTOR = 0.3  # 1 − β is at least this multiple of rms‖d‖/rms‖u‖.
 _FLOOR_FRACTION = 2 / 3  # The step floor is at most this fraction of safety/curvature.
@@ -72,7 +72,9 @@ def untuned_hybrid(
     """
 
     def init(params: optax.Params) -> State:
-        lengths = Lengths(*(zero_beside(params, real_dtype(params)) for _ in Lengths._fields))
+        lengths = Lengths(
+            *(zero_on_devices_of(params, real_dtype(params)) for _ in Lengths._fields)
+        )
         return init_state(params), step_rule.init_step(params), lengths
 
     def update(
@@ -80,7 +82,7 @@ def untuned_hybrid(
     ) -> tuple[optax.Updates, State]:
         require_params("hybrid_sgd", params, "grad_fn")
         hybrid, prev_step, lengths = state
-        count, restart = hybrid.count, restarts(hybrid.count, extra)
+        count, restart = hybrid.count, is_restart(hybrid.count, extra)
         move = change = optax.tree.zeros_like(hybrid.v)
         if restart is not True:
             change = independent_difference(
@@ -95,7 +97,7 @@ def untuned_hybrid(
         step = step_rule.observe(prev_step, secant, clip_factor, count)
         # If an earlier transformation has clipped u, then u no longer matches the scale of the
         # corrections, so the averaging starts again.
-        is_clipped = step_rule.is_norm_clipped(length_of(widen(updates)), lengths.recent_mean)
+        is_clipped = step_rule.is_norm_clipped(constant_norm(widen(updates)), lengths.recent_mean)
         effective_count = jnp.where(is_clipped, 0, _effective_count(lengths, count))
         lengths = _update_lengths(
             lengths, widen(updates), secant.change_norm * clip_factor**0.5, effective_count
@@ -110,24 +112,24 @@ def untuned_hybrid(
         change = optax.tree.scale(clip_factor, change)
         v, hybrid = recurse_with(updates, hybrid, params, restart, change, weight)
 
-        params_norm = length_of(widen(params))
+        params_norm = constant_norm(widen(params))
         stable = _stable_step(step, lengths, safety)
         # A user's β may forget the errors of long steps too slowly, so the floor drops to match.
-        floor = _floor(step, lengths, params_norm, count, safety) * at_most_one(weight, min_weight)
+        floor = _floor(step, lengths, params_norm, count, safety) * capped_ratio(weight, min_weight)
         min_move = make_min_move_fn("hybrid_sgd", updates, change, state[0], params, extra)(v)
-        step = step_rule.grow(
-            step, secant, jnp.maximum(stable, floor), length_of(v), params_norm, min_move
+        step = step_rule.next_step_size(
+            step, secant, jnp.maximum(stable, floor), constant_norm(v), params_norm, min_move
         )
 
         momentum = _momentum(step, stable)
         descent = optax.tree.scale(-step.step_size * (1 - momentum), v)
         # Momentum must not repeat a move that was too long. So s is cut to the norm of the last
         # update, which a later transformation may have enlarged, and shrinks when η does.
-        move_weight = momentum * at_most_one(lengths.last_update, secant.move_norm)
-        move_weight *= at_most_one(step.step_size, prev_step.step_size)
+        move_weight = momentum * capped_ratio(lengths.last_update, secant.move_norm)
+        move_weight *= capped_ratio(step.step_size, prev_step.step_size)
         output = optax.tree.add_scale(descent, move_weight, move)
         lengths = lengths._replace(
-            last_update=length_of(output), written_off=count - effective_count
+            last_update=constant_norm(output), written_off=count - effective_count
         )
         return copy_like(output, updates), (hybrid, step, copy_like(lengths, state[2]))
 
@@ -139,7 +141,7 @@ def _momentum(step: StepState, stable: jax.Array) -> jax.Array:
 
     Momentum spreads such a step over several moves, each of which gets its own correction.
     """
-    return jnp.minimum(1 - at_most_one(stable, step.step_size) ** 4, _MAX_MOMENTUM)
+    return jnp.minimum(1 - capped_ratio(stable, step.step_size) ** 4, _MAX_MOMENTUM)
 
 
 def _effective_count(lengths: Lengths, count: jax.Array) -> jax.Array:
@@ -149,14 +151,14 @@ def _effective_count(lengths: Lengths, count: jax.Array) -> jax.Array:
     start, so that v forgets their noise.
     """
     is_stale = lengths.lasting_rms > _STALE_RATIO * lengths.recent_rms
-    return (count - lengths.written_off) * jnp.where(is_stale, 1 - step_rule.MEDIUM_MEMORY, 1)
+    return (count - lengths.written_off) * jnp.where(is_stale, 1 - step_rule.MEDIUM_MEAN_RATE, 1)
 
 
 def _update_lengths(
     lengths: Lengths, gradient: optax.Updates, change_norm: jax.Array, effective_count: jax.Array
 ) -> Lengths:
-    grad_norm, long_rate = length_of(gradient), step_rule.long_mean_rate(effective_count)
-    medium_rate = jnp.maximum(long_rate, step_rule.MEDIUM_MEMORY)
+    grad_norm, long_rate = constant_norm(gradient), step_rule.long_mean_rate(effective_count)
+    medium_rate = jnp.maximum(long_rate, step_rule.MEDIUM_MEAN_RATE)
     return lengths._replace(
         lasting_rms=step_rule.running_rms(lengths.lasting_rms, grad_norm, long_rate),
         recent_mean=step_rule.running_mean(lengths.recent_mean, grad_norm, medium_rate),

@@ -14,11 +14,11 @@ from typing import Any
 
 from hybrid_optax._base.types import FilePath
 
-MAX_LINE = 2**25  # In characters.
-# A guard against decompression bombs: a file that expands to more than `ANY_PACKING_UP_TO`
+MAX_LINE_LENGTH = 2**25  # In characters.
+# A guard against decompression bombs: a file that expands to more than `RATIO_CHECK_THRESHOLD`
 # characters must not exceed this compression ratio.
 MAX_COMPRESSION_RATIO = 200
-ANY_PACKING_UP_TO = 2**27
+RATIO_CHECK_THRESHOLD = 2**27
 
 _BLOCK_CHARACTERS = 2**22
 _DECOMPRESSORS: dict[bytes, Any] = {
@@ -64,12 +64,12 @@ def _blocks(path: FilePath, text: io.TextIOWrapper) -> Iterator[tuple[int, str]]
     first_line = 1
     while block := text.read(_BLOCK_CHARACTERS):
         unfinished = len(block) - block.rfind("\n") - 1
-        rest = text.readline(MAX_LINE + 1 - unfinished)
-        if unfinished + len(rest.removesuffix("\n")) > MAX_LINE:
+        rest = text.readline(MAX_LINE_LENGTH + 1 - unfinished)
+        if unfinished + len(rest.removesuffix("\n")) > MAX_LINE_LENGTH:
             number = first_line + block.count("\n")
             raise ValueError(
-                f"{path}, line {number}: it is longer than the limit of {MAX_LINE:,} characters. "
-                "Write one row a line; are the line ends missing?"
+                f"{path}, line {number}: it is longer than the limit of {MAX_LINE_LENGTH:,} "
+                "characters. Write one row a line; are the line ends missing?"
             )
         block += rest
         yield first_line, block
@@ -88,12 +88,12 @@ def _within_ratio_limit(
     for block in blocks:
         held.append(block)
         characters += len(block[1])
-        if characters > ANY_PACKING_UP_TO:
+        if characters > RATIO_CHECK_THRESHOLD:
             if characters > MAX_COMPRESSION_RATIO * raw.tell():
                 raise ValueError(
-                    f"{path} unpacks to over {ANY_PACKING_UP_TO:,} characters and over the limit "
-                    f"of {MAX_COMPRESSION_RATIO} times its size, which real data does not. If it "
-                    "is what you meant, unpack it first."
+                    f"{path} unpacks to over {RATIO_CHECK_THRESHOLD:,} characters and over the "
+                    f"limit of {MAX_COMPRESSION_RATIO} times its size, which real data does not. "
+                    "If it is what you meant, unpack it first."
                 )
             yield from held
             held.clear()

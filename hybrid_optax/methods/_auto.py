@@ -18,8 +18,8 @@ from hybrid_optax.methods._recipe import Recipe
 from hybrid_optax.methods._solver import (
     Solver,
     has_exact_snapshots,
-    one_stage,
     rounded_up,
+    stage_sizes,
 )
 from hybrid_optax.problems._problem import Problem, checked_problem
 
@@ -146,7 +146,7 @@ def auto(
     checked_beta = None if beta is None else in_range("beta", beta, 0, 1, "[]")
     checked_safety = None if safety is None else positive("safety", safety)
     if problem.size is not None and has_exact_snapshots(problem):
-        solver, stage = Solver.of(checked_beta, checked_safety), one_stage(problem, first, second)
+        solver, stage = Solver.of(checked_beta, checked_safety), stage_sizes(problem, first, second)
         stages = (budget or 0) // solver.stage_cost(stage) + (steps or 0) // stage.num_steps
         if stages >= _MIN_STAGES:
             return assemble(solver, stage._replace(num_stages=stages))
@@ -158,7 +158,7 @@ def auto(
     return _newton_if_long_enough(sgd_recipe, sizes, budget, checked_safety)
 
 
-def on_a_stream(problem: Problem, budget: int) -> Method:
+def stream_method(problem: Problem, budget: int) -> Method:
     """Returns the method that `minimize` uses on a problem with no exact gradient."""
     sizes = _stream_sizes(problem, "max_epochs", budget)
     return _newton_if_long_enough(_Untuned(SAFETY), sizes, budget, None)

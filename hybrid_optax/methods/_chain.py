@@ -10,7 +10,7 @@ from hybrid_optax._base.checks import in_range, is_traced, positive
 from hybrid_optax._base.trees import pytree
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms.estimators import scale_by_step
-from hybrid_optax._transforms.proximal import Penalty, proximal_link, require_penalty
+from hybrid_optax._transforms.proximal import Penalty, proximal_transformation, require_penalty
 from hybrid_optax._transforms.saga import Table
 from hybrid_optax.methods._method import Method, Sizes
 from hybrid_optax.methods._parts import (
@@ -65,7 +65,7 @@ class Chain(Recipe):
             # Clipping shortens the step, and the prox must use the shortened step size. The
             # proximal transformation therefore does the clipping too.
             estimator, max_norm = optax.chain(Sarah().build()), self.estimator.max_norm
-        link = proximal_link(self.penalty, rate, self.gamma, max_norm)
+        link = proximal_transformation(self.penalty, rate, self.gamma, max_norm)
         return optax.chain(estimator, scale_by_step(rate), link)
 
     @property

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from hybrid_optax._base.trees import outline, widen
+from hybrid_optax._base.trees import structure_and_shapes, widen
 from hybrid_optax._base.types import Arrays
-from hybrid_optax._tracing.holes import ask
+from hybrid_optax._tracing.holes import call_hole
 from hybrid_optax._transforms.saga import SagaState
 from hybrid_optax.problems._batches import ValueAndGrad
 
@@ -70,11 +70,11 @@ def saga_keywords(params: optax.Params, saga: SagaState, batch_size: int) -> dic
         lambda leaf: jnp.zeros((batch_size, *leaf.shape[1:]), leaf.dtype), saga.stored
     )
     templates = jnp.zeros(batch_size, jnp.int32), stored
-    rows, terms = ask("rows", (params, templates), templates)
+    rows, terms = call_hole("rows", (params, templates), templates)
 
     def sum_rows_fn(slopes: jax.Array) -> optax.Updates:
         zeros = optax.tree.zeros_like(widen(params))
-        return ask("sum_rows", (zeros, slopes), zeros)
+        return call_hole("sum_rows", (zeros, slopes), zeros)
 
     if saga.slopes is None:
         return {"rows": rows, "row_grads": terms}
@@ -85,7 +85,7 @@ def closure_keywords(params: optax.Params) -> dict[str, Callable[..., optax.Upda
     """Returns the closures for `update`. Each call of one leaves a hole for an oracle to fill."""
 
     def checked(*points: optax.Params) -> tuple[optax.Params, ...]:
-        if any(outline(point) != outline(params) for point in points):
+        if any(structure_and_shapes(point) != structure_and_shapes(params) for point in points):
             raise ValueError(
                 "The optimizer called a closure at a point that is not shaped like params. Put "
                 "the link that calls it outside optax.flatten, optax.masked and the like."
@@ -93,7 +93,7 @@ def closure_keywords(params: optax.Params) -> dict[str, Callable[..., optax.Upda
         return points
 
     def value_and_grad(point: optax.Params) -> ValueAndGrad:
-        return ask("value_and_grad", checked(point), (jnp.zeros([]), point))
+        return call_hole("value_and_grad", checked(point), (jnp.zeros([]), point))
 
     def same_batch_grad_fn(point: optax.Params) -> optax.Updates:
         return value_and_grad(point)[1]
@@ -102,10 +102,10 @@ def closure_keywords(params: optax.Params) -> dict[str, Callable[..., optax.Upda
         # Optax's SAM passes a step index too, and needs the gradient on the first batch.
         if sam_step:
             return same_batch_grad_fn(point)
-        return ask("second_grad", checked(point), point)
+        return call_hole("second_grad", checked(point), point)
 
     def grad_diff_fn(point: optax.Params, prev_point: optax.Params) -> optax.Updates:
-        return ask("second_grad_diff", checked(point, prev_point), widen(point))
+        return call_hole("second_grad_diff", checked(point, prev_point), widen(point))
 
     @jax.custom_jvp
     def value(point: optax.Params) -> jax.Array:

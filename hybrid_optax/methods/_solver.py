@@ -11,7 +11,7 @@ from hybrid_optax._stages.adapters import as_transformation
 from hybrid_optax._stages.averaging import Averaging
 from hybrid_optax._stages.safeguard import Safeguard
 from hybrid_optax._stages.stepless import Stepless
-from hybrid_optax._stages.steps import SAFETY, Steps, unless_zero
+from hybrid_optax._stages.steps import SAFETY, Steps, none_if_zero
 from hybrid_optax._transforms.proximal import Penalty
 from hybrid_optax.methods._method import Sizes
 from hybrid_optax.methods._recipe import Recipe
@@ -45,7 +45,7 @@ class Solver(Recipe):
     @classmethod
     def of(cls, beta: Scalar | None = None, safety: Scalar | None = None) -> "Solver":
         """Returns the solver with defaults for the arguments that are None."""
-        return cls(SAFETY if safety is None else safety, unless_zero(beta))
+        return cls(SAFETY if safety is None else safety, none_if_zero(beta))
 
     def build(self) -> optax.GradientTransformationExtraArgs:
         return as_transformation("auto", self.part())
@@ -82,14 +82,14 @@ def rounded_up(size: int, multiple: int) -> int:
     return size + -size % multiple
 
 
-def wide_stage(problem: Problem) -> Sizes | None:
+def wide_stage_sizes(problem: Problem) -> Sizes | None:
     """Returns the sizes of a stage on wide data, or None if the usual sizes apply.
 
     Data is wide if a step's pass over the params takes longer than its batch's gradients. The stage
     then has a few large batches, or none. Large batches hide which features are rare, so this
     applies only if the problem supplies a preconditioner.
     """
-    usual, hints = one_stage(problem), problem.hints
+    usual, hints = stage_sizes(problem), problem.hints
     if hints.rows_per_params_pass <= usual.batch_size or hints.scales is None:
         return None
     rows_per_stage = int(_WIDE_ROW_FRACTION * problem.evaluation_size)
@@ -100,7 +100,9 @@ def wide_stage(problem: Problem) -> Sizes | None:
     return usual._replace(num_steps=1 + num_steps, batch_size=batch, second_batch_size=batch)
 
 
-def one_stage(problem: Problem, batch_size: int | None = None, second: int | None = None) -> Sizes:
+def stage_sizes(
+    problem: Problem, batch_size: int | None = None, second: int | None = None
+) -> Sizes:
     """Returns the usual sizes of one stage of the solver.
 
     The stage has an exact snapshot, then batches of about √n/4 rows that hold n/6 rows in all.

@@ -14,7 +14,7 @@ from hybrid_optax._base.functions import Pure
 from hybrid_optax._base.trees import abstract, copy_like, nodes_of_type, pytree, static
 from hybrid_optax._base.types import Arrays, Scalar
 from hybrid_optax._tracing.capture import Captured, capture
-from hybrid_optax._tracing.replay import has_fixed_price, planned_price, replay
+from hybrid_optax._tracing.replay import has_fixed_cost, planned_cost, replay
 from hybrid_optax._transforms.proximal import ProximalState
 from hybrid_optax._transforms.saga import SagaState, Table
 from hybrid_optax.methods._closures import ORACLE_COSTS, Oracle, closure_keywords, saga_keywords
@@ -98,7 +98,7 @@ class TracedOptimizer:
     @property
     def has_fixed_cost(self) -> bool:
         """Whether `planned_cost` is exact for every update."""
-        return all(map(has_fixed_price, self._update.programs))
+        return all(map(has_fixed_cost, self._update.programs))
 
     def planned_cost(
         self, params: optax.Params, state: optax.OptState, restart: bool
@@ -108,7 +108,7 @@ class TracedOptimizer:
         A loop of unknown length counts as zero, and a conditional as its most expensive branch.
         """
         program = self._update.program_for(*_example_arguments(params, state, restart))
-        return planned_price(program, ORACLE_COSTS)
+        return planned_cost(program, ORACLE_COSTS)
 
     def state_after_update(self, params: optax.Params, state: optax.OptState) -> optax.OptState:
         """Returns the shapes and dtypes of the state after an update."""

@@ -23,11 +23,11 @@ from hybrid_optax._base.trees import (
 )
 from hybrid_optax._stages.safeguard import SafeguardState
 from hybrid_optax._transforms.mars import MarsState
-from hybrid_optax._transforms.masking import filled_in, split_by_mask
+from hybrid_optax._transforms.masking import fill_masked, split_by_mask
 from hybrid_optax._transforms.recursion import HybridState
 from hybrid_optax.methods._recipe import Recipe, Update
 
-_MAX_MICRO_STEPS = 2**16  # Ends the loop in `whole_accumulation` if a wrapper never emits.
+_MAX_MICRO_STEPS = 2**16  # Ends the loop in `accumulate_until_emitted` if a wrapper never emits.
 
 
 def _contrib_state_class(name: str) -> Any:
@@ -132,7 +132,7 @@ class _WithWholeSnapshots(Recipe):
                 return inner.update(updates, state, params, same_batch_diff_fn=difference, **extra)
 
             if extra.get("restart"):
-                return whole_accumulation(micro_step, state, updates)
+                return accumulate_until_emitted(micro_step, state, updates)
             return micro_step(state)
 
         return optax.GradientTransformationExtraArgs(inner.init, update)
@@ -157,7 +157,7 @@ def _reset_accumulators(state: optax.OptState) -> optax.OptState:
     return map_nodes(empty, state, optax.MultiStepsState)
 
 
-def whole_accumulation(
+def accumulate_until_emitted(
     micro_step: Callable[[optax.OptState], Update], state: optax.OptState, like: optax.Updates
 ) -> Update:
     """Resets every `optax.MultiSteps`, then repeats `micro_step` until they all emit an update.
@@ -181,7 +181,7 @@ def whole_accumulation(
     return jax.lax.while_loop(unfinished, accumulate, (start, jnp.int32(0)))[0]
 
 
-def iterates_elsewhere(state: optax.OptState) -> bool:
+def has_separate_evaluation_params(state: optax.OptState) -> bool:
     """Returns whether the params to report can differ from those at which gradients are taken."""
     kinds = (
         SlowWeightsState,
@@ -225,4 +225,4 @@ def _apply_to_part(
         flat, unravel = ravel_pytree(params)
         return unravel(function(flat.reshape(part.shape)).ravel().astype(flat.dtype))
     changed = function(split_by_mask(part, params)[0])
-    return copy_like(filled_in(changed, params), params)
+    return copy_like(fill_masked(changed, params), params)

@@ -29,7 +29,7 @@ def chunked_mean(
     def add_chunk(total: ValueAndGrad, start: jax.Array, length: int) -> ValueAndGrad:
         chunk_key = jax.random.fold_in(loss_key(key), start) if problem.needs_key else None
         batch = Batch(chunks(start, length), chunk_key)
-        return add_share(total, length / count, problem.value_and_grad(params, batch))
+        return add_weighted_term(total, length / count, problem.value_and_grad(params, batch))
 
     def adder(length: int) -> Callable[..., ValueAndGrad]:
         # Reverse mode recomputes each chunk instead of storing it. `length` is closed over, since
@@ -54,7 +54,7 @@ def zero_total(params: optax.Params) -> ValueAndGrad:
     return optax.tree.zeros_like(widen((jnp.zeros(2), params)))
 
 
-def add_share(total: ValueAndGrad, share: ArrayLike, term: ValueAndGrad) -> ValueAndGrad:
+def add_weighted_term(total: ValueAndGrad, share: ArrayLike, term: ValueAndGrad) -> ValueAndGrad:
     """Returns `total + share * term`, for a `total` in the form of `zero_total`."""
     loss, gradient = widen(term)
     gradient = optax.tree.add_scale(total[1], share, gradient)

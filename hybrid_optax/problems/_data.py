@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from hybrid_optax._base.arrays import numeric, owned, warn_if_it_wraps
+from hybrid_optax._base.arrays import numeric, private_copy, warn_if_integers_overflow
 from hybrid_optax._base.functions import as_pytree
 from hybrid_optax._base.types import Arrays
 from hybrid_optax.problems._finite_sum import FiniteSum
@@ -12,7 +12,7 @@ from hybrid_optax.problems._frames import frame_of, is_series, warn_of_reordered
 from hybrid_optax.problems._layout import Layout
 from hybrid_optax.problems._loss import Loss
 from hybrid_optax.problems._problem import Problem, checked_smoothness
-from hybrid_optax.problems._processes import together
+from hybrid_optax.problems._processes import call_on_all_processes
 from hybrid_optax.problems._rows import abstract_batch
 from hybrid_optax.problems._shares import Shares
 
@@ -52,8 +52,8 @@ def finite_sum(
     fields["smoothness"] = checked_smoothness(smoothness)
     if not per_process:
         data, size = _checked(data)
-        return FiniteSum(**fields, data=jax.tree.map(owned, data), size=size)
-    data, size = together(lambda: _checked(data))
+        return FiniteSum(**fields, data=jax.tree.map(private_copy, data), size=size)
+    data, size = call_on_all_processes(lambda: _checked(data))
     layout = Layout.across_processes(abstract_batch(data, 1), size, size)
     return Shares(**fields, data=layout.shard_rows(data), size=sum(layout.counts), layout=layout)
 
@@ -86,5 +86,5 @@ def _array(name: str, leaf: object) -> np.ndarray | jax.Array:
         )
     if isinstance(leaf, np.ndarray):
         leaf = numeric(name, leaf)
-        warn_if_it_wraps(name, leaf)
+        warn_if_integers_overflow(name, leaf)
     return leaf

@@ -96,7 +96,7 @@ class Problem(abc.ABC):
         """The properties of the objective that a solver may rely on."""
         if not isinstance(self.loss, Captured):
             return Hints()
-        max_computed = max(program.numbers_computed for program in self.loss.programs)
+        max_computed = max(program.intermediate_size for program in self.loss.programs)
         return Hints(numbers_per_gradient=1 + max_computed // min(self.evaluation_size, CHUNK_SIZE))
 
     def check_params(self, params: optax.Params) -> None:  # noqa: B027

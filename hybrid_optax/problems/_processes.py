@@ -17,7 +17,7 @@ def from_each_process(number: int) -> list[int]:
     return [high * 2**30 + low for high, low in gather_from_processes(words).tolist()]
 
 
-def together(read: Callable[[], T], purpose: str = "read its rows") -> T:
+def call_on_all_processes(read: Callable[[], T], purpose: str = "read its rows") -> T:
     """Returns `read()`, and raises in every process if it raises in any.
 
     Otherwise the remaining processes would wait for the one that failed. `purpose` completes their

@@ -17,7 +17,7 @@ from hybrid_optax._base.contexts import no_mesh
 from hybrid_optax._base.trees import pytree, static, widen
 from hybrid_optax._base.types import Arrays, T
 from hybrid_optax.problems._batches import CHUNK_SIZE, Batch, Request, ValueAndGrad
-from hybrid_optax.problems._chunks import add_share, zero_total
+from hybrid_optax.problems._chunks import add_weighted_term, zero_total
 from hybrid_optax.problems._finite_sum import FiniteSum
 from hybrid_optax.problems._hints import Storage
 from hybrid_optax.problems._layout import AXIS, Layout, split_evenly
@@ -101,7 +101,7 @@ class Shares(Problem):
                         draw_key = jax.random.fold_in(index_key, jax.lax.axis_index(AXIS))
                         indices = jax.random.randint(draw_key, (length,), 0, num_held, jnp.int32)
                     term = local.value_and_grad(params, _local_batch(local, indices, loss_key))
-                    return add_share(total, length / wanted, term)
+                    return add_weighted_term(total, length / wanted, term)
 
                 def add_if_it_fits(i: jax.Array, total: ValueAndGrad) -> ValueAndGrad:
                     start = first + i * length

@@ -130,8 +130,8 @@ def test_a_small_file_that_unpacks_to_gigabytes_is_refused(write, filler, messag
 
 def test_the_limits_leave_long_lines_and_large_packed_files_alone(write, monkeypatch):
     monkeypatch.setattr(_text, "_BLOCK_CHARACTERS", 7)
-    monkeypatch.setattr(_text, "ANY_PACKING_UP_TO", 20)
-    monkeypatch.setattr(_text, "MAX_LINE", max(map(len, CLEAN.splitlines())))
+    monkeypatch.setattr(_text, "RATIO_CHECK_THRESHOLD", 20)
+    monkeypatch.setattr(_text, "MAX_LINE_LENGTH", max(map(len, CLEAN.splitlines())))
     path = write(gzip.compress(CLEAN.encode() * 3))
     assert hx.datasets.load_libsvm(path)[0].toarray().tolist() == 3 * X
 

@@ -1,4 +1,4 @@
-"""The rule of docs/hybrid-newton.md as float64 NumPy, with plain squares and a dense Q.
+"""The rule of `hybrid_newton` as float64 NumPy, with plain squares and a dense Q.
 
 It leaves out what only bad input sets off: frozen params, clipping and the retreat. Only the random
 signs come from JAX. The Hessian-vector product is a central difference.

@@ -70,7 +70,7 @@ class Mars:
 
 
 class Untuned:
-    """The rule of docs/untuned.md, with plain squares where the library keeps roots."""
+    """The rule of `hybrid_sgd()`, with plain squares where the library keeps roots."""
 
     def __init__(self, beta=None, safety=0.3):
         self.beta, self.safety = beta, safety

@@ -9,7 +9,7 @@ from sklearn.linear_model import ElasticNet, LogisticRegression
 from support import KEY
 
 import hybrid_optax as hx
-from hybrid_optax._stages.proximal import feasible
+from hybrid_optax._stages.proximal import project_if_constrained
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 PROJECTIONS = optax.projections
@@ -91,7 +91,7 @@ def test_a_simplex_matches_slsqp():
 @pytest.mark.parametrize("short_by", [0, 2e-16, 1e-13])
 def test_a_simplex_keeps_the_zeros_of_a_point_whose_sum_is_short_by_rounding(short_by):
     simplex = hx.prox.projection(PROJECTIONS.projection_simplex)
-    point = feasible(simplex, jnp.array([0.25, 0, 0.75 - short_by, 0]))
+    point = project_if_constrained(simplex, jnp.array([0.25, 0, 0.75 - short_by, 0]))
     assert np.count_nonzero(point) == 2 and point.sum() == pytest.approx(1, abs=3e-16)
 
 

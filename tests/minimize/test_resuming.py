@@ -63,7 +63,7 @@ PAIRS = {
 
 @pytest.fixture
 def with_stages(monkeypatch):
-    monkeypatch.setattr(plan, "_MOST_ENTRIES_WITHOUT_STAGES", 0)
+    monkeypatch.setattr(plan, "_MAX_ENTRIES_WITHOUT_STAGES", 0)
 
 
 def fit(case, folder=None, **options):

@@ -208,7 +208,9 @@ def test_the_step_rule_serves_svrg_too():
         )
         state = step_rule.observe(state, secant, 1.0, count)
         limit = step_rule.stable_step(state, 0.3)
-        state = step_rule.grow(state, secant, limit, *map(step_rule.length_of, (v, x)), 0.0)
+        state = step_rule.next_step_size(
+            state, secant, limit, *map(step_rule.constant_norm, (v, x)), 0.0
+        )
         return (x - state.step_size * v, snapshot, state), None
 
     x = jnp.asarray(START)

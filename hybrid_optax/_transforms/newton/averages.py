@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from hybrid_optax._transforms.step_rule import MEDIUM_MEMORY, at_most_one, long_mean_rate
+from hybrid_optax._transforms.step_rule import MEDIUM_MEAN_RATE, capped_ratio, long_mean_rate
 
 _WARM_UP_STEPS, _WARM_UP_RATE = 30, 0.5
 _MAX_STANDARD_ERRORS = 3  # The furthest that one sample may shift the mean of the whole run.
@@ -33,7 +33,9 @@ def schedule_at(count: jax.Array, gain: jax.Array) -> Schedule:
     that, so does the mean, down to the span of a medium-term mean.
     """
     in_warm_up = count <= _WARM_UP_STEPS
-    rate = jnp.maximum(long_mean_rate(count).astype(gain.dtype), jnp.minimum(gain, MEDIUM_MEMORY))
+    rate = jnp.maximum(
+        long_mean_rate(count).astype(gain.dtype), jnp.minimum(gain, MEDIUM_MEAN_RATE)
+    )
     return Schedule(
         count.astype(gain.dtype), in_warm_up, jnp.where(in_warm_up, _WARM_UP_RATE, rate)
     )
@@ -46,5 +48,5 @@ def truncation_factor(length: jax.Array, typical: jax.Array, schedule: Schedule)
     while no typical length is known.
     """
     return jnp.where(
-        typical > 0, at_most_one(_MAX_STANDARD_ERRORS * schedule.count**0.5 * typical, length), 1
+        typical > 0, capped_ratio(_MAX_STANDARD_ERRORS * schedule.count**0.5 * typical, length), 1
     )

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
 
-from hybrid_optax._base.trees import real_dtype, widen, zero_beside
+from hybrid_optax._base.trees import real_dtype, widen, zero_on_devices_of
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._transforms.newton.averages import Schedule, truncation_factor
-from hybrid_optax._transforms.step_rule import length_of, ratio, running_mean, running_rms
+from hybrid_optax._transforms.step_rule import constant_norm, ratio, running_mean, running_rms
 
 MAX_DENSE_SIZE = 512  # With more real params than this, Q is diagonal.
 _NOISE_WEIGHT = 0.3  # The gradient noise's part in what is whitened. The responses are the rest.
@@ -49,8 +49,8 @@ def init(params: optax.Params) -> PreconditionerState:
     size = sum(part.size for part in jax.tree.leaves(jax.eval_shape(_split_complex, params)))
     matrix = jnp.eye(size, dtype=dtype) if 0 < size <= MAX_DENSE_SIZE else 1
     ones = jax.tree.map(lambda leaf: jnp.ones_like(leaf, real_dtype(leaf)), widen(params))
-    zeros = (zero_beside(params, dtype) for _ in range(2))
-    return PreconditionerState(zero_beside(params, dtype) + matrix, ones, *zeros)
+    zeros = (zero_on_devices_of(params, dtype) for _ in range(2))
+    return PreconditionerState(zero_on_devices_of(params, dtype) + matrix, ones, *zeros)
 
 
 class Metric(NamedTuple):
@@ -82,7 +82,7 @@ class Metric(NamedTuple):
 
     def length(self, gradient: optax.Updates) -> jax.Array:
         """Returns ‖Q·gradient‖."""
-        return length_of(self.whiten(gradient))
+        return constant_norm(self.whiten(gradient))
 
     def _free_part(self, tree: Arrays) -> Arrays:
         return jax.tree.map(lambda is_free, leaf: jnp.where(is_free, leaf, 0), self.is_free, tree)
@@ -123,7 +123,7 @@ def learn(
     if state.matrix.ndim:
         hvp, innovation = (_add_jitter(tree, signs[::-1]) for tree in (hvp, innovation))
     response = metric.whiten(hvp)
-    length = length_of(response)
+    length = constant_norm(response)
     factor = truncation_factor(length, state.response, schedule)
     response_rms = running_rms(
         state.response, factor * length, jnp.where(schedule.in_warm_up, 1, schedule.rate)

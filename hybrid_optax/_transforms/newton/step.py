@@ -13,17 +13,17 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from hybrid_optax._base.trees import real_dtype, select, widen, zero_beside
+from hybrid_optax._base.trees import real_dtype, select, widen, zero_on_devices_of
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms.first_moves import first_move_length
 from hybrid_optax._transforms.newton.averages import Schedule
 from hybrid_optax._transforms.newton.preconditioner import Metric
 from hybrid_optax._transforms.step_rule import (
-    CLEAR_CHANGE,
-    MEDIUM_MEMORY,
+    MEASURABLE_CHANGE,
+    MEDIUM_MEAN_RATE,
     SHORT_MEAN_RATE,
-    at_most_one,
-    length_of,
+    capped_ratio,
+    constant_norm,
     ratio,
     running_mean,
     running_rms,
@@ -102,12 +102,12 @@ class NewtonStepState(NamedTuple):
         It is 1 unless clipping removes most of the curvature. That happens with a hinge or an
         absolute loss, whose gradient changes in jumps.
         """
-        return at_most_one(self.means.trusted_curvature, _SMOOTH_THRESHOLD * self.means.curvature)
+        return capped_ratio(self.means.trusted_curvature, _SMOOTH_THRESHOLD * self.means.curvature)
 
 
 def init(params: optax.Params) -> NewtonStepState:
     def zero() -> jax.Array:
-        return zero_beside(params, real_dtype(params))
+        return zero_on_devices_of(params, real_dtype(params))
 
     means, velocity = Means(*(zero() for _ in Means._fields)), optax.tree.zeros_like(widen(params))
     return NewtonStepState(zero(), zero(), zero() != 0, means, zero(), zero(), velocity)
@@ -125,7 +125,7 @@ def secant_of(
     move_norm = ratio(abs_dot_move(state.velocity), metric.length(state.velocity), 0)
     change_norm, product = metric.length(change), abs_dot_move(change)
     steepness = change_norm * ratio(change_norm, product, 0)
-    clip_factor = at_most_one(1, steepness * state.step_size)
+    clip_factor = capped_ratio(1, steepness * state.step_size)
     # λ ≤ L holds in exact arithmetic, but rounding can change the direction of the move.
     curvature = jnp.minimum(ratio(ratio(product, move_norm, 0), move_norm, 0), steepness)
     return Secant(move_norm, change_norm, curvature, steepness, clip_factor)
@@ -157,7 +157,7 @@ def observe(
         running_mean(old.curvature, curvature, long_rate),
         running_mean(old.trusted_curvature, clipped_curvature, long_rate),
     )
-    medium_rate = jnp.maximum(schedule.rate, MEDIUM_MEMORY)
+    medium_rate = jnp.maximum(schedule.rate, MEDIUM_MEAN_RATE)
     return state._replace(
         means=select(secant.move_norm > 0, means, old),
         mean_noise=running_mean(state.mean_noise, innovation_norm, medium_rate),
@@ -184,17 +184,17 @@ def descend(
     momentum = _momentum(state.means)
     velocity = optax.incremental_update(v, state.velocity, 1 - momentum)
     whitened = metric.whiten(velocity)
-    direction, velocity_norm = metric.to_move(whitened, params), length_of(whitened)
+    direction, velocity_norm = metric.to_move(whitened, params), constant_norm(whitened)
 
     growth = jnp.where(state.found | schedule.in_warm_up, _RADIUS_GROWTH, _SEARCH_GROWTH)
     max_step = jnp.where(
         state.radius > 0,
         ratio(growth * state.radius, velocity_norm, 0),
-        ratio(first_move_length(length_of(params)), length_of(direction), 0),
+        ratio(first_move_length(constant_norm(params)), constant_norm(direction), 0),
     )
     step_size = jnp.minimum(_stable_step(state, fresh_weight, momentum, safety), max_step)
-    step_size = jnp.maximum(step_size, ratio(min_move_fn(direction), length_of(direction), 0))
-    ends_search = (step_size < max_step) | (secant.change_norm > CLEAR_CHANGE * velocity_norm)
+    step_size = jnp.maximum(step_size, ratio(min_move_fn(direction), constant_norm(direction), 0))
+    ends_search = (step_size < max_step) | (secant.change_norm > MEASURABLE_CHANGE * velocity_norm)
     state = state._replace(
         step_size=step_size,
         radius=jnp.maximum(_RADIUS_DECAY * state.radius, step_size * velocity_norm),

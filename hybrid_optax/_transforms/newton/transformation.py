@@ -9,14 +9,21 @@ import optax
 from jax.typing import ArrayLike
 
 from hybrid_optax._base.checks import positive
-from hybrid_optax._base.trees import all_finite, copy_like, real_dtype, select, widen, zero_beside
+from hybrid_optax._base.trees import (
+    all_finite,
+    copy_like,
+    real_dtype,
+    select,
+    widen,
+    zero_on_devices_of,
+)
 from hybrid_optax._base.types import Arrays, Scalar
 from hybrid_optax._transforms.closures import SecondBatch, probe_second_batch, require_params
 from hybrid_optax._transforms.first_moves import make_min_move_fn
 from hybrid_optax._transforms.newton import frozen, preconditioner, step, weight
 from hybrid_optax._transforms.newton.averages import schedule_at
 from hybrid_optax._transforms.newton.preconditioner import Metric
-from hybrid_optax._transforms.recursion import HybridState, init_state, restarts
+from hybrid_optax._transforms.recursion import HybridState, init_state, is_restart
 from hybrid_optax._transforms.step_rule import ratio
 
 
@@ -86,7 +93,7 @@ def hybrid_newton(*, safety: ArrayLike | None = None) -> optax.GradientTransform
 
     def init(params: optax.Params) -> HybridNewtonState:
         parts = (part.init(params) for part in (preconditioner, weight, step, frozen))
-        unknown_gap = zero_beside(params, real_dtype(params)) + jnp.inf
+        unknown_gap = zero_on_devices_of(params, real_dtype(params)) + jnp.inf
         return HybridNewtonState(init_state(params), *parts, unknown_gap)  # type: ignore[call-arg]
 
     def update(
@@ -111,7 +118,7 @@ def _advance(
 ) -> tuple[optax.Updates, HybridNewtonState]:
     """Returns the updates and the new state for one step of `hybrid_newton`."""
     count, v, prev_params = state.estimator
-    restart, schedule = restarts(count, extra_args), schedule_at(count, state.weight.gain)
+    restart, schedule = is_restart(count, extra_args), schedule_at(count, state.weight.gain)
     move = optax.tree.sub(widen(params), widen(prev_params))
     frozen_state = frozen.observe(state.frozen, move)
     # An earlier transformation, or the loss itself, freezes a param by keeping its gradient zero.

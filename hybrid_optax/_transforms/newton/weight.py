@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from hybrid_optax._base.trees import real_dtype, select, widen, zero_beside
+from hybrid_optax._base.trees import real_dtype, select, widen, zero_on_devices_of
 from hybrid_optax._transforms.newton.averages import Schedule, truncation_factor
 from hybrid_optax._transforms.newton.preconditioner import Metric
 from hybrid_optax._transforms.step_rule import (
-    at_most_one,
+    capped_ratio,
+    constant_norm,
     is_norm_clipped,
-    length_of,
     ratio,
     running_rms,
 )
@@ -61,12 +61,12 @@ class WeightState(NamedTuple):
     @property
     def gain(self) -> jax.Array:
         """The Kalman gain before the noise of the next correction is added."""
-        return at_most_one(self.standard_error, self.innovations.rms) ** 2
+        return capped_ratio(self.standard_error, self.innovations.rms) ** 2
 
 
 def init(params: optax.Params) -> WeightState:
     def zero() -> jax.Array:
-        return zero_beside(params, real_dtype(params))
+        return zero_on_devices_of(params, real_dtype(params))
 
     innovations, mismatches = (
         Residuals(optax.tree.zeros_like(widen(params)), zero()) for _ in range(2)
@@ -82,7 +82,7 @@ def fresh_weight(
     The weight must not depend on u itself, or samples with large gradients would count less.
     """
     prior_error = jnp.hypot(state.standard_error, _CORRECTION_NOISE * correction_norm)
-    gain = jnp.where(schedule.in_warm_up, 0, at_most_one(prior_error, state.innovations.rms) ** 2)
+    gain = jnp.where(schedule.in_warm_up, 0, capped_ratio(prior_error, state.innovations.rms) ** 2)
     # On a non-smooth loss, the clipped d misses most of the gradient's change, so v must forget
     # faster to keep up.
     factor = smooth_fraction + (1 - smooth_fraction) * _NONSMOOTH_WEIGHT_FACTOR
@@ -102,15 +102,15 @@ def pool(
     transformation has added weight decay to the first. But if an earlier transformation has clipped
     the norm of the first, the second is used to restore that norm.
     """
-    old, first_norm = state.mismatches, length_of(first)
+    old, first_norm = state.mismatches, constant_norm(first)
     was_clipped = is_norm_clipped(first_norm, state.last_length)
-    rescaling = ratio(length_of(second), _SECOND_BATCH_NOISE * first_norm, 1)
+    rescaling = ratio(constant_norm(second), _SECOND_BATCH_NOISE * first_norm, 1)
     first = optax.tree.scale(jnp.where(was_clipped, jnp.maximum(rescaling, 1), 1), first)
 
     mismatch = optax.tree.sub(second, first)
     is_unbiased = ~schedule.in_warm_up & (_significant_bias(old, metric, schedule.rate) == 0)
     # This ratio of variances is b/(B + b) for batches of B and b independent samples.
-    weight = at_most_one(state.innovations.rms, old.rms) ** 2
+    weight = capped_ratio(state.innovations.rms, old.rms) ** 2
     weight = jnp.where(
         was_clipped, weight, is_unbiased * jnp.minimum(weight, _MAX_SECOND_BATCH_WEIGHT)
     )

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hybrid_optax._base.arrays import owned
+from hybrid_optax._base.arrays import private_copy
 from hybrid_optax._base.checks import is_traced
-from hybrid_optax._base.trees import by_row, pytree
+from hybrid_optax._base.trees import broadcast_over_rows, pytree
 from hybrid_optax._base.types import Floats, Matrix
 from hybrid_optax.problems._linear.features import Features
 from hybrid_optax.problems._linear.sparse import SparseRows
@@ -74,7 +74,7 @@ class Standardization:
         """Converts a gradient of the standardized model to the gradient in the user's params."""
         coef = self._by_column(gradient["coef"], 1)
         if self.centre is not None:
-            coef = coef + by_row(self.centre, coef) * gradient["intercept"][None]
+            coef = coef + broadcast_over_rows(self.centre, coef) * gradient["intercept"][None]
         return gradient | {"coef": coef}
 
     def rounding(self, params: Params) -> Params:
@@ -93,7 +93,7 @@ class Standardization:
 
     def _by_column(self, coef: jax.Array, power: int) -> jax.Array:
         """Multiplies each column's coefficients by its scale raised to `power`."""
-        return coef if self.scale is None else coef * by_row(self.scale, coef) ** power
+        return coef if self.scale is None else coef * broadcast_over_rows(self.scale, coef) ** power
 
 
 def _widened(array: jax.Array) -> jax.Array:
@@ -128,14 +128,14 @@ def measure_columns(
         centre = _centre(sample, high - low, X.dtype, dtype)
         far = _is_far(sample, centre)
         if (X[:, far].astype(dtype) != X[:, far]).any():
-            centred = owned(X - centre, dtype)
+            centred = private_copy(X - centre, dtype)
     # The solver measures scales itself. Rescale only where squares could overflow or underflow.
     size = np.maximum(high - centre, centre - low)
     extreme = (size > _LARGEST_UNSCALED) | (size < 1 / _LARGEST_UNSCALED) & (size > 0)
     scale = np.where(extreme, np.ldexp(1.0, np.frexp(size)[1]), 1).clip(np.finfo(dtype).tiny)
     return Columns(
-        owned(centre, dtype) if has_intercept else None,
-        owned(scale, dtype) if extreme.any() else None,
+        private_copy(centre, dtype) if has_intercept else None,
+        private_copy(scale, dtype) if extreme.any() else None,
         centred,
     )
 
@@ -150,7 +150,9 @@ def scaled_ridge(scale: jax.Array, l2: jax.Array) -> tuple[jax.Array, jax.Array]
     root = root.max(axis=1) if root.ndim > 1 else root
     scale = jnp.where(scale < 1, jnp.clip(root, scale, 1), scale)
     # Without the barrier, XLA would divide once by the squared scale, which can underflow.
-    return scale, jax.lax.optimization_barrier(l2 / by_row(scale, l2)) / by_row(scale, l2)
+    return scale, jax.lax.optimization_barrier(
+        l2 / broadcast_over_rows(scale, l2)
+    ) / broadcast_over_rows(scale, l2)
 
 
 def typical_target(y: Floats, dtype: np.dtype, weighted_rows: np.ndarray | None) -> np.ndarray:
@@ -178,7 +180,9 @@ def _measure_sparse_columns(
     if not centre.any():
         return Columns()
     shifts = csr_array(np.ones((X.shape[0], 1))) @ csr_array(centre[None])
-    return Columns(owned(centre, dtype), None, SparseRows.from_csr(csr_array(X) - shifts, dtype))
+    return Columns(
+        private_copy(centre, dtype), None, SparseRows.from_csr(csr_array(X) - shifts, dtype)
+    )
 
 
 def _sample_indices(size: int, weighted_rows: np.ndarray | None) -> np.ndarray:

@@ -38,7 +38,7 @@ class LinearDerivatives(NamedTuple):
         """Returns `total` plus the gradients that the batch's rows have with these slopes."""
         return self.model.loss.add_rows(total, batch.samples[0], slopes)
 
-    def least_ridge(self, ones: optax.Params) -> jax.Array:
+    def min_ridge_strength(self, ones: optax.Params) -> jax.Array:
         """Returns the smallest ridge strength on a coefficient. `ones` is params filled with 1."""
         return jax.tree.leaves(self.model.loss.regularizer_terms(ones)[1])[0].min()
 

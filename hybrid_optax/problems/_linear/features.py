@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from hybrid_optax._base.arrays import numeric, owned
+from hybrid_optax._base.arrays import numeric, private_copy
 from hybrid_optax._base.checks import is_traced, warn
 from hybrid_optax._base.errors import RowError
 from hybrid_optax._base.types import Matrix, Scalar
@@ -73,7 +73,7 @@ def checked_features(X: Matrix, names: Names | None) -> tuple[Features, Scalar]:
             row=int(bad[0]),
             value=float(row[column]),
         )
-    features = SparseRows.from_csr(X, dtype) if sparse else owned(X, dtype)
+    features = SparseRows.from_csr(X, dtype) if sparse else private_copy(X, dtype)
     return features, float(squares.max())
 
 
@@ -111,4 +111,4 @@ def checked_labels(given: ArrayLike | Sequence[float], size: int, dtype: DTypeLi
             f"`y` must hold +1 and -1 only; y[{bad[0]}] is {y[bad[0]]}. "
             "Convert it with np.where(y == positive_class, 1, -1)."
         )
-    return owned(y, dtype)
+    return private_copy(y, dtype)

@@ -10,7 +10,12 @@ import numpy as np
 import optax
 from numpy.typing import ArrayLike
 
-from hybrid_optax._base.arrays import owned, real_array, warn_if_it_wraps, weights_of
+from hybrid_optax._base.arrays import (
+    private_copy,
+    real_array,
+    warn_if_integers_overflow,
+    weights_of,
+)
 from hybrid_optax._base.checks import is_traced
 from hybrid_optax._base.contexts import full_precision
 from hybrid_optax._base.functions import Pure, as_pytree
@@ -272,7 +277,7 @@ class Glm(LinearModel):
                 'Labels that are not numbers cannot be traced. Use kind="mean" inside jit or vmap, '
                 "and look the labels up in `classes` afterwards."
             )
-        warn_if_it_wraps("classes", classes)
+        warn_if_integers_overflow("classes", classes)
         return jnp.asarray(classes)[indices]
 
 
@@ -351,7 +356,10 @@ def glm(
     level = levelled = None
     if intercept and family_spec.is_residual_loss and not is_traced(exact_targets):
         median = typical_target(exact_targets, dtype, weighted_rows)
-        level, levelled = owned(np.asarray(median)), owned(exact_targets - median, targets.dtype)
+        level, levelled = (
+            private_copy(np.asarray(median)),
+            private_copy(exact_targets - median, targets.dtype),
+        )
     smoothness = None
     if family_spec.curvature is not None:
         smoothness = (
@@ -359,7 +367,7 @@ def glm(
         )
     of_row = as_pytree("family", family) if callable(family) else Pure(family_spec.loss)
     return Glm(
-        loss=GlmLoss(of_row, owned(strength, dtype)),
+        loss=GlmLoss(of_row, private_copy(strength, dtype)),
         data=(
             features,
             Targets(targets, weights, checked_offset(offset, (size, *outputs), dtype)),

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from hybrid_optax._base.trees import by_row, pytree
+from hybrid_optax._base.trees import broadcast_over_rows, pytree
 from hybrid_optax._tracing.capture import derived
 from hybrid_optax.problems._batches import ValueAndGrad
 from hybrid_optax.problems._linear.centring import Params
@@ -41,14 +41,14 @@ def predictions(params: Params, rows: Features, offset: jax.Array | None) -> jax
     """Returns the linear predictor z = rows·coef + intercept + offset."""
     z = rows @ params["coef"]
     z = z + jnp.asarray(params["intercept"])[None] if "intercept" in params else z
-    return z if offset is None else z + by_row(offset, z)
+    return z if offset is None else z + broadcast_over_rows(offset, z)
 
 
 def weighted(weight: jax.Array | None, terms: jax.Array) -> jax.Array:
     """Multiplies each row's terms by its weight, giving 0 for a row of weight 0."""
     if weight is None:
         return terms
-    weight = by_row(weight, terms)
+    weight = broadcast_over_rows(weight, terms)
     # The terms of a held-out row may overflow, since nothing keeps its prediction in range.
     return weight * jnp.where((weight == 0) & ~jnp.isfinite(terms), 0, terms)
 
@@ -84,7 +84,7 @@ class GlmLoss(LinearLoss):
 
     def regularizer_terms(self, params: Params) -> ValueAndGrad:
         coef = jnp.asarray(params["coef"])
-        gradient = (by_row(self.l2, coef) * coef).astype(coef.dtype)
+        gradient = (broadcast_over_rows(self.l2, coef) * coef).astype(coef.dtype)
         return jnp.sum(gradient * coef) / 2, optax.tree.zeros_like(params) | {"coef": gradient}
 
     def add_rows(self, total: Params, rows: Features, slopes: jax.Array) -> Params:

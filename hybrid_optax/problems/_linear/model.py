@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from hybrid_optax._base.trees import add_compensated, by_row, pytree, real_dtype, widen
+from hybrid_optax._base.trees import add_compensated, broadcast_over_rows, pytree, real_dtype, widen
 from hybrid_optax._base.types import Arrays, T
 from hybrid_optax.problems._batches import CHUNK_SIZE, Batch, ValueAndGrad
 from hybrid_optax.problems._chunks import Chunks
@@ -102,7 +102,9 @@ class LinearModel(FiniteSum):
         ) -> ValueAndGrad:
             losses, slopes = self.loss.terms(params, rows, targets)
             loss = add_compensated(total[0], jnp.sum(losses * is_new, dtype=total[0].dtype))
-            return loss, self.loss.add_rows(total[1], rows, by_row(is_new, slopes) * slopes)
+            return loss, self.loss.add_rows(
+                total[1], rows, broadcast_over_rows(is_new, slopes) * slopes
+            )
 
         zero = jnp.zeros(2, real_dtype(params)), optax.tree.zeros_like(widen(params))
         chunks = self.chunks(key, count, replace)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from hybrid_optax._base.arrays import finite, owned, real_array, weights_of
+from hybrid_optax._base.arrays import finite, private_copy, real_array, weights_of
 from hybrid_optax._base.checks import is_traced, where_valid
 from hybrid_optax._base.types import Floats, Scalar
 from hybrid_optax.problems._frames import is_missing, require_eager
@@ -67,13 +67,15 @@ def checked_weights(given: object, size: int, dtype: DTypeLike) -> tuple[jax.Arr
     if not is_traced(weights) and not weights.any():
         raise ValueError("`sample_weight` is 0 for every row. Give some row a weight.")
     weights = weights / weights.mean()
-    return owned(weights, dtype), weights.max()
+    return private_copy(weights, dtype), weights.max()
 
 
 def _in_dtype(name: str, array: Floats, dtype: DTypeLike) -> jax.Array:
     """Casts `array` to `dtype`, and refuses values that would overflow."""
     rule = f"That is too large for {np.dtype(dtype)}. Rescale it, or use float64."
-    return owned(where_valid(name, array, finite(array, float(jnp.finfo(dtype).max)), rule), dtype)
+    return private_copy(
+        where_valid(name, array, finite(array, float(jnp.finfo(dtype).max)), rule), dtype
+    )
 
 
 def checked_signs(given: object, size: int, dtype: DTypeLike) -> tuple[jax.Array, Classes]:
@@ -81,7 +83,7 @@ def checked_signs(given: object, size: int, dtype: DTypeLike) -> tuple[jax.Array
     if is_traced(given):
         y = _one_per_row("y", real_array("y", given), size)
         signs = where_valid("y", jnp.where(y == 0, -1, y), (y == 0) | (abs(y) == 1), "")
-        return owned(signs, dtype), (0, 1)
+        return private_copy(signs, dtype), (0, 1)
     labels, classes = _encoded(given, size)
     if len(classes) > 2:
         shown = ", ".join(map(str, classes[:_MAX_CLASSES_SHOWN])) + ", ..." * (
@@ -91,7 +93,7 @@ def checked_signs(given: object, size: int, dtype: DTypeLike) -> tuple[jax.Array
             f'`y` has {len(classes)} classes ({shown}), and family="logistic" takes two. Take '
             'family="multinomial", or for a regression family="gaussian".'
         )
-    return owned(2 * labels - 1, dtype), classes
+    return private_copy(2 * labels - 1, dtype), classes
 
 
 def checked_classes(given: object, size: int) -> tuple[jax.Array, Classes]:
@@ -107,7 +109,7 @@ def checked_classes(given: object, size: int) -> tuple[jax.Array, Classes]:
             '`y` holds fractions, like the targets of a regression. Take family="gaussian", or '
             "if they are classes, pass y.astype(str)."
         )
-    return owned(labels, np.int32), classes
+    return private_copy(labels, np.int32), classes
 
 
 def _encoded(given: object, size: int) -> tuple[np.ndarray, Classes]:

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from hybrid_optax._base.types import Arrays
-from hybrid_optax._tracing.lockstep import earliest
+from hybrid_optax._tracing.lockstep import min_over_vmap
 from hybrid_optax.problems._batches import Batch
 from hybrid_optax.problems._linear.deferred import Deferred, change_between, probes_like
 from hybrid_optax.problems._linear.model import LinearModel
@@ -24,7 +24,7 @@ from hybrid_optax.problems._problem import Problem
 from hybrid_optax.problems._sampling import take
 
 _TILES_PER_SEGMENT = 2**7
-_MOST_SEGMENTS = 2**10
+_MAX_SEGMENTS = 2**10
 # Below these limits, gathering and scattering the columns costs about as much as it saves.
 _MIN_COLUMNS_PER_TILE_OF_SEGMENT = 2**7
 _MIN_COLUMNS_PER_TILE_OF_STEP = 2**10
@@ -110,7 +110,7 @@ class Segments(NamedTuple):
             return None
         typical_steps = num_tiles / tiles_per_step
         # The factors 1.25 and 1.5 leave room for rows that are longer or shorter than average.
-        max_segments = min(math.ceil(1.25 * sizes.block_length / typical_steps), _MOST_SEGMENTS)
+        max_segments = min(math.ceil(1.25 * sizes.block_length / typical_steps), _MAX_SEGMENTS)
         return cls(problem, rows, loss, num_tiles, math.ceil(1.5 * typical_steps), max_segments)
 
     def take(
@@ -148,7 +148,7 @@ class Segments(NamedTuple):
             next_rows = jax.lax.dynamic_slice_in_dim(indices, carry.step, self.num_steps)
             needed = jnp.cumsum(take(self.rows.counts, next_rows).sum(axis=1))
             stop = jnp.minimum(carry.step + jnp.sum(needed <= self.num_tiles, dtype="int32"), end)
-            stop = earliest(stop)
+            stop = min_over_vmap(stop)
             probes = probes_like(wide, carry.step)
             narrow, columns, slots = narrowed(
                 problem, next_rows.ravel(), self.num_tiles, carry.slots, probes.shape[1]

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from hybrid_optax._base.arrays import can_hold, numeric, warn_if_it_wraps
-from hybrid_optax._base.trees import outline
+from hybrid_optax._base.arrays import can_hold, numeric, warn_if_integers_overflow
+from hybrid_optax._base.trees import structure_and_shapes
 from hybrid_optax._base.types import Arrays
 from hybrid_optax.problems._frames import Names, frame_of
 from hybrid_optax.problems._rows import describe_rows
@@ -49,7 +49,7 @@ class Batches:
         row = jax.tree.unflatten(jax.tree.structure(batch, is_sparse), row_types)
         if self.row is None:
             self.row = row
-        is_alike = outline(row) == outline(self.row)
+        is_alike = structure_and_shapes(row) == structure_and_shapes(self.row)
         if is_alike and not self.is_settled:
             self.row = jax.tree.map(_promoted, self.row, row)
         with jax.enable_x64(self._has_x64):
@@ -60,7 +60,7 @@ class Batches:
                     "alike."
                 )
             for name, leaf in zip(named, leaves, strict=True):
-                if name not in self._wrapped and warn_if_it_wraps(name, leaf):
+                if name not in self._wrapped and warn_if_integers_overflow(name, leaf):
                     self._wrapped.add(name)
         return leaves
 

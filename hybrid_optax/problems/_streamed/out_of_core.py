@@ -29,7 +29,11 @@ from hybrid_optax.problems._hints import Storage
 from hybrid_optax.problems._layout import Layout
 from hybrid_optax.problems._loss import Loss
 from hybrid_optax.problems._problem import Problem, checked_smoothness
-from hybrid_optax.problems._processes import from_each_process, on_this_process, together
+from hybrid_optax.problems._processes import (
+    call_on_all_processes,
+    from_each_process,
+    on_this_process,
+)
 from hybrid_optax.problems._rows import abstract_batch, numbers_per_row
 from hybrid_optax.problems._shares import Shares
 from hybrid_optax.problems._streamed.reading import (
@@ -84,7 +88,7 @@ class OutOfCore(Problem):
         return Storage(numbers_per_row(self.source.row), self.layout and self.layout.mesh, self)
 
     def check_params(self, params: optax.Params) -> None:
-        require_host(params, self)
+        require_untraced(params, self)
 
     def snapshot_size(self, wanted: int) -> int:
         """Returns the size of a snapshot. One that is larger than a window uses all rows."""
@@ -92,7 +96,7 @@ class OutOfCore(Problem):
 
     def captured(self, params: optax.Params, requests: Collection[Request]) -> Window:  # type: ignore[override]
         """Returns a captured `Window` with no rows yet, and zeros for the streamed values."""
-        require_host()
+        require_untraced()
         window = self.window()
         batch = max((request.size for request in requests if not request.is_snapshot), default=0)
         if window.rows.size < min(batch, self.size):
@@ -123,7 +127,7 @@ class OutOfCore(Problem):
         ]
         with no_mesh():
             chunk = self._abstract_problem(length).captured(abstract(params), requests)
-        require_host(chunk)
+        require_untraced(chunk)
         return on_this_process(dataclasses.replace(chunk, data=None))
 
     def streamed(
@@ -166,7 +170,7 @@ class OutOfCore(Problem):
 
     def with_shared_errors(self, read: Callable[[], T]) -> T:
         """Returns `read()`. With `per_process`, an error in one process raises in all."""
-        return read() if self.layout is None else together(read)
+        return read() if self.layout is None else call_on_all_processes(read)
 
     def window(self) -> Window:
         """Returns a `Window` that has only the shapes and dtypes of its rows."""
@@ -199,7 +203,7 @@ class OutOfCore(Problem):
         raise ValueError("Rows that are out of core are drawn by hx.run and hx.minimize alone.")
 
 
-def require_host(*values: object) -> None:
+def require_untraced(*values: object) -> None:
     """Raises if any of `values` is traced, or if the call is made under a trace such as `jit`."""
     if is_traced(values, jnp.zeros([]) + 0):
         raise ValueError(NOT_TRACED)
@@ -248,7 +252,7 @@ def out_of_core(
         rows = source_of(source)
         return rows, *_lengths(rows, memory)
 
-    rows, window, chunk = together(opened) if per_process else opened()
+    rows, window, chunk = call_on_all_processes(opened) if per_process else opened()
     return OutOfCore(
         loss=loss,
         smoothness=checked_smoothness(smoothness),

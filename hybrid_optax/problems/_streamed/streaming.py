@@ -10,7 +10,7 @@ import optax
 
 from hybrid_optax._base.types import Arrays
 from hybrid_optax.problems._batches import ValueAndGrad
-from hybrid_optax.problems._chunks import add_share, zero_total
+from hybrid_optax.problems._chunks import add_weighted_term, zero_total
 from hybrid_optax.problems._finite_sum import FiniteSum
 from hybrid_optax.problems._processes import on_this_process
 from hybrid_optax.problems._streamed.reading import Reader, RowCollector
@@ -57,4 +57,4 @@ def add_chunk(
 ) -> ValueAndGrad:
     """Adds a chunk's mean loss and gradient to `total`, weighted by its `share` of the rows."""
     term = chunk.snapshot(params, jax.random.fold_in(key, index), chunk.size, True)
-    return add_share(total, share, term)
+    return add_weighted_term(total, share, term)

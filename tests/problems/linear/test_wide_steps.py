@@ -106,7 +106,7 @@ def test_a_glm_with_outputs_intercept_weights_and_offset(x64):
 
 @pytest.mark.slow
 def test_a_block_with_more_segments_than_are_kept_and_no_regularizer(monkeypatch, x64):
-    monkeypatch.setattr(wide, "_MOST_SEGMENTS", 2)
+    monkeypatch.setattr(wide, "_MAX_SEGMENTS", 2)
     method = named("sgd_decay", num_steps=150)
     assert_as_general(method, functools.partial(with_regularizer, None), START.copy())
 
@@ -144,7 +144,7 @@ def test_the_shortest_pieces_and_a_restore_change_no_bit(monkeypatch, tmp_path):
         patch.setattr(pacing.Pacer, "next_end", lambda self, begin, goal: goal)
         whole = start().advance().result()
     ends, job = [], start()
-    job._driver._pacer._slowest[:] = np.inf
+    job._driver._pacer._seconds_per_event[:] = np.inf
     monkeypatch.setattr(pacing.Pacer, "observe", lambda self, begin, end, _: ends.append(end))
     job.advance(2).save(tmp_path)
     chex.assert_trees_all_equal(start().restore(tmp_path).advance().result(), whole)
