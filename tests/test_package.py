@@ -98,7 +98,7 @@ def public_functions():
                 yield pytest.param(found, id=f"{module.__name__}.{name}")
 
 
-@pytest.mark.parametrize("function", public_functions())
+@pytest.mark.parametrize("function", list(public_functions()))
 def test_public_functions_are_documented(function):
     sections = set(re.findall(r"^ *(\w+):$", function.__doc__, re.M))
     takes_arguments = function.__annotations__.keys() - {"return"}

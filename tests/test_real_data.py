@@ -72,6 +72,7 @@ def test_objectives(data_folder, name, values):
     assert (loss, gradient @ gradient, lowest.fun) == pytest.approx(values, abs=1e-9)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("name", "options", "expected"),
     [
@@ -124,6 +125,7 @@ def test_l1_logistic_regression_reaches_scikit_learn(data_folder):
     np.testing.assert_array_equal(result.params == 0, peer == 0)
 
 
+@pytest.mark.exhaustive
 def test_a_wide_lasso_converges_on_every_seed(data_folder):
     X, y = hx.datasets.load_libsvm(data_folder / "real-sim-subset", normalize=True)
     problem, penalty = hx.problems.linear(X, y, lambda m: (1 - m) ** 2 / 2), hx.prox.l1(1 / len(y))
@@ -134,6 +136,7 @@ def test_a_wide_lasso_converges_on_every_seed(data_folder):
         np.testing.assert_array_equal(result.params == 0, peer == 0)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_three_million_columns_fit_in_two_gigabytes(data_folder):
     program = f"""

@@ -119,7 +119,7 @@ def test_a_fit_that_was_wrongly_called_converged_comes_back_right(tmp_path):
     assert relative_gap(name, result.params) < 1e-4
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:minimize did not converge")
 def test_a_fit_of_an_expectation_goes_on(tmp_path):
     saved, result = at_the_save("minimize-expectation"), fit_twice("expectation", tmp_path)
@@ -179,7 +179,7 @@ def test_a_job_keeps_its_history_and_goes_on_downhill(tmp_path, name):
     assert stored.JOBS[name]().restore(directory).done
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("kind", ["run", "sweep"])
 def test_a_job_saved_when_auto_meant_hybrid_sgd_goes_on_with_it(tmp_path, kind):
     problem, start = stored.expectation()

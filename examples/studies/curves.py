@@ -50,6 +50,7 @@ class Outcome(NamedTuple):
     passes: int
     is_solved: bool
     is_false: bool
+    is_perfect: bool
 
 
 def outcomes(folder: Path, name: str) -> list[Outcome]:
@@ -74,7 +75,8 @@ def outcomes(folder: Path, name: str) -> list[Outcome]:
         is_short = 2 * polished.cost < (1 - 10 * TOL) * found and not is_perfect
         is_solved = result.converged and (is_perfect or found <= (1 + SOLVED) * squares)
         passes = len(result.history.loss)
-        return Outcome(result.status, passes, bool(is_solved), bool(result.converged and is_short))
+        is_false = bool(result.converged and is_short)
+        return Outcome(result.status, passes, bool(is_solved), is_false, is_perfect)
 
     return [from_start(start) for start in starts.T]
 

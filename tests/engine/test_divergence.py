@@ -34,7 +34,10 @@ def hard_regression(name):
     "name",
     [
         "log_cosh",
-        *(pytest.param(n, marks=pytest.mark.slow) for n in ("large_row", "rare_class", "poisson")),
+        *(
+            pytest.param(n, marks=pytest.mark.exhaustive)
+            for n in ("large_row", "rare_class", "poisson")
+        ),
     ],
 )
 def test_a_blow_up_is_reported_once_with_its_cause(name):

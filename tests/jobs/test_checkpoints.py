@@ -134,13 +134,12 @@ def test_missing_later_and_newer_checkpoints(tmp_path):
 
 
 @pytest.mark.slow
-def test_minimize_returns_what_it_has_saved_and_notices_another_tol(tmp_path):
+def test_minimize_returns_what_it_has_saved_also_at_a_looser_tol(tmp_path):
     def fit(**options):
         return hx.minimize(least_squares(), START, KEY, penalty=hx.prox.l1(0.05), **options)
 
     for _ in range(2):
         chex.assert_trees_all_equal(fit(checkpoint=tmp_path), fit())
-    with pytest.raises(ValueError, match="differs in `tol`"):
-        fit(checkpoint=tmp_path, tol=1e-3)
+    chex.assert_trees_all_equal(fit(checkpoint=tmp_path, tol=1e-3).params, fit().params)
     with pytest.raises(ValueError, match="`checkpoint` cannot be saved inside jit"):
         jax.jit(lambda: fit(checkpoint=tmp_path))()

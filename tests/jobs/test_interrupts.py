@@ -71,7 +71,7 @@ hx.sweep(lambda unused: method, *arguments, {"unused": [1, 2]}, 1, 1, metrics=no
 """
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("call", ["run", "sweep", "minimize"])
 def test_ctrl_c_ends_a_run_of_hours(call):
     command = [sys.executable, "-u", "-c", LONG_RUN, call]

@@ -38,7 +38,7 @@ def test_a_sweep_fits_each_strength_on_each_fold():
         assert_fits(results.params, (place, 0), Ridge(16 * l2), fold)
 
 
-@slow
+@pytest.mark.exhaustive
 def test_a_sweep_of_sparse_rows_and_a_penalty_resumes_on_a_mesh(tmp_path):
     def make_method(problem, l1):
         penalty = hx.prox.l1(l1, {"coef": True, "intercept": False})
@@ -86,7 +86,7 @@ def test_minimize_under_vmap_fits_each_fold():
         assert_fits(params, (fold,), Ridge(1.6), fold)
 
 
-@slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("by", ["vmap", "sweep"])
 def test_the_features_are_held_once(by):
     size, configs = 100_000, hx.grid(l2=np.geomspace(0.01, 1, 4), fold=range(5))

@@ -139,7 +139,7 @@ def test_chunked_snapshot_is_the_exact_gradient(x64):
     assert result.history.grad_evals.tolist() == [0, 2500]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("optimizer", "cost"),
     [

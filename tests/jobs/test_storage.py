@@ -180,7 +180,7 @@ except ValueError as error:
 """
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_processes_restore_together_or_all_say_why_not(tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -65,6 +65,7 @@ def exact_ridge(strength):
     return ridge(CASE.X, CASE.y, np.ones(400), strength * CASE.l2)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "transform",
     [lambda f: jax.jit(jax.vmap(jax.jacrev(f))), lambda f: jax.jacfwd(jax.vmap(f))],
@@ -125,6 +126,7 @@ PENALTIES = {
 }
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", PENALTIES)
 def test_penalties_match_finite_differences(name):
     case = convex("logistic", 3, 0.5, 0.5)
@@ -136,6 +138,7 @@ def test_penalties_match_finite_differences(name):
     assert_matches_differences(outcome, 0.03, 0.01)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("width", [5, 120])
 def test_uneven_sparse_rows_of_many_classes_match_finite_differences(width):
     rng = np.random.default_rng(0)
@@ -151,6 +154,7 @@ def test_uneven_sparse_rows_of_many_classes_match_finite_differences(width):
     assert_matches_differences(outcome, np.full(width, 0.01), rng.uniform(1, 2, 1100))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("linear", [True, False])
 def test_the_backward_pass_keeps_no_copy_of_the_data(linear):
     def outcome(strength, X, y):
@@ -189,6 +193,7 @@ def test_a_minimum_that_is_not_unique_gives_nan_and_says_why():
         jax.effects_barrier()
 
 
+@pytest.mark.exhaustive
 def test_a_stream_has_no_derivative():
     def outcome(target):
         problem = hx.expectation(

@@ -125,7 +125,7 @@ def test_many_wide_rows_reach_scipys_minimum_in_large_batches(x64):
     assert terms(raveled(result.params))[0] <= least(terms, 4096, True) * (1 + 1e-6)
 
 
-@slow
+@pytest.mark.exhaustive
 def test_wide_rows_agree_with_the_general_solver(x64):
     X, y = words(600, 5000)
     classes = (y > 0) * (1 + np.arange(600) % 2)
@@ -137,7 +137,7 @@ def test_wide_rows_agree_with_the_general_solver(x64):
         chex.assert_trees_all_close(found.params, expected.params, atol=1e-5)
 
 
-@slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("shape", "kept", "distance"),
     [((600, 5000), 5000, 3), ((24_000, 4096, 0, 70, 2), 3000, 30)],
@@ -166,7 +166,7 @@ def test_separable_wide_rows_do_not_converge():
     assert result.status == "stalled" and np.isfinite(result.params["coef"]).all()
 
 
-@slow
+@pytest.mark.exhaustive
 def test_the_scale_of_the_loss_does_not_matter_on_wide_rows():
     X, y = words(600, 5000)
     terms = logistic(X, y, 1e-3, np.ones(600))
@@ -188,7 +188,7 @@ def test_a_long_straight_slope_on_wide_rows_is_not_taken_for_the_minimum(x64):
     assert result.history.loss[-1] < 0.9 * result.history.loss[0]
 
 
-@slow
+@pytest.mark.exhaustive
 def test_a_sweep_on_wide_rows_equals_its_single_fits(x64):
     X, y = words(600, 5000)
 
@@ -216,7 +216,7 @@ def test_a_fit_on_wide_rows_has_a_derivative(x64):
     np.testing.assert_allclose(both(0.01)[1], slope, rtol=1e-3)
 
 
-@slow
+@pytest.mark.exhaustive
 def test_a_ridge_ends_the_fit_once_it_proves_the_gap(x64):
     X, y = words(600, 1500)
     terms, problem = (

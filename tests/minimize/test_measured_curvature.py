@@ -48,7 +48,7 @@ def test_raw_glms_and_lassos_converge_truly(model, x64):
         assert_at_minimum(model, model.fit(), x64)
 
 
-@slow
+@pytest.mark.exhaustive
 @quiet
 @settings(max_examples=60)
 @given(MODELS, st.booleans())
@@ -57,7 +57,7 @@ def test_so_do_the_same_models_as_losses_that_nothing_centres(model, x64):
         assert_at_minimum(model, model.fit("own"), x64)
 
 
-@slow
+@pytest.mark.exhaustive
 @quiet
 @pytest.mark.parametrize(
     ("family", "is_lasso", "form", "shape", "x64"),
@@ -77,7 +77,7 @@ def test_each_way_to_measure_curvature(family, is_lasso, form, shape, x64):
         assert_at_minimum(model, model.fit(form), x64)
 
 
-@slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("traced", [False, True])
 def test_levels_that_a_sampled_hessian_lacks_take_few_products(x64, traced):
     rng, size = np.random.default_rng(0), 45_000
@@ -246,8 +246,8 @@ def test_a_loss_with_no_second_derivative(traced):
     assert result.converged and abs(slopes).max() < 1e-4
 
 
-@pytest.mark.parametrize("traced", [False, pytest.param(True, marks=slow)])
-@pytest.mark.parametrize("strength", [0, pytest.param(0.1, marks=slow)])
+@pytest.mark.parametrize("traced", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("strength", [0, pytest.param(0.1, marks=pytest.mark.exhaustive)])
 def test_least_absolute_deviations_match_a_linear_program(traced, strength):
     X, y = np.c_[np.ones(500), 50 + 10 * U, A, B / 100], 3 * U + A + NOISE
     costs = np.r_[np.full(8, strength), np.full(1000, 1 / 500)]
@@ -293,7 +293,7 @@ def test_a_relu_network_converges_where_scipy_gains_nothing(x64):
     assert result.converged and both(result.params)[0] * (1 - 1e-5) <= polished
 
 
-@slow
+@pytest.mark.exhaustive
 def test_rejected_stages_are_not_taken_for_convergence():
     """Several fail early on this network, where Newton's steps would jam at a kink."""
     (X, y), rng = load_digits(return_X_y=True), np.random.default_rng(0)
@@ -337,9 +337,19 @@ def test_real_tables(data_folder, x64):
         assert result.converged and abs(table.gap(**result.params)) < 1e-6, name
 
 
-@slow
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:minimize did not converge")
 def test_nists_certified_fits(data_folder, x64):
     study = runpy.run_path(str(STUDIES / "curves.py"))
-    seen = [own for name in study["MODELS"] for own in study["outcomes"](data_folder, name)]
-    assert sum(own.is_solved for own in seen) >= 18 and not any(own.is_false for own in seen)
+    seen = {
+        (name, start): outcome
+        for name in study["MODELS"]
+        for start, outcome in zip(
+            ("far", "near"), study["outcomes"](data_folder, name), strict=True
+        )
+    }
+    assert not any(outcome.is_false for outcome in seen.values())
+    # The least loss of Lanczos1 is rounding error, so the BLAS decides whether that fit ends.
+    unsolved = {fit for fit, own in seen.items() if not own.is_solved and fit[0] != "Lanczos1"}
+    assert unsolved <= {("MGH09", "far"), ("MGH10", "far")}
+    assert seen["Lanczos1", "far"].is_perfect and seen["Lanczos1", "near"].is_perfect

@@ -57,7 +57,7 @@ def test_float32_converges_by_default(case):
     assert case.gap(result.params) < 1e-5
 
 
-@slow
+@pytest.mark.exhaustive
 @settings(max_examples=12)
 @given(st.sampled_from(FAMILIES), st.integers(0, 999), st.sampled_from([0.0, 3.0]))
 def test_many_params_in_any_units(family, seed, decades):
@@ -225,7 +225,7 @@ def test_under_vmap_a_failure_stays_apart_and_nothing_warns():
     assert results.status[1] == "non-finite at the start" and case.gap(results.params[2]) < 1e-5
 
 
-@slow
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:minimize reached the limit")
 @pytest.mark.parametrize("width", [3, 300, 1100])
 def test_any_pytree_keeps_its_dtypes(width):
@@ -252,7 +252,7 @@ def test_the_progress_bar_changes_nothing(x64, capsys):
     assert "fitting" in capsys.readouterr().err
 
 
-@slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("metrics", [{"_": lambda x: 2 * x}, lambda x: {"_": 2 * x}])
 def test_an_expectation_spends_its_budget_and_says_so(metrics):
     problem = hx.expectation(

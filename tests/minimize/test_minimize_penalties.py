@@ -39,6 +39,7 @@ def test_lasso_and_elastic_net_match_scikit_learn(shape, ratio, decades):
     assert result.history.loss[-1] == pytest.approx(float(total), rel=1e-12)
 
 
+@pytest.mark.exhaustive
 def test_a_path_of_l1_logistic_regressions_under_vmap():
     pytest.importorskip("sklearn", "1.10")
     case, strengths = unpenalized("logistic", shape=(400, 20)), np.array([0.01, 0.03, 10.0])

@@ -51,6 +51,7 @@ def test_a_spent_budget_gives_the_estimated_gap():
     assert 1 < estimate / (LIMIT / (EPOCHS * 4096)) < 2
 
 
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:minimize did not converge")
 def test_checks_stay_within_the_budget_and_noise_does_not_choose_the_params():
     fits = [fit(key, atol=1.5e-5) for key in jax.random.split(KEY, 20)]
@@ -62,6 +63,7 @@ def test_checks_stay_within_the_budget_and_noise_does_not_choose_the_params():
         assert abs(each.history.loss[-1] - PROBLEM.evaluate(each.params)[0]) < 2e-7
 
 
+@pytest.mark.exhaustive
 def test_each_entry_of_a_vmap_stops_by_itself():
     tolerances = np.array([1e-3, 1e-4], "float32")
     together = jax.vmap(lambda atol: fit(atol=atol))(tolerances)
@@ -72,6 +74,7 @@ def test_each_entry_of_a_vmap_stops_by_itself():
         assert gap(together.params[index]) == pytest.approx(gap(alone.params), rel=0.05)
 
 
+@pytest.mark.exhaustive
 def test_a_saved_fit_comes_back_and_goes_on_to_a_smaller_tolerance(tmp_path):
     whole = fit(atol=1e-3)
     for atol in (1e-3, 1e-3, 1e-2):
@@ -89,7 +92,7 @@ def test_a_saved_fit_comes_back_and_goes_on_to_a_smaller_tolerance(tmp_path):
     assert np.all(np.diff(finer.history.grad_evals) > 0)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:minimize did not converge")
 @pytest.mark.parametrize("first", [1, 100])  # The shorter is too short for hybrid_newton.
 def test_a_saved_fit_goes_on_with_a_larger_budget(tmp_path, first):
@@ -103,6 +106,7 @@ def test_a_saved_fit_goes_on_with_a_larger_budget(tmp_path, first):
         fit(max_epochs=200, checkpoint=tmp_path)
 
 
+@pytest.mark.exhaustive
 def test_a_loss_that_takes_a_key():
     rows = np.random.default_rng(0).normal(size=(1000, 3)).astype("float32")
 

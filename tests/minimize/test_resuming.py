@@ -141,7 +141,7 @@ def test_a_claim_at_a_kink_comes_back_as_it_was(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:minimize did not converge")
-@pytest.mark.parametrize("stages", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("stages", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
 @pytest.mark.parametrize("at_first", [{"max_epochs": 6}, {"tol": 0.5}])
 def test_a_saved_fit_goes_on_to_other_limits(tmp_path, request, stages, at_first):
     if stages:
@@ -159,7 +159,7 @@ def test_a_saved_fit_goes_on_to_other_limits(tmp_path, request, stages, at_first
         fit(case, tmp_path, max_epochs=500)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_restored_claim_on_a_stream_is_checked(tmp_path):
     def stream(centre):
         def sample(key, size):

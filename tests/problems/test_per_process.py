@@ -61,7 +61,7 @@ def test_minimize_inside_a_mesh_of_the_users(streamed):
     np.testing.assert_allclose(result.history.loss[-1], exact(result.params)[0], rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_derivative_of_a_fit_and_a_sweep():
     def fitted(l2):
         def loss(x, a):
@@ -162,7 +162,7 @@ def assert_solved_as_in_one_process(params, loss, status):
     np.testing.assert_allclose(loss[-1], alone.history.loss[-1], rtol=2e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_processes_with_unequal_shares_resume_after_one_is_killed(tmp_path):
     assert two_processes("killed", tmp_path)[1] == []
     (left,) = (int(path.name) for path in tmp_path.iterdir() if path.name.isdigit())
@@ -173,7 +173,7 @@ def test_two_processes_with_unequal_shares_resume_after_one_is_killed(tmp_path):
     assert_solved_as_in_one_process(*resumed)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_processes_stream_their_own_sources_and_fail_together(tmp_path):
     first, second = two_processes("streamed", tmp_path)
     assert first[0] == second[0]

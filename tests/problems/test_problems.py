@@ -62,7 +62,7 @@ def test_huge_margins(name, worst):
     assert loss == pytest.approx(worst / 2) and np.isfinite(gradient).all()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("batch_size", [1, 4])
 def test_sparse_and_dense_fast_paths_give_the_general_iterates(x64, batch_size):
     general = hx.finite_sum(

@@ -96,7 +96,10 @@ STAGED = ["spider", "hybrid_svrg", "svrg", "svrg_plus", "sarah", "spiderboost"]
 
 @pytest.mark.parametrize(
     "name",
-    [STAGED[0], *(pytest.param(n, marks=pytest.mark.slow) for n in [*STAGED[1:], *LASSO_SIZES])],
+    [
+        STAGED[0],
+        *(pytest.param(n, marks=pytest.mark.exhaustive) for n in [*STAGED[1:], *LASSO_SIZES]),
+    ],
 )
 def test_every_method_solves_the_lasso(name):
     """Methods with a noise floor get exact gradients, so that only a wrong fixed point shows."""

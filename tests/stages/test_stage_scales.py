@@ -23,7 +23,7 @@ def gaps(X, y, weights, epochs, num_keys):
     return np.array([gap(seed) for seed in range(num_keys)])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("levels", "epochs", "most"), [(200, 80, 1e-6), (300, 200, 1e-2)])
 def test_rare_levels_beside_raw_columns(levels, epochs, most):
     """Seven rows a level. The preconditioner is a matrix for 200, and diagonal for 300."""

@@ -156,7 +156,7 @@ NOISY_BOWL = hx.expectation(
 CONSTANTS = {"smoothness": 1.0, "sigma": 1.0, "initial_gap": 2.0}
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("variant", ["hybrid_sl", "hybrid_asl", "hybrid_dl"])
 @pytest.mark.parametrize("batch_size", [1, 4])
 def test_planned_run_reaches_its_epsilon(variant, batch_size):

@@ -176,7 +176,7 @@ def test_no_cache_keeps_a_closed_over_array():
     assert alive() is None
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_programs_of_dropped_losses_are_released():
     counts = []
     for shift in range(20):

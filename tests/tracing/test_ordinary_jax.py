@@ -54,7 +54,7 @@ def with_vjp(slope):
     return identity
 
 
-@pytest.mark.parametrize("make", [with_jvp, pytest.param(with_vjp, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("make", [with_jvp, pytest.param(with_vjp, marks=pytest.mark.exhaustive)])
 def test_the_derivative_of_a_fit_follows_the_rule_of_this_call(make):
     for slope in (1.0, 10.0):
 

@@ -156,7 +156,7 @@ def test_differences_stand_in_for_the_product():
     assert over_the_limit(regression(NEWTON, "grad_diff_fn")(design=UNITS), UNITS) < 2.5
 
 
-@slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("optimizer", "most"), [(hx.hybrid_newton, 3), (hx.hybrid_sgd, 100)])
 @pytest.mark.parametrize("norm", [1.0, 0.01])
 def test_clipping_first(optimizer, most, norm):
@@ -188,21 +188,21 @@ CHAINS = {
 }
 
 
-@slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", CHAINS)
 def test_in_a_chain(name):
     links, best, most = CHAINS[name]
     assert over_the_limit(regression(optax.chain(*links))(design=MIXING), MIXING, best) < most
 
 
-@slow
+@pytest.mark.exhaustive
 def test_a_million_steps_in_float32(optimized):
     steps = 10**6
     fits = regression(NEWTON, steps=steps)(design=MIXING @ UNITS, seeds=1)
     assert over_the_limit(fits, MIXING @ UNITS, steps=steps) < 5
 
 
-@slow
+@pytest.mark.exhaustive
 def test_repeated_columns_and_bfloat16():
     design = np.c_[MIXING, 3 * MIXING[:, 1] + 0.7 * MIXING[:, 2]]
     fits = regression(NEWTON)(start=np.zeros(6, "float32"), design=design)
@@ -233,7 +233,7 @@ def variational(spread):
     return problem, {"mean": 0 * spread, "log_scale": 0 * spread - 2}, gap
 
 
-@slow
+@pytest.mark.exhaustive
 def test_many_params_in_mixed_units_in_a_run():
     problem, start, gap = variational(np.geomspace(0.01, 10, 300, dtype="float32"))
     method = hx.Method(NEWTON, 2000, batch_size=8, second_batch_size=1)
@@ -255,7 +255,7 @@ def _twice(x):
 opaque_square.defvjp(lambda x: (x**2, x), lambda x, cotangent: (_twice(x) * cotangent,))
 
 
-@slow
+@pytest.mark.exhaustive
 def test_a_loss_with_no_forward_derivative_in_a_run():
     problem = hx.expectation(
         lambda x, normal: jnp.mean(opaque_square(normal @ (UNITS @ x - TRUTH))),
@@ -265,7 +265,7 @@ def test_a_loss_with_no_forward_derivative_in_a_run():
     np.testing.assert_allclose(UNITS @ result.params, TRUTH, rtol=0.01)
 
 
-@slow
+@pytest.mark.exhaustive
 def test_safety_can_be_swept_and_is_checked():
     problem, start, gap = variational(np.array([0.01, 10], "float32"))
 

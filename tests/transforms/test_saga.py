@@ -58,7 +58,7 @@ PROBLEMS = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("kind", "beta"),
     [

@@ -213,7 +213,7 @@ def test_tree_map_params_finds_every_copy(case):
     assert {leaf.shape for leaf in jax.tree.leaves(mapped)} - {(3, 3)} == {(), (5,)}
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @every_case
 @pytest.mark.parametrize("wide", [False, True])
 def test_donation_and_one_trace_for_mixed_sharded_params(case, wide):

@@ -111,7 +111,7 @@ def test_a_block_with_more_segments_than_are_kept_and_no_regularizer(monkeypatch
     assert_as_general(method, functools.partial(with_regularizer, None), START.copy())
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_sweeps_and_mapped_keys(x64):
     def swept(X):
         def make_method(problem, c1):

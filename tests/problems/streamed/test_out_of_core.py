@@ -135,7 +135,7 @@ def test_a_loader_is_read_once_a_pass_by_one_other_thread():
     assert len(readers) == 2 + passes and threading.current_thread() not in readers[1:]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_penalty_a_mesh_and_a_smoothness_to_estimate():
     mesh, penalty = jax.make_mesh((2,), ("devices",)), hx.prox.l1(0.05)
     held = hx.minimize(hx.finite_sum(logistic, (X, Y)), START, KEY, penalty=penalty)
@@ -181,12 +181,14 @@ def test_a_restored_job_takes_the_same_path(source, tmp_path):
 def test_a_source_that_raises_leaves_a_checkpoint_to_go_on_from(tmp_path):
     with pytest.raises(RuntimeError, match="OSError when read from row 1000: the disk is gone"):
         hx.minimize(problem_of(from_call(5, unplugged)), START, KEY, checkpoint=tmp_path)
+    assert int(next(tmp_path.iterdir()).name) > 0
     calls = []
     counted = problem_of(lambda: calls.append(1) or batches())
     resumed = hx.minimize(counted, START, KEY, checkpoint=tmp_path)
     resumed_calls, whole = len(calls), hx.minimize(counted, START, KEY)
     jax.tree.map(np.testing.assert_array_equal, resumed, whole)
-    assert resumed_calls - 1 <= len(calls) - resumed_calls
+    # A resumed fit also reads for two fingerprints and one window, and checks its end again.
+    assert resumed_calls - 6 < len(calls) - resumed_calls
 
 
 @pytest.mark.parametrize(
