@@ -22,26 +22,32 @@ plugins:
             docstring_options:
               warn_missing_types: false
 nav:
-  - index.md
-  - tutorial.md
-  - choosing.md
-  - solver.md
-  - hybrid-newton.md
-  - untuned.md
-  - chains.md
-  - runs.md
-  - problems.md
-  - tuning.md
-  - frameworks.md
-  - checkpoints.md
-  - large-data.md
-  - devices.md
-  - command-line.md
-  - theory.md
-  - reproduction.md
-  - newton-results.md
-  - speed.md
-  - performance.md
-  - faq.md
-  - api.md
-  - architecture.md
+  - Home: index.md
+  - Guide:
+      - guide/training-loop.md
+      - guide/libraries.md
+      - guide/variational-inference.md
+      - guide/sweeps.md
+      - guide/minimize.md
+      - guide/tables.md
+      - guide/checkpoints.md
+      - guide/large-data.md
+      - guide/testing.md
+  - Reference:
+      - reference/transformations.md
+      - reference/untuned.md
+      - reference/runs.md
+      - reference/problems.md
+      - reference/solver.md
+      - reference/theory.md
+      - reference/checkpoints.md
+      - reference/command-line.md
+      - reference/api.md
+      - architecture.md
+      - contributing.md
+  - Benchmarks:
+      - benchmarks/index.md
+      - benchmarks/streams.md
+      - benchmarks/fits.md
+      - benchmarks/steps.md
+      - benchmarks/paper.md
