@@ -135,7 +135,7 @@ SCRIPTS = {
     "benchmarks/wide.py --shrink 100 --rounds 1 --cases sgd": "the wider takes",
     "benchmarks/validation.py train.txt --strengths 3 --folds 2 --rounds 1": "newton-cholesky, tol",
     "benchmarks/solutions.py --tables lbfgs sparse --shrink 100 --rounds 1"
-    " --without liblinear cyanure glum": "with glm",
+    " --without liblinear-dual liblinear cyanure glum": "with glm",
     "benchmarks/first_call.py --rounds 1": "With the persistent cache",
     "studies/complexity.py --epsilons 0.6 0.5 --seeds 4": "SGD: fitted slope",
     **{

@@ -18,12 +18,11 @@ import numpy as np
 from glum import GeneralizedLinearRegressor
 from sklearn import linear_model
 from sklearn.exceptions import ConvergenceWarning
-from solutions import GAP, fastest_peer, print_row
+from solutions import GAP, PAUSE, fastest_peer, print_row
 from timing import race, ratio
 
 import hybrid_optax as hx
 
-PAUSE = 0.2  # Idle BLAS threads spin for a while, and would slow whoever comes next.
 TABLES = runpy.run_path(str(Path(__file__).parents[1] / "studies" / "tables.py"))["TABLES"]
 
 

@@ -7,6 +7,7 @@ import argparse
 import functools
 import runpy
 import statistics
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -25,7 +26,8 @@ import hybrid_optax as hx
 from hybrid_optax._cli.lbfgs import solve as solve_by_lbfgs
 
 GAP, MOST_PASSES = 1e-6, 1500
-TOLERANCES = 10.0 ** -np.arange(0.5, 12, 0.5)
+PAUSE = 0.3  # Idle BLAS threads spin for a while, and would slow whoever comes next.
+TOLERANCES = 10.0 ** -np.arange(0, 12, 0.5)
 SOLVERS = ("lbfgs", "newton-cg", "newton-cd", "newton-cd-gram", "newton-cholesky", "saga")
 NEED_A_HESSIAN, WIDEST_FOR_NEWTON = ("glum", "newton-cd-gram", "newton-cholesky"), 2000
 SUITE = runpy.run_path(str(Path(__file__).parents[1] / "studies" / "suite.py"))
@@ -92,11 +94,11 @@ def cyanure(X: Any, y: np.ndarray, l2: float, tol: float) -> np.ndarray:
     return model.coef_
 
 
-def liblinear(X: Any, y: np.ndarray, l2: float, tol: float) -> np.ndarray:
+def liblinear(solver: int, X: Any, y: np.ndarray, l2: float, tol: float) -> np.ndarray:
     """Its authors' own package, which converts X quickly only if Numba is installed."""
     from liblinear.liblinearutil import train
 
-    model = train(y, scipy.sparse.csr_matrix(X), f"-s 0 -q -c {1 / (l2 * len(y))} -e {tol}")
+    model = train(y, scipy.sparse.csr_matrix(X), f"-s {solver} -q -c {1 / (l2 * len(y))} -e {tol}")
     return model.get_labels()[0] * np.ctypeslib.as_array(model.w, X.shape[1:])
 
 
@@ -107,7 +109,12 @@ def glum(X: Any, y: np.ndarray, l2: float, tol: float) -> np.ndarray:
     return GeneralizedLinearRegressor(family="binomial", **settings).fit(X, y > 0).coef_
 
 
-OTHER_PACKAGES = {"liblinear": liblinear, "cyanure": cyanure, "glum": glum}
+OTHER_PACKAGES = {
+    "liblinear-dual": functools.partial(liblinear, 7),
+    "liblinear": functools.partial(liblinear, 0),
+    "cyanure": cyanure,
+    "glum": glum,
+}
 
 
 def fastest_peer(
@@ -117,9 +124,11 @@ def fastest_peer(
     found: dict[tuple[str, float], float] = {}
     for name, fit in peers.items():
         for tol in TOLERANCES:
+            time.sleep(PAUSE)
             taken, coef = timed(fit, tol)
             if is_close(coef):
-                found[name, tol] = min(taken, *(timed(fit, tol)[0] for _ in range(2)))
+                again = race({name: lambda _, fit=fit, tol=tol: fit(tol)}, 2, PAUSE)[name]
+                found[name, tol] = min(taken, *again.seconds)
                 break
             if taken > 2 * min(found.values(), default=np.inf):
                 break
@@ -162,7 +171,7 @@ def ridge_row(X: Any, y: np.ndarray, l2: float, args: argparse.Namespace) -> tup
         "with glm": lambda seed: solve(build(), start, seed),
     }
     jax.clear_caches()
-    times = race(contenders, args.rounds)
+    times = race(contenders, args.rounds, PAUSE)
     assert all(objective(np.asarray(found["coef"])) <= goal for found in times["own"].outputs)
     return f"{name}, tol {tol:.0e}", times
 

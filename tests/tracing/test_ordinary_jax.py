@@ -157,8 +157,8 @@ CALLS = {
 }
 
 
-def marked(names, quick):
-    return [own if own in quick else pytest.param(own, marks=pytest.mark.slow) for own in names]
+def marked(names, quick, mark=pytest.mark.slow):
+    return [own if own in quick else pytest.param(own, marks=mark) for own in names]
 
 
 @pytest.mark.filterwarnings("ignore:minimize did not converge")
@@ -170,7 +170,9 @@ def test_no_silent_broadcasting(name):
 
 
 @pytest.mark.filterwarnings("ignore:minimize did not converge")
-@pytest.mark.parametrize("name", marked([n for n in CALLS if n != "stream"], ["minimize"]))
+@pytest.mark.parametrize(
+    "name", marked([n for n in CALLS if n != "stream"], ["minimize"], pytest.mark.exhaustive)
+)
 def test_with_jit_switched_off(name):
     wanted = CALLS[name]().history.loss[-1]
     with jax.disable_jit():
