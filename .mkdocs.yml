@@ -3,6 +3,8 @@ strict: true
 theme:
   name: readthedocs
   highlightjs: false
+extra_css:
+  - tables.css
 validation:
   omitted_files: warn
   unrecognized_links: warn
@@ -21,6 +23,8 @@ plugins:
             merge_init_into_class: true
             docstring_options:
               warn_missing_types: false
+              returns_multiple_items: false
+              returns_named_value: false
 nav:
   - Home: index.md
   - Guide:

@@ -16,9 +16,7 @@ def min_over_vmap(position: jax.Array) -> jax.Array:
 
 
 @min_over_vmap.def_vmap
-def _earliest_batched(
-    size: int, batched: list[bool], position: jax.Array
-) -> tuple[jax.Array, bool]:
+def _batched_min(size: int, batched: list[bool], position: jax.Array) -> tuple[jax.Array, bool]:
     return min_over_vmap(position.min()), False
 
 
