@@ -5,14 +5,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 import suite
 from expectations import NETWORKS, VARIATIONAL
-from jax.flatten_util import ravel_pytree
 
 import hybrid_optax as hx
+from hybrid_optax._cli import stream
 
 BATCH_SIZE, SECOND_BATCH_SIZE = 128, 16
 SECOND_GRADIENTS = {"adam": 0, "hybrid_sgd": 2, "hybrid_newton": 3}
@@ -112,17 +111,5 @@ def statistical_limit(case: Case) -> float:
     problem, key = case.problem, jax.random.key(0)
     if problem.size is None:
         problem = hx.finite_sum(problem.loss, problem.sample(key, 2**17))
-    best, unravel = ravel_pytree(hx.minimize(problem, case.start, key, tol=1e-12).params)
-
-    def of_row(row: jax.Array) -> jax.Array:
-        batch = problem.fetch(problem.draw(key, (1,), replace=True)._replace(samples=row[None]))
-        return ravel_pytree(problem.value_and_grad(unravel(best), batch)[1])[0]
-
-    def column(direction: jax.Array) -> jax.Array:
-        return jax.jvp(
-            lambda x: ravel_pytree(problem.evaluate(unravel(x))[1])[0], (best,), (direction,)
-        )[1]
-
-    hessian = jax.lax.map(column, jnp.eye(len(best)))
-    gradients = jax.lax.map(of_row, jnp.arange(problem.size), batch_size=1024)
-    return float(np.trace(np.linalg.solve(hessian, gradients.T @ gradients)) / (2 * problem.size))
+    best = hx.minimize(problem, case.start, key, tol=1e-12).params
+    return stream.statistical_limit(problem, best)

@@ -105,10 +105,14 @@ def statistical_limit(problem: hx.Problem, best: optax.Params) -> float:
             batch = problem.fetch(Batch(rows, None))
             return ravel_pytree(problem.value_and_grad(unravel(x), batch)[1])[0]
 
-        hessian = jax.jacfwd(lambda x: ravel_pytree(problem.evaluate(unravel(x))[1])[0])(x)
-        return hessian, jax.vmap(gradient_of)(jnp.arange(problem.evaluation_size)[:, None])
+        _, product = jax.linearize(lambda x: ravel_pytree(problem.evaluate(unravel(x))[1])[0], x)
+        rows = jnp.arange(problem.evaluation_size)[:, None]
+        hessian = jax.lax.map(product, jnp.eye(len(x)))
+        return hessian, jax.lax.map(gradient_of, rows, batch_size=1024)
 
     hessian, gradients = map(np.asarray, hessian_and_gradients(problem, x))
-    # A softmax is flat along equal intercepts, and no gradient points that way.
-    inverse = np.linalg.pinv(hessian, rcond=1e-13, hermitian=True)
+    # A softmax is flat along equal intercepts, and no gradient points that way. Scaling to a unit
+    # diagonal keeps columns in small units from being taken for flat too.
+    scales = np.sqrt(np.outer(np.diag(hessian), np.diag(hessian)))
+    inverse = np.linalg.pinv(hessian / scales, rcond=1e-13, hermitian=True) / scales
     return float(np.trace(inverse @ gradients.T @ gradients) / (2 * len(gradients)))
