@@ -34,12 +34,12 @@ def _example_call(closure: str) -> str:
 
 
 def _missing_argument_error(owner: str, what: str, closure: str) -> ValueError:
-    alternative = ", or use hx.mars(..., approximate=True), which needs no closure" * (
-        owner == "mars"
-    )
+    advice = _ADVICE_FOR_OTHER_LOOPS
+    if owner == "mars":
+        advice += ", or use hx.mars(..., approximate=True), which needs no closure"
     return ValueError(
         f"{owner} needs {what}. Call: {_example_call('value_fn')}, or {_example_call(closure)}. "
-        f"{_ADVICE_FOR_OTHER_LOOPS}{alternative}."
+        f"{advice}."
     )
 
 

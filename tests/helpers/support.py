@@ -27,6 +27,10 @@ def least_squares(smoothness=3.0):
     return hx.finite_sum(squares, (ROWS.copy(), TARGETS.copy()), smoothness)
 
 
+def box(lower, upper):
+    return hx.prox.projection(optax.projections.projection_box, lower, upper)
+
+
 def weighted_grad(x, weights):
     """The gradient of `squares` in NumPy, on a batch given as each row's share of it."""
     return ROWS.T @ (weights * (ROWS @ x - TARGETS))

@@ -6,9 +6,8 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
-from support import KEY
+from support import KEY, box
 
 import hybrid_optax as hx
 from hybrid_optax._minimize import plan
@@ -17,10 +16,6 @@ RNG = np.random.default_rng(0)
 X = RNG.normal(size=(200, 3)).astype("float32")
 Y = (X @ [1, 2, 3] + RNG.normal(size=200)).astype("float32")
 START = np.zeros(3, "float32")
-
-
-def box(lower, upper):
-    return hx.prox.projection(optax.projections.projection_box, lower, upper)
 
 
 def squares(w, rows):
