@@ -6,8 +6,9 @@ from hybrid_optax import _start_up  # noqa: F401
 import importlib
 from typing import TYPE_CHECKING
 
-from hybrid_optax import _stored_names, integrations, prox, stages, theory
+from hybrid_optax import integrations, prox, stages, theory
 from hybrid_optax._base.version import VERSION
+from hybrid_optax._compat import stored_names as _stored_names
 from hybrid_optax._transforms.estimators import (
     hybrid_sgd,
     scale_by_hybrid,
@@ -22,7 +23,7 @@ from hybrid_optax._transforms.saga import scale_by_saga
 from hybrid_optax._transforms.storm import storm
 
 __version__ = VERSION
-_stored_names.register_old_modules()
+_stored_names.keep_old_names()
 
 # The remaining names are imported on first use. They depend on JAX's less stable interfaces, and a
 # change in those interfaces must not break the transformations above.

@@ -14,7 +14,7 @@ PACKAGE = ROOT / "hybrid_optax"
 # A folder may import only from itself and from the rows below its own.
 LAYERS = [
     {"__main__"},
-    {"_cli"},
+    {"_cli", "old_objects"},
     {"__init__"},
     {"plots", "datasets", "integrations"},
     {"_minimize"},
@@ -26,13 +26,16 @@ LAYERS = [
     {"stages", "prox"},
     {"_stages", "_newton", "theory"},
     {"_transforms"},
-    {"_base", "_start_up", "_stored_names"},
+    {"_compat"},
+    {"_base", "_start_up"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 SOURCES = {path: path.read_text() for path in PACKAGE.rglob("*.py")}
 
 
 def folder(path):
+    if path == PACKAGE / "_compat/old_objects.py":  # It is imported by name, to read a pickle.
+        return "old_objects"
     return path.relative_to(PACKAGE).parts[0].removesuffix(".py")
 
 
@@ -53,6 +56,7 @@ def test_imports_point_down_and_stay_public():
         own = folder(path)
         for parts in imports(text):
             if parts[0] == "hybrid_optax":
+                assert "old_objects" not in parts, path
                 target = parts[1] if parts[1:] and parts[1] in DEPTH else "__init__"
                 assert target == own or DEPTH[target] > DEPTH[own], (path, parts)
             else:

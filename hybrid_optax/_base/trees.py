@@ -165,7 +165,7 @@ def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
 
 
 def all_finite(tree: Arrays) -> jax.Array:
-    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+    return jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)], bool).all()
 
 
 def zero_on_devices_of(tree: Arrays, dtype: DTypeLike) -> jax.Array:

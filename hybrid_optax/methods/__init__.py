@@ -14,6 +14,7 @@ needs only a budget. `bound` and `plan` apply the convergence theory.
   term.
 """
 
+from hybrid_optax._compat import stored_names as _stored_names
 from hybrid_optax.methods._auto import auto
 from hybrid_optax.methods._baselines import (
     sarah,
@@ -50,3 +51,5 @@ __all__ = [
     "svrg",
     "svrg_plus",
 ]
+
+_stored_names.keep_old_names()

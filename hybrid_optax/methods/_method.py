@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from hybrid_optax._base.checks import MAX_STEPS, whole_number
 from hybrid_optax._base.errors import StepCountError
 from hybrid_optax._base.types import Scalar
+from hybrid_optax._compat.stored_names import ReadsOldPickles
 from hybrid_optax.methods._recipe import GivenOptimizer, Recipe
 
 
@@ -49,7 +50,7 @@ def second_size(batch_size: int, second_batch_size: int | None) -> int:
 
 
 @jax.tree_util.register_pytree_node_class
-class Method:
+class Method(ReadsOldPickles):
     """An Optax optimizer, with the batch sizes and numbers of steps that `run` needs.
 
     Each stage takes one step from a snapshot gradient, with `restart=True`, and then

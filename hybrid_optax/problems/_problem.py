@@ -13,6 +13,8 @@ from hybrid_optax._base.checks import positive, whole_number
 from hybrid_optax._base.contexts import full_precision
 from hybrid_optax._base.trees import static, widen
 from hybrid_optax._base.types import Scalar
+from hybrid_optax._compat.retired_members import RetiredProblemMembers
+from hybrid_optax._compat.stored_names import ReadsOldPickles
 from hybrid_optax._tracing.capture import Captured, derived
 from hybrid_optax.problems._batches import (
     CHUNK_SIZE,
@@ -32,7 +34,7 @@ _EVALUATION_SEED = 1905_05920
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class Problem(abc.ABC):
+class Problem(abc.ABC, ReadsOldPickles, RetiredProblemMembers):
     """An objective f(x) = E[loss(x, sample)].
 
     Build one with `finite_sum`, `expectation`, `out_of_core` or a function of `hx.problems`.

@@ -15,6 +15,7 @@ import optax
 
 from hybrid_optax._base.trees import add_compensated, broadcast_over_rows, pytree, real_dtype, widen
 from hybrid_optax._base.types import Arrays, T
+from hybrid_optax._compat.retired_members import RetiredLinearMembers
 from hybrid_optax.problems._batches import CHUNK_SIZE, Batch, ValueAndGrad
 from hybrid_optax.problems._chunks import Chunks
 from hybrid_optax.problems._finite_sum import FiniteSum
@@ -59,7 +60,7 @@ class LinearLoss(abc.ABC):
 
 
 @pytree
-class LinearModel(FiniteSum):
+class LinearModel(FiniteSum, RetiredLinearMembers):
     """A finite sum with a `LinearLoss`, whose data are the features and the targets."""
 
     _: dataclasses.KW_ONLY

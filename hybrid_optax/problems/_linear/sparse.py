@@ -18,6 +18,7 @@ from jax.typing import DTypeLike
 
 from hybrid_optax._base.arrays import aligned_zeros
 from hybrid_optax._base.trees import pytree, static
+from hybrid_optax._compat.stored_names import ReadsOldPickles
 from hybrid_optax.problems._linear.units import common_unit
 from hybrid_optax.problems._sampling import slice_rows, take
 
@@ -44,7 +45,7 @@ class _Tiles(NamedTuple):
 
 
 @pytree
-class SparseRows:
+class SparseRows(ReadsOldPickles):
     """A selection of rows of a sparse matrix. Selecting rows copies no values.
 
     Attributes:

@@ -16,6 +16,7 @@ from hybrid_optax._base.contexts import no_mesh
 from hybrid_optax._base.functions import as_pytree
 from hybrid_optax._base.trees import abstract, pytree, static
 from hybrid_optax._base.types import Arrays, T
+from hybrid_optax._compat.retired_members import RetiredOutOfCoreMembers, renamed_keyword
 from hybrid_optax.problems._batches import (
     CHUNK_SIZE,
     Batch,
@@ -59,7 +60,7 @@ NOT_TRACED = (
 
 
 @pytree
-class OutOfCore(Problem):
+class OutOfCore(Problem, RetiredOutOfCoreMembers):
     """A finite sum whose rows are read from a source, as `out_of_core` returns it.
 
     Attributes:
@@ -130,6 +131,7 @@ class OutOfCore(Problem):
         require_untraced(chunk)
         return on_this_process(dataclasses.replace(chunk, data=None))
 
+    @renamed_keyword("also", "collector")
     def streamed(
         self,
         stream: Stream,
@@ -157,6 +159,7 @@ class OutOfCore(Problem):
     def reader(self) -> Reader:
         return Reader(self.source, self.chunk_length)
 
+    @renamed_keyword("number", "index")
     def spans(self, key: jax.Array, index: int) -> list[Span]:
         """Returns the ranges of rows that make up this process's window number `index`.
 

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from hybrid_optax._base.types import Arrays
+from hybrid_optax._compat.stored_names import ReadsOldPickles
 from hybrid_optax.problems._frames import require_eager, warn_of_reordered_rows
 from hybrid_optax.problems._streamed.batches import (
     Batches,
@@ -46,7 +47,7 @@ class Block(NamedTuple):
         return self.start + (len(self.leaves[0]) if self.leaves else 0)
 
 
-class Source(abc.ABC):
+class Source(abc.ABC, ReadsOldPickles):
     """A data set whose rows can be read any number of times.
 
     Attributes:

@@ -1,0 +1,1 @@
+"""Old names, retired members and old formats, which keep earlier releases' users working."""
