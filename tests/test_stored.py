@@ -1,4 +1,4 @@
-"""What the release 59f590a saved still opens, and goes on to the right answer."""
+"""What the releases 59f590a and 4e4f6e9 saved still opens, and goes on to the right answer."""
 
 import json
 import pickle
@@ -12,22 +12,24 @@ import optax
 import pytest
 import scipy.optimize
 import scipy.special
+import stored_4e4f6e9 as third
 import stored_59f590a as stored
 from support import ROOT
 
 import hybrid_optax as hx
 
 FIXTURES = ROOT / "tests/fixtures/59f590a"
+THIRD = ROOT / "tests/fixtures/4e4f6e9"
 INTERRUPTED = ["interrupted", "penalized", "out-of-core", "wide"]
 GAP = 5e-6  # The default `tol`, and room for the rounding of float32.
 
 
-def copy_of(name, folder):
-    return shutil.copytree(FIXTURES / name, folder / name)
+def copy_of(name, folder, release=FIXTURES):
+    return shutil.copytree(release / name, folder / name)
 
 
-def at_the_save(name):
-    return json.loads((FIXTURES / f"{name}.json").read_text())
+def at_the_save(name, release=FIXTURES):
+    return json.loads((release / f"{name}.json").read_text())
 
 
 def flat(params):
@@ -36,9 +38,9 @@ def flat(params):
 
 
 def assert_begins_with(history, saved):
-    count = len(saved["loss"])
-    assert history.loss[:count].tolist() == saved["loss"]
-    assert history.grad_evals[:count].tolist() == saved["grad_evals"]
+    count = np.shape(saved["loss"])[-1]
+    assert history.loss[..., :count].tolist() == saved["loss"]
+    assert history.grad_evals[..., :count].tolist() == saved["grad_evals"]
 
 
 def loss_and_minimum(rows, labels, ridge, l1=0.0):
@@ -240,3 +242,99 @@ def test_a_pickled_result_loads_whole():
         assert optax.tree.get(each.opt_state, "best_params").tolist() == saved["params"]
         assert each.history.loss.tolist() == saved["loss"]
         assert each.history.grad_evals.tolist() == saved["grad_evals"]
+
+
+def usual_and_exhaustive(names, usual):
+    return [pytest.param(x, marks=[] if x in usual else pytest.mark.exhaustive) for x in names]
+
+
+def load_whole(name, like):
+    """Returns a state of 4e4f6e9, after checking that both of its files hold every leaf."""
+    import orbax.checkpoint as orbax
+
+    with orbax.StandardCheckpointer() as checkpointer:
+        restored = checkpointer.restore(THIRD / name, like)
+    unpickled = pickle.loads((THIRD / f"{name}.pickle").read_bytes())
+    chex.assert_trees_all_equal_structs(restored, unpickled, like)
+    assert third.checksums(restored) == third.checksums(unpickled) == at_the_save(name, THIRD)
+    return unpickled
+
+
+def svi_template(svi):
+    state = svi.init(jax.random.PRNGKey(0))
+    return state._replace(rng_key=jax.random.key_data(state.rng_key))
+
+
+@pytest.mark.slow
+def test_diagonal_and_numpyro_states_load_whole():
+    for done in third.UPDATES:
+        loaded = load_whole(f"state-diagonal-{done}", third.start("diagonal"))
+        assert loaded["state"].estimator.count == done
+    assert load_whole("state-numpyro-35", svi_template(third.svi())).optim_state[0] == 35
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "limit"),
+    [("dense", 2e-4), pytest.param("diagonal", 0.02, marks=pytest.mark.exhaustive)],
+)
+def test_hybrid_newtons_states_load_whole_and_reach_the_minimum(kind, limit):
+    rows, targets = (x.astype(float) for x in third.regression(third.WIDTHS[kind]))
+    rows = np.c_[rows, np.ones(len(rows))]
+    least = np.linalg.lstsq(rows, targets)[1][0]
+
+    def excess(carry):
+        return np.sum((rows @ flat(carry["params"]) - targets) ** 2) / least - 1
+
+    for done in third.UPDATES:
+        loaded = load_whole(f"state-{kind}-{done}", third.start(kind))
+        # A state that was misread would throw the params back, even if they then recovered.
+        assert excess(third.train(kind, loaded, done, done + 20)) < 1.5 * excess(loaded) + 0.01
+        assert excess(third.train(kind, loaded, done, 3000)) < limit
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("done", third.SVI_UPDATES)
+def test_a_numpyro_state_loads_whole_and_reaches_the_posterior(done):
+    svi = third.svi()
+    loaded = load_whole(f"state-numpyro-{done}", svi_template(svi))
+    result = svi.run(None, 1500, progress_bar=False, init_state=loaded)
+    assert result.state.optim_state[0] == done + 1500
+    precision = len(third.OBSERVED) + third.PRIOR_SCALE**-2
+    mean, scale = third.OBSERVED.sum() / precision, precision**-0.5
+    np.testing.assert_allclose(result.params["mean_auto_loc"], mean, atol=0.1 * scale)
+    np.testing.assert_allclose(result.params["mean_auto_scale"], scale, rtol=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", usual_and_exhaustive(third.JOBS, ["run-auto"]))
+def test_a_job_of_hybrid_newton_keeps_its_history_and_reaches_the_minimum(tmp_path, name):
+    directory, saved = copy_of(f"job-{name}", tmp_path, THIRD), at_the_save(f"job-{name}", THIRD)
+    job = third.JOBS[name]().restore(directory)
+    assert job.records_done == 3
+    assert job.result().params.tolist() == saved["params"]
+    result = job.advance().result()
+    assert_begins_with(result.history, saved)
+    # The mean of these 40,000 samples has a standard error of 0.005.
+    assert np.abs(result.params - stored.CENTRE).max() < 0.03
+    job.save(directory)
+    assert third.JOBS[name]().restore(directory).done
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", usual_and_exhaustive(third.FITS, ["finished", "interrupted"]))
+def test_a_fit_of_the_third_release_keeps_its_history_and_converges(tmp_path, name):
+    directory = copy_of(f"minimize-{name}", tmp_path, THIRD)
+    saved, result = at_the_save(f"minimize-{name}", THIRD), third.FITS[name](directory)
+    assert_begins_with(result.history, saved)
+    assert result.converged
+    if "params" in saved:  # It had converged, so it comes back as it was.
+        assert result.params.tolist() == saved["params"]
+        assert len(result.history.loss) == len(saved["loss"])
+    else:
+        assert len(result.history.loss) > len(saved["loss"])
+    if name.startswith("expectation"):
+        assert np.sum((result.params - stored.CENTRE) ** 2) / 2 < 3 * third.STREAM_ATOL
+    else:
+        assert relative_gap(name, result.params) < GAP

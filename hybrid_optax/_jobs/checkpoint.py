@@ -15,7 +15,7 @@ from hybrid_optax._base.trees import nodes_of_type
 from hybrid_optax._base.types import Arrays, FilePath, T
 from hybrid_optax._engine.setup import State
 from hybrid_optax._jobs.contents import Contents, checksum
-from hybrid_optax._jobs.fingerprint import OPTIMIZER, REVISED_OPTIMIZER
+from hybrid_optax._jobs.fingerprint import OPTIMIZER, is_outdated
 from hybrid_optax._jobs.storage import Store
 from hybrid_optax._transforms.proximal import ProximalState
 from hybrid_optax.problems._processes import from_each_process
@@ -321,8 +321,8 @@ def _different_array(about: About, state: Arrays) -> str | None:
 
 def _different_probe(about: About, identity: Identity, looser: Mapping[str, float]) -> str | None:
     for name, measured in about["close"].items():
-        if name == OPTIMIZER and REVISED_OPTIMIZER in identity.close:
-            continue  # The first release took different steps with this optimizer.
+        if is_outdated(name, identity.close):
+            continue
         numbers, tolerance = identity.close.get(name, []), max(_TOLERANCE, looser.get(name, 0))
         if not _are_close(measured, numbers, tolerance):
             return f"it differs in {name}"

@@ -5,15 +5,17 @@ is evaluated at a fixed probe point, and the optimizer takes a few steps on a fi
 """
 
 import dataclasses
+from collections.abc import Container
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from hybrid_optax._base.trees import widen
+from hybrid_optax._base.trees import nodes_of_type, widen
 from hybrid_optax._engine.setup import Setup
 from hybrid_optax._engine.step import take_step
 from hybrid_optax._jobs.contents import Contents, contents_of
+from hybrid_optax._transforms.newton.transformation import HybridNewtonState
 from hybrid_optax.methods._closures import Oracle
 from hybrid_optax.methods._traced import TracedOptimizer
 from hybrid_optax.problems._batches import ValueAndGrad
@@ -25,6 +27,8 @@ PROBLEM = "the problem's loss or data"
 PROBLEM_AT_START = f"{PROBLEM}, as measured at the start"
 # Replaces OPTIMIZER for an optimizer whose steps differ from those of the first release.
 REVISED_OPTIMIZER = "the optimizer's steps"
+# Replaces both for an optimizer that holds `hybrid_newton`, whose start differs from 4e4f6e9's.
+NEWTON_OPTIMIZER = "the optimizer's first steps"
 
 
 def fingerprint(setup: Setup, params: optax.Params) -> dict[str, jax.Array]:
@@ -32,7 +36,19 @@ def fingerprint(setup: Setup, params: optax.Params) -> dict[str, jax.Array]:
     optimizer = setup.method.optimizer(params)
     norms = jnp.stack(_trajectory_norms(optimizer, jax.tree.map(_pattern, params)))
     name = REVISED_OPTIMIZER if optimizer.revised else OPTIMIZER
+    if nodes_of_type(optimizer.init(params), HybridNewtonState):
+        name = NEWTON_OPTIMIZER
     return problem_fingerprint(params, setup.problem.evaluate(probe(params))) | {name: norms}
+
+
+def is_outdated(saved_name: str, names: Container[str]) -> bool:
+    """Returns whether a saved measurement is of steps that have changed since its release.
+
+    `names` are those of this job's measurements.
+    """
+    if NEWTON_OPTIMIZER in names:
+        return saved_name in (OPTIMIZER, REVISED_OPTIMIZER)
+    return REVISED_OPTIMIZER in names and saved_name == OPTIMIZER
 
 
 def problem_fingerprint(params: optax.Params, at_probe: ValueAndGrad) -> dict[str, jax.Array]:

@@ -33,7 +33,10 @@ def warn_unless_stream_converged(result: MinimizeResult) -> None:
         warn_unless_converged(result)
         return
     remedy = "raise `max_epochs`, or fix a sample and pass that to hx.finite_sum."
-    reason = f"The run was too short to estimate its gap, or found no curvature: {remedy}"
+    reason = (
+        "It has no estimate of its gap: the run was too short, found no curvature, or went astray. "
+        f"Look for a NaN in the loss or its gradient; otherwise {remedy}"
+    )
     for state in nodes_of_type(result.opt_state, HybridNewtonState):
         if np.isfinite(state.gap):
             reason = (

@@ -68,11 +68,12 @@ def confirm(
     preconditioner: PreconditionerState,
     tolerance: Tolerance,
     num_batches: jax.Array,
+    hessian_rows: int | None = None,
 ) -> Verdict:
     """Tests whether the gap at `params` is below `MARGIN` times the tolerance.
 
     It computes at most `num_batches` batch gradients. With 0, it costs nothing and confirms
-    nothing.
+    nothing. `hessian_rows` is the least number of samples for the Hessian, if `num_batches` allows.
     """
     half, dtype = num_batches // 2, real_dtype(params)
     zero = jnp.zeros([], dtype)
@@ -82,7 +83,8 @@ def confirm(
 
     loss, gradient = mean_over(on_batch, 0, half, (zero, widen(params)))
     allowed = tolerance.at(loss).astype(dtype)
-    min_batches = -(-_MIN_ROWS_PER_PARAM * optax.tree.size(params) // sampler.batch_size)
+    min_rows = hessian_rows or _MIN_ROWS_PER_PARAM * optax.tree.size(params)
+    min_batches = -(-min_rows // sampler.batch_size)
     hessian_batches = jnp.clip(
         num_batches // _GRADIENT_BATCHES_PER_HESSIAN_BATCH, min_batches, half
     )

@@ -34,7 +34,7 @@ from hybrid_optax.methods._recipe import Recipe, Update
 
 _FIRST_POLL, _POLL_GROWTH, _MIN_POLLS = 100, 1.1, 100
 # A check starts once the estimated gap is at most this fraction of the tolerance.
-_CHECK_THRESHOLD = 2 / 3
+CHECK_THRESHOLD = 2 / 3
 # After a failed check, the step count must grow by a factor in this range before the next.
 _MIN_BACKOFF, _MAX_BACKOFF = 1.5, 4.0
 # The gradients that one step computes on its first batch and on its second.
@@ -121,7 +121,7 @@ class UntilConfirmed(Run):
 
         Under `vmap`, an entry that has stopped keeps its state until all have stopped.
         """
-        polls = jnp.asarray(_poll_steps(self.setup.method.sizes.total_steps), jnp.int32)
+        polls = jnp.asarray(poll_steps(self.setup.method.sizes.total_steps), jnp.int32)
 
         def unfinished(carry: _Carry) -> jax.Array:
             return (carry[0] < end) & (
@@ -152,16 +152,14 @@ class UntilConfirmed(Run):
         Unless `is_due`, it neither checks nor stops.
         """
         setup, (params, (optimizer, stopping), _) = self.setup, state.iterate
-        threshold = _CHECK_THRESHOLD * self.tolerance.at(stopping.mean_loss)
+        threshold = CHECK_THRESHOLD * self.tolerance.at(stopping.mean_loss)
         # A check draws as many batches as the run has taken steps.
         should_check = is_due & (optimizer.gap <= threshold) & (position >= stopping.next_check)
         should_check &= self._is_affordable(position, stopping.gradients + position)
         sampler, batches = fresh_batches(setup, position), should_check * position
         verdict = confirm(sampler, params, optimizer.preconditioner, self.tolerance, batches)
 
-        # The gap falls as 1/t, so `backoff` times as many steps should bring it to the threshold.
-        backoff = jnp.fmin(ratio(verdict.gap, threshold, jnp.inf), _MAX_BACKOFF).clip(_MIN_BACKOFF)
-        next_check = jnp.minimum(backoff * position, MAX_STEPS // 2).astype(jnp.int32)
+        next_check = next_check_step(position, verdict.gap, threshold)
         gradients = stopping.gradients + verdict.gradients
         ends = is_due & (verdict.is_met | ~self._is_affordable(next_poll, gradients))
         positions = jnp.asarray(setup.record_positions, jnp.int32)
@@ -217,7 +215,14 @@ def fresh_batches(setup: Setup, position: jax.Array | int) -> Sampler:
     return Sampler(setup.problem, key, setup.method.sizes.batch_size)
 
 
-def _poll_steps(total: int) -> list[int]:
+def next_check_step(position: Scalar, gap: jax.Array, threshold: Scalar) -> jax.Array:
+    """Returns the first step for another check, after one at `position` has measured this gap."""
+    # The gap falls as 1/t, so `backoff` times as many steps should bring it to the threshold.
+    backoff = jnp.fmin(ratio(gap, threshold, jnp.inf), _MAX_BACKOFF).clip(_MIN_BACKOFF)
+    return jnp.minimum(backoff * position, MAX_STEPS // 2).astype(jnp.int32)
+
+
+def poll_steps(total: int) -> list[int]:
     """Returns the steps at which to poll, in a run of `total` steps.
 
     Each is 10% later than the one before, but later by at most a hundredth of the run.

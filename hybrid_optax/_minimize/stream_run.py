@@ -9,7 +9,7 @@ import numpy as np
 import optax
 
 from hybrid_optax._base.checks import is_traced
-from hybrid_optax._base.trees import real_dtype, select, structure_and_shapes
+from hybrid_optax._base.trees import map_nodes, real_dtype, select, structure_and_shapes
 from hybrid_optax._engine.results import History, Result
 from hybrid_optax._engine.setup import Setup
 from hybrid_optax._jobs.driver import Driver
@@ -20,6 +20,7 @@ from hybrid_optax._minimize.result import MinimizeResult
 from hybrid_optax._minimize.stopping import fresh_batches, is_confirmed_again, stopping_state_of
 from hybrid_optax._newton.objective import Tolerance
 from hybrid_optax._newton.status import NON_FINITE, RUNNING, TOLERANCE_MET
+from hybrid_optax._transforms.newton.transformation import HybridNewtonState
 
 # An earlier record replaces the last params if its loss on 64 batches is 3 standard errors lower.
 _PAIRED_BATCHES, _STANDARD_ERRORS = 64, 3
@@ -124,10 +125,18 @@ def _final_result(
         )
     status = jnp.where(is_met, TOLERANCE_MET, RUNNING)
     status = jnp.where(jnp.isfinite(loss[0] + history.grad_norm[0]), status, NON_FINITE)
+    # The gap estimate is void if the run ends at a non-finite loss, or above an earlier record.
+    # Without fresh batches to rule out noise, only the first record counts for that.
+    has_collapsed = (is_better if can_draw else loss[last] > loss[0]) | ~jnp.isfinite(loss[last])
+    opt_state = map_nodes(
+        lambda state: state._replace(gap=jnp.where(has_collapsed, jnp.inf, state.gap)),
+        run.opt_state if stopping is None else run.opt_state[0],
+        HybridNewtonState,
+    )
     result = MinimizeResult(
         select(is_better, candidate, params),
         run.sampled_params,
-        run.opt_state if stopping is None else run.opt_state[0],
+        opt_state,
         dataclasses.replace(history, metrics=metrics),
         run.succeeded,
         None,

@@ -24,8 +24,9 @@ _USAGE = {
     "same_batch_diff_fn": "same_batch_diff_fn=lambda p, q: optax.tree.sub(grad(p), grad(q))",
 }
 _ADVICE_FOR_OTHER_LOOPS = (
-    "In NumPyro, use hybrid_optax.integrations.numpyro_optimizer(). If the loop is not yours and "
-    "passes nothing, as in BlackJAX or GPJax, give its loss to hx.minimize as an hx.expectation"
+    "In NumPyro's SVI, use hybrid_optax.integrations.numpyro_optimizer(). If the loop is not "
+    "yours and passes nothing, as in BlackJAX or GPJax, give its loss to hx.minimize as an "
+    "hx.expectation"
 )
 
 
@@ -43,9 +44,17 @@ def _missing_argument_error(owner: str, what: str, closure: str) -> ValueError:
     )
 
 
-def require_params(owner: str, params: optax.Params, closure: str) -> None:
+def check_update(owner: str, updates: optax.Updates, params: optax.Params, closure: str) -> None:
+    """Checks that `update` was given params, and that all of them have a gradient."""
     if params is None:
         raise _missing_argument_error(owner, "`params`", closure)
+    for path, leaf in jax.tree.leaves_with_path(updates):
+        if getattr(leaf, "dtype", None) == jax.dtypes.float0:
+            raise ValueError(
+                f"{owner} cannot update params{jax.tree_util.keystr(path)}, which is an integer or "
+                "a boolean. Make it a float, or keep it out of the params and let the loss close "
+                "over it."
+            )
 
 
 def has_any(extra_args: Mapping[str, object], *names: str) -> bool:
@@ -154,11 +163,13 @@ class SecondBatch(NamedTuple):
         gradient: g(params), or None if the closure gives only differences.
         change: g(params) − g(prev_params).
         hvp: A Hessian-vector product at the params.
+        raw_gradients: g(prev_params) and g(params) with any non-finite entries left in, or None.
     """
 
     gradient: optax.Updates | None
     change: optax.Updates
     hvp: optax.Updates
+    raw_gradients: tuple[optax.Updates, optax.Updates] | None = None
 
 
 def probe_second_batch(
@@ -189,6 +200,7 @@ def probe_second_batch(
         jax.tree.map(lambda g, update: jnp.where(jnp.isfinite(g), g, update), gradient, updates),
         _finite_or_zero(optax.tree.sub(gradient, prev_gradient), zeros),
         _finite_or_zero(hvp, zeros),
+        (prev_gradient, gradient),
     )
 
 

@@ -11,9 +11,9 @@ from hybrid_optax._base.checks import in_range, non_negative
 from hybrid_optax._base.trees import copy_like, on_devices_of, select, widen, zero_on_devices_of
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._transforms.closures import (
+    check_update,
     has_any,
     independent_difference,
-    require_params,
     same_batch_difference,
 )
 from hybrid_optax._transforms.recursion import is_restart
@@ -103,7 +103,7 @@ def mars(
         params: optax.Params | None = None,
         **extra_args: object,
     ) -> tuple[optax.Updates, MarsState]:
-        require_params("mars", params, "same_batch_grad_fn")
+        check_update("mars", updates, params, "same_batch_grad_fn")
         corrected = gradient = widen(updates)
         restart = is_restart(state.count, extra_args)
         if restart is not True:

@@ -12,8 +12,8 @@ from hybrid_optax._base.checks import is_traced
 from hybrid_optax._base.trees import copy_like, select, widen, zero_on_devices_of
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms.closures import (
+    check_update,
     independent_difference,
-    require_params,
     same_batch_difference,
 )
 
@@ -84,7 +84,7 @@ def recurse(
     Returns:
         The estimate, in at least float32, and the new state.
     """
-    require_params(owner, params, "same_batch_grad_fn" if same_batch else "grad_fn")
+    check_update(owner, updates, params, "same_batch_grad_fn" if same_batch else "grad_fn")
     restart, change = is_restart(state.count, extra_args), None
     if restart is not True:
         difference = same_batch_difference if same_batch else independent_difference

@@ -20,7 +20,7 @@ import optax
 from hybrid_optax._base.trees import copy_like, real_dtype, select, widen, zero_on_devices_of
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms import step_rule
-from hybrid_optax._transforms.closures import independent_difference, require_params
+from hybrid_optax._transforms.closures import check_update, independent_difference
 from hybrid_optax._transforms.first_moves import make_min_move_fn
 from hybrid_optax._transforms.recursion import (
     HybridState,
@@ -80,7 +80,7 @@ def untuned_hybrid(
     def update(
         updates: optax.Updates, state: State, params: optax.Params | None = None, **extra: object
     ) -> tuple[optax.Updates, State]:
-        require_params("hybrid_sgd", params, "grad_fn")
+        check_update("hybrid_sgd", updates, params, "grad_fn")
         hybrid, prev_step, lengths = state
         count, restart = hybrid.count, is_restart(hybrid.count, extra)
         move = change = optax.tree.zeros_like(hybrid.v)

@@ -156,3 +156,17 @@ def test_the_check_rarely_confirms_three_times_the_tolerance_even_in_a_flat_dire
     at_the_margin, well_within = verdicts(3e-3), verdicts(3e-4)
     assert at_the_margin.is_met.mean() < 0.07 and well_within.is_met.mean() > 0.8
     assert np.mean(at_the_margin.gap) == pytest.approx(3e-3, rel=0.15)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.filterwarnings("ignore:The run diverged")
+def test_no_gap_is_quoted_for_a_fit_that_has_collapsed():
+    """Its gradient leads to x = 3, and its loss is NaN beyond 2."""
+
+    def loss(x, noise):
+        return jnp.mean((x - 3 - noise) ** 2) + jnp.where(x > 2, jnp.nan, 0)
+
+    problem = hx.expectation(loss, lambda key, size: jax.random.normal(key, (size,)))
+    with pytest.warns(RuntimeWarning, match="no estimate of its gap"):
+        result = hx.minimize(problem, 0.0, KEY, max_epochs=50)
+    assert not result.converged and result.opt_state.gap == np.inf and result.params <= 2

@@ -23,9 +23,9 @@ ZEROS, EYE = np.zeros(5, "float32"), np.eye(5, dtype="float32")
 @pytest.mark.parametrize(
     ("slope", "size", "steps", "parts"),
     [
-        (lambda r: r, 4, 400, {"momentum", "stable", "pooled", "biased"}),
+        (lambda r: r, 4, 400, {"momentum", "stable", "pooled", "biased", "discounted"}),
         (lambda r: r / (r * r + 1e-4) ** 0.5, 4, 400, {"trusted", "kinks"}),
-        pytest.param(lambda r: r, 513, 120, {"momentum", "stable"}, marks=slow),
+        pytest.param(lambda r: r, 513, 170, {"momentum", "stable", "flat"}, marks=slow),
     ],
     ids=["squared", "nearly absolute", "diagonal"],
 )

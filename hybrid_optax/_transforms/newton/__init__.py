@@ -1,4 +1,4 @@
-"""`hybrid_newton` and its parts. The manual derives their rules.
+"""`hybrid_newton` and its parts. See docs/reference/untuned.md.
 
 Throughout, u is the fresh gradient, v the hybrid estimate, s = x − x_prev the last move, and
 d = g(x) − g(x_prev) the correction from the second batch. P = QᵀQ is the preconditioner. In its

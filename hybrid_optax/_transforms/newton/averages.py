@@ -7,7 +7,6 @@ import jax.numpy as jnp
 
 from hybrid_optax._transforms.step_rule import MEDIUM_MEAN_RATE, capped_ratio, long_mean_rate
 
-_WARM_UP_STEPS, _WARM_UP_RATE = 30, 0.5
 _MAX_STANDARD_ERRORS = 3  # The furthest that one sample may shift the mean of the whole run.
 
 
@@ -16,8 +15,8 @@ class Schedule(NamedTuple):
 
     Attributes:
         count: The number of earlier steps, as a float.
-        in_warm_up: Whether this is one of the first few steps, in which the preconditioner changes
-            too fast for lengths in its metric to be reliable.
+        in_warm_up: Whether this step belongs to the start, in which the preconditioner changes too
+            fast for lengths in its metric to be reliable.
         rate: The weight of the newest value in a long-term running mean.
     """
 
@@ -26,19 +25,17 @@ class Schedule(NamedTuple):
     rate: jax.Array
 
 
-def schedule_at(count: jax.Array, gain: jax.Array) -> Schedule:
+def schedule_at(
+    count: jax.Array, gain: jax.Array, in_warm_up: jax.Array, warm_up_rate: jax.Array
+) -> Schedule:
     """Returns the schedule after `count` steps, given the Kalman gain 1 − β of the estimate v.
 
     After the warm-up, a long-term mean spans the last third of the run. If v forgets sooner than
     that, so does the mean, down to the span of a medium-term mean.
     """
-    in_warm_up = count <= _WARM_UP_STEPS
-    rate = jnp.maximum(
-        long_mean_rate(count).astype(gain.dtype), jnp.minimum(gain, MEDIUM_MEAN_RATE)
-    )
-    return Schedule(
-        count.astype(gain.dtype), in_warm_up, jnp.where(in_warm_up, _WARM_UP_RATE, rate)
-    )
+    rate = jnp.maximum(long_mean_rate(count), jnp.minimum(gain, MEDIUM_MEAN_RATE))
+    rate = jnp.where(in_warm_up, warm_up_rate, rate)
+    return Schedule(count.astype(gain.dtype), in_warm_up, rate.astype(gain.dtype))
 
 
 def truncation_factor(length: jax.Array, typical: jax.Array, schedule: Schedule) -> jax.Array:

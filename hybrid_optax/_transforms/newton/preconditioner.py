@@ -43,6 +43,19 @@ class PreconditionerState(NamedTuple):
     response: jax.Array
     mean_eigenvalue: jax.Array
 
+    def scales(self, like: optax.Params) -> optax.Params:
+        """Returns the length of each column of Q, shaped as the params `like` are.
+
+        In a diagonal Q each is shrunk towards the typical value 1. Those near it become exactly 1,
+        which preserves a model's symmetries.
+        """
+        if self.matrix.ndim:
+            return jax.tree.map(abs, _unravel(_column_lengths(self.matrix), like))
+        return jax.tree.map(
+            lambda scale: scale / jnp.clip(scale, 1 / _EQUAL_SCALE_RATIO, _EQUAL_SCALE_RATIO),
+            self.diagonal,
+        )
+
 
 def init(params: optax.Params) -> PreconditionerState:
     dtype = real_dtype(params)
@@ -68,34 +81,23 @@ class Metric(NamedTuple):
 
     def whiten(self, gradient: optax.Updates) -> Arrays:
         """Returns Q·gradient."""
-        gradient = self._free_part(gradient)
+        gradient = self.free_part(gradient)
         if self.state.matrix.ndim:
-            return _matmul(self.state.matrix, ravel_pytree(_split_complex(gradient))[0])
-        return optax.tree.mul(self._scales(), gradient)
+            return _matmul(self.state.matrix, _ravel(gradient))
+        return optax.tree.mul(self.state.scales(gradient), gradient)
 
     def to_move(self, whitened: Arrays, like: optax.Params) -> optax.Params:
         """Returns Qᵀ·whitened, a direction in the space of the params, shaped as `like` is."""
         if not self.state.matrix.ndim:
-            return self._free_part(optax.tree.mul(self._scales(), whitened))
-        parts = ravel_pytree(_split_complex(like))[1](_matmul(whitened, self.state.matrix))
-        return self._free_part(jax.tree.map(_join_complex, like, parts))
+            return self.free_part(optax.tree.mul(self.state.scales(like), whitened))
+        return self.free_part(_unravel(_matmul(whitened, self.state.matrix), like))
 
     def length(self, gradient: optax.Updates) -> jax.Array:
         """Returns ‖Q·gradient‖."""
         return constant_norm(self.whiten(gradient))
 
-    def _free_part(self, tree: Arrays) -> Arrays:
+    def free_part(self, tree: Arrays) -> Arrays:
         return jax.tree.map(lambda is_free, leaf: jnp.where(is_free, leaf, 0), self.is_free, tree)
-
-    def _scales(self) -> optax.Params:
-        """Returns the diagonal of Q as it is applied, with each scale shrunk towards 1.
-
-        Scales near the typical value 1 become exactly 1, which preserves a model's symmetries.
-        """
-        return jax.tree.map(
-            lambda scale: scale / jnp.clip(scale, 1 / _EQUAL_SCALE_RATIO, _EQUAL_SCALE_RATIO),
-            self.state.diagonal,
-        )
 
 
 def probe(state: PreconditionerState, count: jax.Array) -> Arrays:
@@ -107,6 +109,7 @@ def probe(state: PreconditionerState, count: jax.Array) -> Arrays:
 
 def learn(
     metric: Metric,
+    is_flat: Arrays,
     signs: Arrays,
     hvp: optax.Updates,
     innovation: optax.Updates,
@@ -117,7 +120,7 @@ def learn(
 
     `hvp` is HQᵀ·signs. `innovation` is the noise sample, and `innovation_rms` is its typical length
     after whitening. The noise supplies the scale where the Hessian is zero, as with an absolute
-    loss.
+    loss. A param whose gradient `is_flat` keeps its scale.
     """
     state = metric.state
     if state.matrix.ndim:
@@ -140,17 +143,48 @@ def learn(
         ),
     )
     if state.matrix.ndim:
-        return state._replace(matrix=_update_dense(state.matrix, jnp.stack(samples), schedule))
-    return state._replace(diagonal=_update_diagonal(state.diagonal, samples, schedule))
+        matrix = _update_dense(
+            state.matrix, jnp.stack(samples), _ravel_mask(is_flat, hvp), schedule
+        )
+        return state._replace(matrix=matrix)
+    return state._replace(diagonal=_update_diagonal(state.diagonal, samples, is_flat, schedule))
 
 
-def _update_dense(matrix: jax.Array, samples: jax.Array, schedule: Schedule) -> jax.Array:
+def decouple(
+    state: PreconditionerState, is_chosen: Arrays, like: optax.Params
+) -> PreconditionerState:
+    """Gives the chosen params one common scale, and no correlation with any param."""
+    if not state.matrix.ndim:
+        return state._replace(diagonal=_with_common_scale(state.diagonal, is_chosen))
+    is_chosen = _ravel_mask(is_chosen, like)
+    scales = _with_common_scale(_column_lengths(state.matrix), is_chosen)
+    is_replaced = is_chosen[:, None] | is_chosen[None]
+    return state._replace(matrix=jnp.where(is_replaced, jnp.diag(scales), state.matrix))
+
+
+def _column_lengths(matrix: jax.Array) -> jax.Array:
+    # On a CPU, XLA multiplies by a vector of ones much faster than it sums over the rows.
+    squares = jax.lax.stop_gradient(matrix) ** 2
+    return jnp.sqrt(_matmul(jnp.ones_like(squares[0]), squares))
+
+
+def _with_common_scale(scales: Arrays, is_chosen: Arrays) -> Arrays:
+    """Replaces the chosen scales by their geometric mean."""
+    logs = jax.tree.map(lambda scale, mask: jnp.log(jnp.where(mask, scale, 1)), scales, is_chosen)
+    number = optax.tree.sum(jax.tree.map(lambda x, mask: mask.astype(x.dtype), scales, is_chosen))
+    common = jnp.exp(ratio(optax.tree.sum(logs), number, 0))
+    return jax.tree.map(lambda scale, mask: jnp.where(mask, common, scale), scales, is_chosen)
+
+
+def _update_dense(
+    matrix: jax.Array, samples: jax.Array, is_flat: jax.Array, schedule: Schedule
+) -> jax.Array:
     """Returns the dense Q after one step towards whitening `samples`, with its determinant kept.
 
     Each row of Q is first rescaled, at a fast rate. Then each sample r makes the rank-one update
     Q ← (I + rate·rrᵀ)^(−1/2)·Q, at a slower rate.
     """
-    is_observed = (samples != 0).any(axis=0)
+    is_observed = ~is_flat & (samples != 0).any(axis=0)
     samples *= jnp.sqrt(is_observed.sum().astype(samples.dtype))
     scales = jnp.where(
         is_observed, running_mean(1, (samples**2).sum(axis=0), schedule.rate) ** -0.25, 1
@@ -170,7 +204,7 @@ def _update_dense(matrix: jax.Array, samples: jax.Array, schedule: Schedule) -> 
 
 
 def _update_diagonal(
-    diagonal: Arrays, samples: tuple[Arrays, Arrays], schedule: Schedule
+    diagonal: Arrays, samples: tuple[Arrays, Arrays], is_flat: Arrays, schedule: Schedule
 ) -> Arrays:
     """Returns the diagonal scales after one step of equilibration, with their product kept.
 
@@ -179,11 +213,12 @@ def _update_diagonal(
     """
 
     def sum_of_squares(scale: jax.Array, response: jax.Array, noise: jax.Array) -> jax.Array:
-        # The samples were whitened by `Metric._scales`, which leaves out this part of the scale.
+        # The samples were whitened by `scales`, which leaves out this part of the scale.
         omitted = jnp.clip(scale, 1 / _EQUAL_SCALE_RATIO, _EQUAL_SCALE_RATIO)
         return omitted**2 * (abs(response) ** 2 + abs(noise) ** 2)
 
     squares = jax.tree.map(sum_of_squares, diagonal, *samples)
+    squares = jax.tree.map(lambda square, flat: jnp.where(flat, 0, square), squares, is_flat)
     num_observed = optax.tree.sum(
         jax.tree.map(lambda square: (square > 0).sum(dtype=square.dtype), squares)
     )
@@ -208,9 +243,22 @@ def _add_jitter(tree: optax.Updates, signs: jax.Array) -> optax.Updates:
 
     Without jitter, Q would grow along a flat direction until it amplified rounding errors.
     """
-    flat, unravel = ravel_pytree(_split_complex(tree))
-    factors = 1 + _JITTER * jnp.finfo(flat.dtype).eps ** 0.5 * signs
-    return jax.tree.map(_join_complex, tree, unravel(flat * factors))
+    flat = _ravel(tree)
+    return _unravel(flat * (1 + _JITTER * jnp.finfo(flat.dtype).eps ** 0.5 * signs), tree)
+
+
+def _ravel(tree: Arrays) -> jax.Array:
+    return ravel_pytree(_split_complex(tree))[0]
+
+
+def _unravel(flat: jax.Array, like: Arrays) -> Arrays:
+    return jax.tree.map(_join_complex, like, ravel_pytree(_split_complex(like))[1](flat))
+
+
+def _ravel_mask(mask: Arrays, like: Arrays) -> jax.Array:
+    """Ravels a mask of the entries of `like`, in which a complex entry takes two places."""
+    parts = jax.tree.map(lambda flag, x: (flag, flag) if jnp.iscomplexobj(x) else flag, mask, like)
+    return ravel_pytree(parts)[0]
 
 
 def _split_complex(tree: Arrays) -> Arrays:

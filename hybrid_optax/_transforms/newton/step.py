@@ -6,7 +6,6 @@ local Lipschitz constant of the gradient, here called the steepness. L includes 
 step sizes above 2/L are unstable.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,11 +14,9 @@ import optax
 
 from hybrid_optax._base.trees import real_dtype, select, widen, zero_on_devices_of
 from hybrid_optax._base.types import Scalar
-from hybrid_optax._transforms.first_moves import first_move_length
 from hybrid_optax._transforms.newton.averages import Schedule
-from hybrid_optax._transforms.newton.preconditioner import Metric
+from hybrid_optax._transforms.newton.preconditioner import Metric, PreconditionerState
 from hybrid_optax._transforms.step_rule import (
-    MEASURABLE_CHANGE,
     MEDIUM_MEAN_RATE,
     SHORT_MEAN_RATE,
     capped_ratio,
@@ -34,8 +31,11 @@ _TRACKING_SPEED = 40  # The error of the params should decay this many times as 
 _MAX_MOMENTUM = 0.8
 _SMOOTH_THRESHOLD = 0.3  # The loss counts as smooth if clipping retains this much of the curvature.
 _MAX_CURVATURE_RISE = 10  # The part of λ that is clipped adds at most this multiple of λ's mean.
-# The factors by which the trust radius may change in one step.
-_SEARCH_GROWTH, _RADIUS_GROWTH, _RADIUS_DECAY = 1.5, 1.2, 0.98
+# The factors by which the trust radius may change in one step. It only creeps up unless v is
+# significant, since long moves after noise can carry a param to where its gradient vanishes.
+_RADIUS_GROWTH, _RADIUS_CREEP, _RADIUS_DECAY = 1.2, 1.02, 0.98
+_SIGNIFICANCE = 1.5  # In standard errors.
+_FIRST_RADIUS = 0.3  # As a fraction of the last move of the start.
 
 
 class Secant(NamedTuple):
@@ -48,6 +48,7 @@ class Secant(NamedTuple):
         steepness: L.
         clip_factor: f = min(1, 1/(η·L)), which shortens a d that is too steep for the last step
             size η.
+        sign: The sign of ⟨d, s⟩.
     """
 
     move_norm: jax.Array
@@ -55,6 +56,7 @@ class Secant(NamedTuple):
     curvature: jax.Array
     steepness: jax.Array
     clip_factor: jax.Array
+    sign: jax.Array
 
 
 class Means(NamedTuple):
@@ -64,7 +66,8 @@ class Means(NamedTuple):
         recent_steepness: The short-term mean of f·L.
         steepness: The long-term mean of f·L.
         curvature: The long-term mean of λ.
-        trusted_curvature: The long-term mean of f·λ, the curvature that the clipped d shows.
+        trusted_curvature: The long-term mean of f·λ, with the sign of ⟨d, s⟩. This is the
+            curvature that the clipped d shows.
     """
 
     recent_steepness: jax.Array
@@ -79,12 +82,11 @@ class NewtonStepState(NamedTuple):
     Attributes:
         step_size: η, in x ← x − η·P·velocity.
         radius: The longest recent move, in P's metric. The trust radius is a multiple of it.
-        found: Whether the initial search has ended, in which the moves grow until they are long
-            enough to measure curvature.
+        found: Whether the start has ended. Until then, see `start.store` for the other fields.
         means: The running means over the secant pairs.
         mean_noise: The medium-term mean length of the innovations u − (v + f·d).
         rms_noise: Their medium-term root mean square length.
-        velocity: v, smoothed by momentum.
+        velocity: v, smoothed by momentum. It is zero for a param that was not free to move.
     """
 
     step_size: jax.Array
@@ -99,10 +101,11 @@ class NewtonStepState(NamedTuple):
     def smooth_fraction(self) -> jax.Array:
         """How smooth the loss appears, from 0 to 1.
 
-        It is 1 unless clipping removes most of the curvature. That happens with a hinge or an
-        absolute loss, whose gradient changes in jumps.
+        It is 1 unless most of the curvature is clipped or cancels. A hinge or an absolute loss has
+        a gradient that changes in jumps, and a score-function loss shows curvature of either sign.
         """
-        return capped_ratio(self.means.trusted_curvature, _SMOOTH_THRESHOLD * self.means.curvature)
+        trusted = jnp.maximum(self.means.trusted_curvature, 0)
+        return capped_ratio(trusted, _SMOOTH_THRESHOLD * self.means.curvature)
 
 
 def init(params: optax.Params) -> NewtonStepState:
@@ -113,22 +116,44 @@ def init(params: optax.Params) -> NewtonStepState:
     return NewtonStepState(zero(), zero(), zero() != 0, means, zero(), zero(), velocity)
 
 
+def after_start(
+    updates: optax.Updates, v: optax.Updates, noise: jax.Array, metric: Metric
+) -> NewtonStepState:
+    """Returns the first state after the start, whose last step made these `updates`.
+
+    To first order, a move along P·v to the trust radius changes the loss by a fraction of
+    Σ|vᵢ·updatesᵢ|.
+    """
+    loss_change = optax.tree.sum(jax.tree.map(lambda g, update: abs(g * update), v, updates))
+    radius = _FIRST_RADIUS * ratio(jax.lax.stop_gradient(loss_change), metric.length(v), 0)
+    return init(v)._replace(
+        radius=radius, found=jnp.ones([], bool), mean_noise=noise, rms_noise=noise
+    )
+
+
+def last_request(state: NewtonStepState, preconditioner: PreconditionerState) -> optax.Updates:
+    """Returns the update that `descend` gave along with this state."""
+    metric = Metric(preconditioner, jax.tree.map(lambda leaf: leaf != 0, state.velocity))
+    direction = metric.to_move(metric.whiten(state.velocity), state.velocity)
+    return optax.tree.scale(-state.step_size, direction)
+
+
 def secant_of(
     state: NewtonStepState, move: optax.Updates, change: optax.Updates, metric: Metric
 ) -> Secant:
     """Returns the scalars of the secant pair s = `move`, d = `change`."""
 
-    def abs_dot_move(gradient: optax.Updates) -> jax.Array:
-        return abs(jnp.real(optax.tree.vdot(gradient, move)))
+    def dot_move(gradient: optax.Updates) -> jax.Array:
+        return jnp.real(optax.tree.vdot(gradient, move))
 
     # The move is a multiple of P·velocity, so its length needs no inverse of P.
-    move_norm = ratio(abs_dot_move(state.velocity), metric.length(state.velocity), 0)
-    change_norm, product = metric.length(change), abs_dot_move(change)
-    steepness = change_norm * ratio(change_norm, product, 0)
+    move_norm = ratio(abs(dot_move(state.velocity)), metric.length(state.velocity), 0)
+    change_norm, product = metric.length(change), dot_move(change)
+    steepness = change_norm * ratio(change_norm, abs(product), 0)
     clip_factor = capped_ratio(1, steepness * state.step_size)
     # λ ≤ L holds in exact arithmetic, but rounding can change the direction of the move.
-    curvature = jnp.minimum(ratio(ratio(product, move_norm, 0), move_norm, 0), steepness)
-    return Secant(move_norm, change_norm, curvature, steepness, clip_factor)
+    curvature = jnp.minimum(ratio(ratio(abs(product), move_norm, 0), move_norm, 0), steepness)
+    return Secant(move_norm, change_norm, curvature, steepness, clip_factor, jnp.sign(product))
 
 
 def observe(
@@ -136,12 +161,11 @@ def observe(
 ) -> NewtonStepState:
     """Adds a secant pair and the length of an innovation to the running means.
 
-    During the initial search the secant means hold only the newest pair, because rounding errors
-    dominate the earlier, shorter ones.
+    The first pair after the start replaces the secant means, which are zero until then.
     """
     old = state.means
     short_rate, long_rate = (
-        jnp.where(state.found, rate, 1) for rate in (SHORT_MEAN_RATE, schedule.rate)
+        jnp.where(old.steepness > 0, rate, 1) for rate in (SHORT_MEAN_RATE, schedule.rate)
     )
     clipped_steepness, clipped_curvature = (
         secant.clip_factor * secant.steepness,
@@ -155,7 +179,7 @@ def observe(
         running_mean(old.recent_steepness, clipped_steepness, short_rate),
         running_mean(old.steepness, clipped_steepness, long_rate),
         running_mean(old.curvature, curvature, long_rate),
-        running_mean(old.trusted_curvature, clipped_curvature, long_rate),
+        running_mean(old.trusted_curvature, secant.sign * clipped_curvature, long_rate),
     )
     medium_rate = jnp.maximum(schedule.rate, MEDIUM_MEAN_RATE)
     return state._replace(
@@ -169,38 +193,28 @@ def descend(
     state: NewtonStepState,
     v: optax.Updates,
     params: optax.Params,
-    secant: Secant,
     fresh_weight: jax.Array,
+    standard_error: jax.Array,
     safety: Scalar,
     metric: Metric,
-    schedule: Schedule,
-    min_move_fn: Callable[[optax.Updates], Scalar],
 ) -> tuple[optax.Updates, NewtonStepState]:
     """Returns the update −η·P·velocity and the new state.
 
-    η is the stable step size, limited by the trust radius. It is raised if the move would be
-    shorter than `min_move_fn` demands. `fresh_weight` is 1 − β.
+    η is the stable step size, limited by the trust radius. `fresh_weight` is 1 − β, and
+    `standard_error` is that of v.
     """
     momentum = _momentum(state.means)
-    velocity = optax.incremental_update(v, state.velocity, 1 - momentum)
+    velocity = metric.free_part(optax.incremental_update(v, state.velocity, 1 - momentum))
     whitened = metric.whiten(velocity)
     direction, velocity_norm = metric.to_move(whitened, params), constant_norm(whitened)
 
-    growth = jnp.where(state.found | schedule.in_warm_up, _RADIUS_GROWTH, _SEARCH_GROWTH)
-    max_step = jnp.where(
-        state.radius > 0,
-        ratio(growth * state.radius, velocity_norm, 0),
-        ratio(first_move_length(constant_norm(params)), constant_norm(direction), 0),
-    )
+    is_significant = metric.length(v) > _SIGNIFICANCE * standard_error
+    growth = jnp.where(is_significant, _RADIUS_GROWTH, _RADIUS_CREEP)
+    max_step = ratio(growth * state.radius, velocity_norm, 0)
     step_size = jnp.minimum(_stable_step(state, fresh_weight, momentum, safety), max_step)
-    step_size = jnp.maximum(step_size, ratio(min_move_fn(direction), constant_norm(direction), 0))
-    ends_search = (step_size < max_step) | (secant.change_norm > MEASURABLE_CHANGE * velocity_norm)
-    state = state._replace(
-        step_size=step_size,
-        radius=jnp.maximum(_RADIUS_DECAY * state.radius, step_size * velocity_norm),
-        found=state.found | ~schedule.in_warm_up & ends_search,
-        velocity=velocity,
-    )
+    least_radius = jnp.maximum(_RADIUS_DECAY * state.radius, jnp.finfo(step_size.dtype).tiny)
+    radius = jnp.maximum(least_radius, step_size * velocity_norm)
+    state = state._replace(step_size=step_size, radius=radius, velocity=velocity)
     return optax.tree.scale(-step_size, direction), state
 
 

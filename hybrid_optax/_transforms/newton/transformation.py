@@ -1,7 +1,7 @@
 """`hybrid_newton`: the hybrid estimator with a learnt preconditioner and an adaptive β and step."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +18,13 @@ from hybrid_optax._base.trees import (
     zero_on_devices_of,
 )
 from hybrid_optax._base.types import Arrays, Scalar
-from hybrid_optax._transforms.closures import SecondBatch, probe_second_batch, require_params
+from hybrid_optax._transforms.closures import SecondBatch, check_update, probe_second_batch
 from hybrid_optax._transforms.first_moves import make_min_move_fn
-from hybrid_optax._transforms.newton import frozen, preconditioner, step, weight
-from hybrid_optax._transforms.newton.averages import schedule_at
+from hybrid_optax._transforms.newton import frozen, preconditioner, start, step, weight
+from hybrid_optax._transforms.newton.averages import Schedule, schedule_at
 from hybrid_optax._transforms.newton.preconditioner import Metric
 from hybrid_optax._transforms.recursion import HybridState, init_state, is_restart
-from hybrid_optax._transforms.step_rule import ratio
+from hybrid_optax._transforms.step_rule import capped_ratio, ratio
 
 
 class HybridNewtonState(NamedTuple):
@@ -36,7 +36,7 @@ class HybridNewtonState(NamedTuple):
         weight: The noise estimates from which 1 − β is chosen.
         step: The step size, the trust radius and the momentum.
         frozen: Which params a later transformation has frozen.
-        gap: An estimate of f − f*. It is infinite until the curvature has been measured.
+        gap: An estimate of f − f*. It is infinite during the start, and after a rejected step.
     """
 
     estimator: HybridState
@@ -45,6 +45,9 @@ class HybridNewtonState(NamedTuple):
     step: step.NewtonStepState
     frozen: frozen.FrozenState
     gap: jax.Array
+
+
+_Step: TypeAlias = tuple[optax.Updates, HybridNewtonState]
 
 
 def hybrid_newton(*, safety: ArrayLike | None = None) -> optax.GradientTransformationExtraArgs:
@@ -56,12 +59,16 @@ def hybrid_newton(*, safety: ArrayLike | None = None) -> optax.GradientTransform
     The preconditioner P ≈ H⁻¹ is learnt from one Hessian-vector product per step, so the params may
     be in any units. P is a full matrix for up to 512 params, and diagonal above that. β minimizes
     the variance of v, and η is computed from the gradient differences. These rules are this
-    library's own, and the paper's theorems do not cover them; the manual derives them.
+    library's own, and the paper's theorems do not cover them. See docs/reference/untuned.md.
 
     `update` needs `params` and `grad_fn(params)`, the gradient g on a second batch, which may be an
     eighth as large as the first. An update costs three gradients on that batch. If g has no
     forward-mode derivative, or only `grad_diff_fn` is given, a finite difference replaces the
-    Hessian-vector product. If `updates` is not finite, or suddenly huge, the last move is undone.
+    Hessian-vector product.
+
+    In the first hundred or so steps each param moves by a stride of its own, which is safe from far
+    away. If `updates` is not finite, or suddenly huge, the batch is skipped, and the last move is
+    undone if it was to blame.
 
     `optax.tree.get(state, "gap")` estimates f − f*, and `optax.tree.get(state, "step_size")` is η.
 
@@ -102,11 +109,35 @@ def hybrid_newton(*, safety: ArrayLike | None = None) -> optax.GradientTransform
         params: optax.Params | None = None,
         **extra_args: object,
     ) -> tuple[optax.Updates, HybridNewtonState]:
-        require_params("hybrid_newton", params, "grad_fn")
+        check_update("hybrid_newton", updates, params, "grad_fn")
         output, new_state = _advance(widen(updates), state, params, extra_args, safety_factor)
         return copy_like(output, updates), copy_like(new_state, state)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+class _Observation(NamedTuple):
+    """What one step has measured, before it changes any estimate.
+
+    Attributes:
+        gradient: The first batch's gradient.
+        second: The second batch's measurements, with zeros for the params that the loss ignores.
+        move: The last move, as it was really made.
+        probe: The random signs of which `second.hvp` is the response.
+        metric: The preconditioner, on the params that are free to move.
+        is_projected: For each entry, whether a later transformation projected the last move.
+        frozen: Which entries a later transformation has frozen.
+        restart: Whether v is to be replaced by `gradient`.
+    """
+
+    gradient: optax.Updates
+    second: SecondBatch
+    move: optax.Updates
+    probe: Arrays
+    metric: Metric
+    is_projected: Arrays
+    frozen: frozen.FrozenState
+    restart: ArrayLike
 
 
 def _advance(
@@ -115,73 +146,181 @@ def _advance(
     params: optax.Params,
     extra_args: Mapping[str, object],
     safety: Scalar,
-) -> tuple[optax.Updates, HybridNewtonState]:
+) -> _Step:
     """Returns the updates and the new state for one step of `hybrid_newton`."""
+    is_starting, start_state = ~state.step.found, start.load(state.step, state.weight)
+    schedule = schedule_at(
+        state.estimator.count, state.weight.gain, is_starting, start_state.warm_up_rate
+    )
+    seen = _observe(gradient, state, params, extra_args)
+    new, fresh_weight = _update_estimates(state, seen, params, schedule)
+    metric = seen.metric._replace(state=new.preconditioner)
+    min_move_fn = make_min_move_fn(
+        "hybrid_newton", gradient, seen.second.change, state.estimator, params, extra_args
+    )
+    updates, new = select(
+        is_starting,
+        _start_step(start_state, new, seen, metric, min_move_fn),
+        _newton_step(new, fresh_weight, safety, metric),
+    )
+    updates, frozen_state = frozen.nudge(seen.frozen, updates, new.estimator.v, params)
+    is_rejected, retreat = _retreat(state, seen, schedule)
+    return select(is_rejected, retreat, (updates, new._replace(frozen=frozen_state)))
+
+
+def _observe(
+    gradient: optax.Updates,
+    state: HybridNewtonState,
+    params: optax.Params,
+    extra_args: Mapping[str, object],
+) -> _Observation:
+    """Evaluates the second batch, and finds out which params are free to move."""
     count, v, prev_params = state.estimator
-    restart, schedule = is_restart(count, extra_args), schedule_at(count, state.weight.gain)
+    restart, zeros = is_restart(count, extra_args), optax.tree.zeros_like(v)
     move = optax.tree.sub(widen(params), widen(prev_params))
-    frozen_state = frozen.observe(state.frozen, move)
+    requested = step.last_request(state.step, state.preconditioner)
+    frozen_state, is_projected = frozen.observe(state.frozen, requested, move, params)
     # An earlier transformation, or the loss itself, freezes a param by keeping its gradient zero.
     is_used = jax.tree.map(lambda new, old: (new != 0) | (old != 0), gradient, v)
-    is_free = jax.tree.map(lambda used, held: used & ~held, is_used, frozen_state.is_held)
-    metric = Metric(state.preconditioner, is_free)
+    metric = Metric(state.preconditioner, _without(is_used, frozen_state.is_held))
 
-    signs, zeros = preconditioner.probe(state.preconditioner, count), optax.tree.zeros_like(v)
+    probe = preconditioner.probe(state.preconditioner, count)
     second = SecondBatch(None, zeros, zeros)
     if restart is not True:
-        direction = metric.to_move(signs, params)
+        direction = metric.to_move(probe, params)
         second = probe_second_batch(
             "hybrid_newton", gradient, params, prev_params, direction, extra_args
         )
-    change = _apply_mask(is_used, select(restart, zeros, second.change))
-    secant = step.secant_of(state.step, move, change, metric)
+    change, hvp = select(restart, (zeros, zeros), (second.change, second.hvp))
+    second = second._replace(change=_apply_mask(is_used, change), hvp=hvp)
+    if second.gradient is not None:
+        second = second._replace(gradient=_apply_mask(is_used, second.gradient))
+    return _Observation(gradient, second, move, probe, metric, is_projected, frozen_state, restart)
 
-    # A huge gradient that persists after the move was undone is real, and is then accepted.
-    v_norm = metric.length(v)
-    is_huge = weight.is_outlier(state.weight, metric.length(gradient), v_norm, schedule)
-    is_rejected = ~all_finite(gradient) | is_huge & (secant.move_norm > 0)
 
-    noise, fresh = state.weight, gradient
+def _update_estimates(
+    state: HybridNewtonState, seen: _Observation, params: optax.Params, schedule: Schedule
+) -> tuple[HybridNewtonState, jax.Array]:
+    """Updates v, its noise, the curvature and the preconditioner. It also returns 1 − β."""
+    count, v, _ = state.estimator
+    gradient, second, metric = seen.gradient, seen.second, seen.metric
+    secant = step.secant_of(state.step, seen.move, second.change, metric)
+    noise, fresh, v_norm = state.weight, gradient, metric.length(v)
     fresh_weight = weight.fresh_weight(
         noise, secant.clip_factor * secant.change_norm, state.step.smooth_fraction, schedule
     )
+    fresh_weight = jnp.where(seen.restart, 1, fresh_weight)
     if second.gradient is not None:
-        fresh, noise = weight.pool(
-            noise, gradient, _apply_mask(is_used, second.gradient), metric, schedule
-        )
-    predicted = select(restart, gradient, optax.tree.add_scale(v, secant.clip_factor, change))
-    innovation = select(restart, zeros, optax.tree.sub(fresh, predicted))
-    fresh_weight = jnp.where(restart, 1, fresh_weight)
+        fresh, noise = weight.pool(noise, gradient, second.gradient, metric, schedule)
+    # With negative mean curvature, each correction would lengthen v, and so the next move.
+    trust = jnp.where(state.step.means.trusted_curvature < 0, 0, secant.clip_factor)
+    predicted = optax.tree.add_scale(v, trust, second.change)
+    predicted, fresh = select(seen.restart, (gradient, gradient), (predicted, fresh))
     innovation, innovation_norm, noise = weight.observe(
-        noise, innovation, v_norm, fresh_weight, metric, schedule
+        noise, optax.tree.sub(fresh, predicted), v_norm, fresh_weight, metric, schedule
     )
     v = optax.tree.add_scale(predicted, fresh_weight, innovation)
 
-    hvp = select(restart, zeros, second.hvp)
-    learnt = preconditioner.learn(metric, signs, hvp, innovation, noise.innovations.rms, schedule)
-    metric, step_state = (
-        Metric(learnt, is_free),
-        step.observe(state.step, secant, innovation_norm, schedule),
-    )
-    min_move_fn = make_min_move_fn(
-        "hybrid_newton", gradient, change, state.estimator, params, extra_args
-    )
-    updates, step_state = step.descend(
-        step_state, v, params, secant, fresh_weight, safety, metric, schedule, min_move_fn
-    )
-    updates, frozen_state = frozen.nudge(frozen_state, updates, v, params)
-    gap = _estimate_gap(metric.length(v), noise.standard_error, learnt.mean_eigenvalue, step_state)
+    learnt = _learn_preconditioner(state, seen, innovation, noise.innovations.rms, schedule)
+    discounted = jax.tree.map(_discount, v, gradient, metric.state.scales(v), learnt.scales(v))
+    # During the start v remembers nothing.
+    newest = weight.truncated(state.weight, gradient, v_norm, metric, schedule)
+    v = select(schedule.in_warm_up, newest, discounted)
     estimator = HybridState(optax.safe_increment(count), v, params)
-    accepted = updates, HybridNewtonState(estimator, learnt, noise, step_state, frozen_state, gap)
-    return select(is_rejected, _backtrack(state, move), accepted)
+    step_state = step.observe(state.step, secant, innovation_norm, schedule)
+    new = state._replace(estimator=estimator, preconditioner=learnt, weight=noise, step=step_state)
+    return new, fresh_weight
 
 
-def _backtrack(
-    state: HybridNewtonState, move: optax.Updates
-) -> tuple[optax.Updates, HybridNewtonState]:
-    """Returns the update that undoes `move`, and the old state with a smaller trust radius."""
-    step_state = state.step._replace(radius=state.step.radius / 4)
-    return optax.tree.scale(-1, move), state._replace(step=step_state)
+def _learn_preconditioner(
+    state: HybridNewtonState,
+    seen: _Observation,
+    innovation: optax.Updates,
+    innovation_rms: jax.Array,
+    schedule: Schedule,
+) -> preconditioner.PreconditionerState:
+    """Updates Q, except for the params that are projected or that the loss ignores."""
+    second, metric = seen.second, seen.metric
+    sample = seen.gradient if second.gradient is None else second.gradient
+    length = jnp.maximum(metric.length(sample), state.weight.innovations.rms)
+    is_flat = frozen.find_flat(sample, second, metric.state.scales(sample), length)
+    metric = metric._replace(is_free=_without(metric.is_free, seen.is_projected))
+    learnt = preconditioner.learn(
+        metric, is_flat, seen.probe, second.hvp, innovation, innovation_rms, schedule
+    )
+    return preconditioner.decouple(learnt, seen.is_projected, sample)
+
+
+def _discount(v: jax.Array, gradient: jax.Array, scale: jax.Array, grown: jax.Array) -> jax.Array:
+    """Shrinks the entries of v that exceed the fresh gradient, by as much as P has grown there.
+
+    P grows where the gradients have shrunk. What v remembers of the larger ones would otherwise
+    drive ever longer moves, which shrink the gradients further.
+    """
+    return jnp.where(abs(v) > abs(gradient), v * capped_ratio(scale, grown) ** 2, v)
+
+
+def _start_step(
+    own: start.StartState,
+    state: HybridNewtonState,
+    seen: _Observation,
+    metric: Metric,
+    min_move_fn: Callable[[optax.Updates], Scalar],
+) -> _Step:
+    """Moves each param by its stride, and hands over to `_newton_step` if the start has ended."""
+    v, noise = state.estimator.v, state.weight.innovations.rms
+    updates, own = start.descend(own, state.estimator, seen.move, seen.second, noise, min_move_fn)
+    step_state, weight_state = select(
+        own.has_ended,
+        (step.after_start(updates, v, noise, metric), state.weight),
+        start.store(own, state.step, state.weight),
+    )
+    return updates, state._replace(step=step_state, weight=weight_state, gap=jnp.array(jnp.inf))
+
+
+def _newton_step(
+    state: HybridNewtonState, fresh_weight: jax.Array, safety: Scalar, metric: Metric
+) -> _Step:
+    """Moves the params along P·v."""
+    (_, v, params), error = state.estimator, state.weight.standard_error
+    updates, step_state = step.descend(state.step, v, params, fresh_weight, error, safety, metric)
+    is_moving = frozen.can_move(updates, params)
+    gap = _estimate_gap(
+        metric.length(v), error, metric.state.mean_eigenvalue, step_state, is_moving
+    )
+    return updates, state._replace(step=step_state, gap=gap)
+
+
+def _retreat(
+    state: HybridNewtonState, seen: _Observation, schedule: Schedule
+) -> tuple[jax.Array, _Step]:
+    """Returns whether the gradient is unusable, and the step to take in that case.
+
+    The second batch shows what is to blame. If it has become unusable over the last move, the place
+    is bad: the move is undone, and the start takes over again, since v led there. If it was
+    unusable before the move too, the batch is bad, and the params stay. Otherwise either may be,
+    and half of the move is undone, which costs little and leaves a bad place if it is repeated.
+    """
+    v_norm = seen.metric.length(state.estimator.v)
+
+    def is_unusable(gradient: optax.Updates) -> jax.Array:
+        is_huge = weight.is_outlier(state.weight, seen.metric.length(gradient), v_norm, schedule)
+        return ~all_finite(gradient) | is_huge
+
+    is_bad_place = is_bad_batch = jnp.zeros([], bool)
+    if seen.second.raw_gradients is not None:
+        before, after = map(is_unusable, seen.second.raw_gradients)
+        is_bad_place, is_bad_batch = after & ~before, after & before
+    # A rejection leaves the gap infinite. A huge gradient that persists after one is real.
+    may_reject = is_bad_place | jnp.isfinite(state.gap) | ~all_finite(seen.gradient)
+
+    restarted = start.store(start.after_retreat(seen.move), state.step, state.weight)
+    step_state, weight_state = select(is_bad_place, restarted, (state.step, state.weight))
+    undone = jnp.where(is_bad_place, 1, jnp.where(is_bad_batch, 0, 0.5))
+    return may_reject & is_unusable(seen.gradient), (
+        optax.tree.scale(-undone, seen.move),
+        state._replace(step=step_state, weight=weight_state, gap=jnp.array(jnp.inf)),
+    )
 
 
 def _estimate_gap(
@@ -189,6 +328,7 @@ def _estimate_gap(
     standard_error: jax.Array,
     mean_eigenvalue: jax.Array,
     step_state: step.NewtonStepState,
+    is_moving: jax.Array,
 ) -> jax.Array:
     """Estimates f − f* as ⟨g, H⁻¹g⟩/2, where the true gradient g is v plus an error.
 
@@ -196,13 +336,17 @@ def _estimate_gap(
     move, so its term uses the curvature along the move if that is smaller.
     """
     move_curvature = step_state.means.curvature
-    mean_curvature = (
-        jnp.maximum(mean_eigenvalue, 0) + (1 - step_state.smooth_fraction) * move_curvature
-    )
+    # Only the moves show the curvature of kinks. Once they have stalled, they show only rounding.
+    kink_curvature = jnp.where(is_moving, (1 - step_state.smooth_fraction) * move_curvature, 0)
+    mean_curvature = jnp.maximum(mean_eigenvalue, 0) + kink_curvature
     v_term = ratio(v_norm, jnp.minimum(mean_curvature, move_curvature), jnp.inf) * v_norm
     gap = (v_term + ratio(standard_error, mean_curvature, jnp.inf) * standard_error) / 2
-    return jnp.where(step_state.found & ~jnp.isnan(gap), gap, jnp.inf)
+    return jnp.where(jnp.isnan(gap), jnp.inf, gap)
 
 
 def _apply_mask(mask: Arrays, tree: optax.Updates) -> optax.Updates:
     return jax.tree.map(lambda is_kept, leaf: jnp.where(is_kept, leaf, 0), mask, tree)
+
+
+def _without(mask: Arrays, excluded: Arrays) -> Arrays:
+    return jax.tree.map(lambda is_in, is_out: is_in & ~is_out, mask, excluded)

@@ -63,6 +63,12 @@ class WeightState(NamedTuple):
         """The Kalman gain before the noise of the next correction is added."""
         return capped_ratio(self.standard_error, self.innovations.rms) ** 2
 
+    def with_means(self, innovations: optax.Updates, mismatches: optax.Updates) -> "WeightState":
+        return self._replace(
+            innovations=self.innovations._replace(mean=innovations),
+            mismatches=self.mismatches._replace(mean=mismatches),
+        )
+
 
 def init(params: optax.Params) -> WeightState:
     def zero() -> jax.Array:
@@ -82,7 +88,7 @@ def fresh_weight(
     The weight must not depend on u itself, or samples with large gradients would count less.
     """
     prior_error = jnp.hypot(state.standard_error, _CORRECTION_NOISE * correction_norm)
-    gain = jnp.where(schedule.in_warm_up, 0, capped_ratio(prior_error, state.innovations.rms) ** 2)
+    gain = jnp.where(schedule.in_warm_up, 1, capped_ratio(prior_error, state.innovations.rms) ** 2)
     # On a non-smooth loss, the clipped d misses most of the gradient's change, so v must forget
     # faster to keep up.
     factor = smooth_fraction + (1 - smooth_fraction) * _NONSMOOTH_WEIGHT_FACTOR
@@ -130,6 +136,17 @@ def is_outlier(
     )
 
 
+def truncated(
+    state: WeightState,
+    gradient: optax.Updates,
+    v_norm: jax.Array,
+    metric: Metric,
+    schedule: Schedule,
+) -> optax.Updates:
+    """Returns `gradient`, shortened if it is far longer than is typical."""
+    return _truncate(gradient, _typical_length(state, v_norm), metric, schedule)[0]
+
+
 def observe(
     state: WeightState,
     innovation: optax.Updates,
@@ -174,10 +191,9 @@ def _update_residuals(
     mean_rate: jax.Array,
     schedule: Schedule,
 ) -> Residuals:
-    """Adds a sample to the statistics. The mean is left unchanged during the warm-up."""
-    mean = select(
-        schedule.in_warm_up, old.mean, optax.incremental_update(sample, old.mean, mean_rate)
-    )
+    """Adds a sample to the statistics. The mean is zero during the warm-up."""
+    mean = optax.incremental_update(sample, old.mean, mean_rate)
+    mean = select(schedule.in_warm_up, optax.tree.zeros_like(mean), mean)
     return Residuals(mean, running_rms(old.rms, length, schedule.rate))
 
 
