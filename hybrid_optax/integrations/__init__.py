@@ -1,13 +1,18 @@
 """Adapters that let other libraries' training loops use this library's optimizers."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
+import jax
 import optax
 
-from hybrid_optax._base.checks import import_extra
+from hybrid_optax._base.checks import import_extra, positive, whole_number
 from hybrid_optax._transforms.newton.transformation import hybrid_newton
 
-__all__ = ["numpyro_optimizer"]
+if TYPE_CHECKING:
+    from hybrid_optax.integrations._svi import SVIFit
+
+__all__ = ["fit_svi", "numpyro_optimizer"]
 
 
 def numpyro_optimizer(transformation: optax.GradientTransformation | None = None) -> Any:
@@ -46,3 +51,52 @@ def numpyro_optimizer(transformation: optax.GradientTransformation | None = None
             f"{type(transformation).__name__}."
         )
     return Optimizer(transformation)
+
+
+def fit_svi(
+    model: Callable[..., Any],
+    guide: Callable[..., Any],
+    key: jax.Array,
+    *args: Any,
+    atol: float = 0.1,
+    max_steps: int = 20_000,
+    loss: Any = None,
+    progress: bool | str = False,
+    **kwargs: Any,
+) -> "SVIFit":
+    """Fits a NumPyro guide with `hx.hybrid_newton()`, and stops when it has converged.
+
+    It stops by the rule of `hx.minimize` on an expectation: fresh draws must put the loss within
+    three times `atol` of a local minimum, with 95% confidence. It warns if it has not converged.
+    It needs the extra `numpyro`, and cannot be called inside `jit` or `vmap`.
+
+    Args:
+        model: The model. It may subsample its data and have mutable state.
+        guide: The guide.
+        key: The PRNG key that determines the start and every draw.
+        *args: The arguments of the model and the guide, such as the data.
+        atol: The gap to reach, in nats. The steps needed grow as the number of params over `atol`.
+        max_steps: The most steps to take. The draws of the checks come on top.
+        loss: Any of NumPyro's ELBOs; by default `Trace_ELBO()`.
+        progress: Whether to show a progress bar, or its label. This needs the extra `progress`.
+        **kwargs: The keyword arguments of the model and the guide.
+
+    Returns:
+        The fit, with `params` as `svi.get_params` gives them, whether it `converged`, a `status` as
+            in `hx.minimize`, and the last `SVIState` as `state`, which holds any mutable state.
+
+    Examples:
+        >>> import jax, numpyro, numpyro.distributions as dist, hybrid_optax as hx
+        >>> def model(y):
+        ...     numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Normal(0, 1e3))), obs=y)
+        >>> guide = numpyro.infer.autoguide.AutoNormal(model)
+        >>> fit = hx.integrations.fit_svi(model, guide, jax.random.key(0), 300.0, atol=0.01)
+        >>> round(float(fit.params["x_auto_loc"])), fit.converged, fit.status
+        (300, True, 'tolerance met')
+    """
+    import_extra("numpyro", "numpyro")
+    from hybrid_optax.integrations import _svi
+
+    objective = _svi.SVIObjective(model, guide, loss, args, kwargs)
+    limits = float(positive("atol", atol)), whole_number("max_steps", max_steps)
+    return _svi.fit(objective, key, *limits, progress)

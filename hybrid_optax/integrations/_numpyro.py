@@ -1,12 +1,13 @@
 """Wraps an Optax transformation in NumPyro's optimizer interface."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NoReturn, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpyro.optim
 import optax
+from jax.typing import ArrayLike
 
 from hybrid_optax._base.trees import all_finite, select
 from hybrid_optax._base.types import Arrays
@@ -26,6 +27,14 @@ class Optimizer(numpyro.optim.Minimize):
     def __init__(self, transformation: optax.GradientTransformation) -> None:
         self._transformation = optax.with_extra_args_support(transformation)
         self.__dict__.update(vars(numpyro.optim.optax_to_numpyro(transformation)))
+
+    def update(self, g: optax.Updates, state: _State, value: ArrayLike | None = None) -> _State:
+        """Takes a step for a caller that gives no loss function, as SteinVI and SVGD do."""
+        count, (params, opt_state) = state
+        updates, opt_state = self._transformation.update(
+            g, opt_state, params, value=value, value_fn=_missing_loss
+        )
+        return count + 1, (optax.apply_updates(params, updates), opt_state)
 
     def eval_and_update(
         self, fn: _Objective, state: _State, forward_mode_differentiation: bool = False
@@ -66,6 +75,14 @@ class Optimizer(numpyro.optim.Minimize):
         )
         new_state = count + 1, (optax.apply_updates(params, updates), opt_state)
         return ((loss, mutable), new_state), gradient
+
+
+def _missing_loss(params: optax.Params) -> NoReturn:
+    raise ValueError(
+        "This optimizer needs the loss function, and its caller gave it only a gradient, as "
+        "SteinVI and SVGD do. Give them one that needs no more, such as "
+        "numpyro_optimizer(hx.mars(0.05, approximate=True)) or numpyro.optim.Adagrad(0.5)."
+    )
 
 
 def _with_forward_mode_gradient(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
