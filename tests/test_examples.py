@@ -164,3 +164,14 @@ def test_scripts_at_a_small_size(command, monkeypatch, capfd):
     except SystemExit as exit:
         assert not exit.code
     assert SCRIPTS[command] in capfd.readouterr().out
+
+
+@pytest.mark.exhaustive
+def test_the_posteriors_study_at_a_small_size(data_folder, monkeypatch, capfd):
+    script = ROOT / "examples/studies/posteriors.py"
+    arguments = ["--models", "earnings", "--seeds", "1", "--steps", "600", "--fit-seeds", "1"]
+    monkeypatch.syspath_prepend(script.parent)
+    monkeypatch.setattr(sys, "argv", [str(script), str(data_folder), *arguments])
+    runpy.run_path(str(script), run_name="__main__")
+    fixed, until_converged = capfd.readouterr().out.split("fit_svi")
+    assert "| earnings | 1 | 0; " in fixed and "| earnings | 1 |" in until_converged

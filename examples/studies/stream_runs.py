@@ -90,16 +90,25 @@ def seeds(count: int, first: int = 0) -> list[jax.Array]:
 
 
 def tuned_adam(case: Case, keys: list[jax.Array]) -> tuple[float, float]:
-    """Its median gap, and its rate. That decays linearly, and moves by half decades to the best."""
-    steps, medians = case.steps_of("adam"), {}
+    """Its median gap, and its best initial rate, which decays linearly."""
+    steps = case.steps_of("adam")
     run = case.runner(lambda rate: decaying_adam(rate, steps), steps)
-    wanted = set(range(-6, -1))
+    return tune_rate(
+        lambda rate: np.median(case.gaps([run(key, rate) for key in keys])), range(-6, -1)
+    )
+
+
+def tune_rate(error_at: Callable[[float], float], levels: range) -> tuple[float, float]:
+    """The lowest error, and its rate, on a grid of rates 10^(level/2).
+
+    The grid begins with `levels`, and is extended until its best rate is not at an end.
+    """
+    errors, wanted = {}, set(levels)
     while wanted:
-        for level in wanted:
-            medians[level] = np.median(case.gaps([run(key, 10 ** (level / 2)) for key in keys]))
-        best = min(medians, key=medians.__getitem__)
-        wanted = {best - 1, best + 1} - medians.keys()
-    return medians[best], 10 ** (best / 2)
+        errors |= {level: error_at(10 ** (level / 2)) for level in wanted}
+        best = min(errors, key=errors.__getitem__)
+        wanted = {best - 1, best + 1} - errors.keys()
+    return errors[best], 10 ** (best / 2)
 
 
 def decaying_adam(rate: float, steps: int) -> optax.GradientTransformation:
