@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from hybrid_optax._base.contexts import no_mesh
 from hybrid_optax._base.trees import copy_like, widen
 from hybrid_optax._base.types import Arrays, T
 
@@ -27,8 +26,7 @@ def supports_forward_mode(function: Callable[..., Arrays], point: Arrays, *other
         return jax.vmap(along, axis_size=1)(jax.tree.map(lambda leaf: leaf[None], point))
 
     try:
-        with no_mesh():
-            jax.eval_shape(derivatives, point, *others)
+        jax.eval_shape(derivatives, point, *others)
     except (TypeError, ValueError, NotImplementedError):
         return False
     return True

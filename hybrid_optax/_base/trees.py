@@ -84,6 +84,16 @@ def abstract(tree: T) -> T:
     return jax.tree.map(of_leaf, tree)
 
 
+def takes_shapes(init: Callable[[Arrays], T]) -> Callable[[Arrays], T]:
+    """Lets an `init` function take `ShapeDtypeStruct`s as params, as Optax's own do."""
+
+    @functools.wraps(init)
+    def wrapped(params: Arrays) -> T:
+        return init(map_nodes(jnp.zeros_like, params, jax.ShapeDtypeStruct))
+
+    return wrapped
+
+
 def copy_like(tree: T, like: Arrays) -> T:
     """Copies `tree` into the dtypes of `like`. The copy is never weakly typed or an alias."""
     return jax.tree.map(
@@ -117,14 +127,14 @@ def split_exponent(tree: T) -> tuple[T, jax.Array]:
     leaf_maxima = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(tree)]
     largest = jax.lax.stop_gradient(functools.reduce(jnp.maximum, leaf_maxima, jnp.float32(0)))
     max_exponent = jnp.finfo(largest.dtype).maxexp - 2
-    exponent = jnp.clip(
-        jnp.where(largest == 0, -max_exponent, jnp.frexp(largest)[1]), -max_exponent, max_exponent
-    )
+    # `frexp` and `ldexp` need a 64-bit bitcast in float64, which a TPU lacks.
+    exponent = jnp.clip(jnp.floor(jnp.log2(largest)) + 1, -max_exponent, max_exponent)
+    exponent = jnp.where(jnp.isfinite(largest), exponent, 0).astype(jnp.int32)
     return times_power_of_two(tree, -exponent), exponent
 
 
 def times_power_of_two(tree: T, exponent: jax.Array) -> T:
-    return jax.tree.map(lambda x: x * jnp.ldexp(jnp.ones([], real_dtype(x)), exponent), tree)
+    return jax.tree.map(lambda x: x * 2 ** exponent.astype(real_dtype(x)), tree)
 
 
 @jax.jit  # Trees of the same shape then share one trace.
@@ -132,18 +142,14 @@ def norm(tree: Arrays) -> jax.Array:
     """Returns the Euclidean norm, even where the squares would overflow or underflow."""
     # The ℓ₁ norm is as good a scale as the largest entry, and XLA computes it ten times as fast.
     sums = (jnp.sum(jnp.abs(x), dtype=real_dtype(x)) for x in jax.tree.leaves(tree))
-    scale = _power_of_two_below(jax.lax.stop_gradient(sum(sums, jnp.float32(0))))
+    scale = jax.lax.stop_gradient(sum(sums, jnp.float32(0)))
+    scale = jnp.clip(scale, jnp.finfo(scale.dtype).tiny, 1 / jnp.finfo(scale.dtype).tiny)
     return optax.tree.norm(jax.tree.map(lambda x: x * (1 / scale), tree)) * scale
 
 
-def _power_of_two_below(value: jax.Array) -> jax.Array:
-    """Rounds `value` down to a power of two, clipped so that its reciprocal is representable.
-
-    Clearing the mantissa's bits compiles to far less code than `frexp` and `ldexp`.
-    """
-    info = jnp.finfo(value.dtype)
-    bits = jax.lax.bitcast_convert_type(value, f"int{info.bits}") & -(2**info.nmant)
-    return jnp.clip(jax.lax.bitcast_convert_type(bits, value.dtype), info.tiny, 1 / info.tiny)
+def real_dot(a: Arrays, b: Arrays) -> jax.Array:
+    """Returns the real part of ⟨a, b⟩. Unlike `vdot`, it takes explicitly sharded leaves."""
+    return optax.tree.sum(jax.tree.map(lambda x, y: jnp.real(jnp.conj(x) * y), a, b))
 
 
 def add_compensated(total: jax.Array, term: ArrayLike) -> jax.Array:

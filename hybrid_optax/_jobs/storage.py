@@ -218,6 +218,9 @@ class Store:
         except (PermissionError, MemoryError):
             raise
         except Exception as error:
+            # This is how XLA reports a full device, and Orbax may wrap its error in another.
+            if "RESOURCE_EXHAUSTED" in "".join(traceback.format_exception(error)):
+                raise
             raise self.damaged(number, _short_message(error)) from error
 
 

@@ -78,7 +78,7 @@ def _proximal_step(penalty: Penalized, at: Point, hessian: _ScaledHessian, goal:
     largest, products = _largest_eigenvalue(hessian)
     root_lipschitz = xp.sqrt(largest + 1 + damping) * (scale if penalty.separable else scale.max())
     # Scaling by a power of two is exact, so the prox's zeros and bounds survive it.
-    unit = xp.ldexp(xp.ones_like(root_lipschitz), -xp.frexp(root_lipschitz)[1])
+    unit = 2 ** -(xp.floor(xp.log2(root_lipschitz)) + 1)
     rescale = scale * unit
     damping_diagonal = damping * rescale**2
     model = Model(

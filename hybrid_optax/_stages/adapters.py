@@ -7,7 +7,7 @@ import jax
 import optax
 
 from hybrid_optax._base.checks import is_traced
-from hybrid_optax._base.trees import nodes_of_type
+from hybrid_optax._base.trees import nodes_of_type, takes_shapes
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._stages.protocol import BatchStep, Part, Snapshot
 from hybrid_optax._stages.steps import StepsState
@@ -15,13 +15,14 @@ from hybrid_optax._stages.steps import StepsState
 
 def as_transformation(name: str, part: Part[Any]) -> optax.GradientTransformationExtraArgs:
     """Wraps a part as an Optax transformation, which error messages call `name`."""
-    return optax.GradientTransformationExtraArgs(part.init, _Update(name, part))
+    update = _Update(name, part)
+    return optax.GradientTransformationExtraArgs(update.init, update)
 
 
 def as_part(transformation: optax.GradientTransformation) -> Part[Any]:
     """Returns the part behind a result of `as_transformation`, or wraps any other as a part."""
     update = transformation.update
-    if isinstance(update, _Update) and transformation.init == update.part.init:
+    if isinstance(update, _Update) and transformation.init in (update.init, update.part.init):
         return update.part
     return _OtherTransformation(transformation)
 
@@ -36,6 +37,9 @@ class _Update:
 
     name: str
     part: Part[Any]
+
+    def init(self, params: optax.Params) -> optax.OptState:
+        return takes_shapes(self.part.init)(params)
 
     def __call__(
         self,

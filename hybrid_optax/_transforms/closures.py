@@ -12,9 +12,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from hybrid_optax._base.contexts import full_precision
 from hybrid_optax._base.differences import difference_step, moved, value_and_slope
+from hybrid_optax._base.sharing import traced_once
 from hybrid_optax._base.trees import structure_and_shapes, widen
 from hybrid_optax._transforms.masking import has_masked
+from hybrid_optax._transforms.packing import Packing
 
 _USAGE = {
     "value_fn": "value_fn=lambda p: loss(p, batch)",
@@ -138,22 +141,29 @@ def _checked_gradient(params: optax.Params, gradient: optax.Updates, name: str) 
 
 
 def independent_difference(
-    owner: str,
-    updates: optax.Updates,
-    params: optax.Params,
-    prev_params: optax.Params,
-    extra_args: Mapping[str, object],
+    owner: str, params: optax.Params, prev_params: optax.Params, extra_args: Mapping[str, object]
 ) -> optax.Updates:
     """Returns g(params) − g(prev_params) on the second batch, with non-finite entries set to 0."""
-    if has_any(extra_args, "grad_diff_fn"):
-        change = call_closure(owner, "grad_diff_fn", extra_args, params, prev_params)
-    else:
-        gradients = (
-            call_closure(owner, "grad_fn", extra_args, point) for point in (params, prev_params)
-        )
-        change = optax.tree.sub(*gradients)
     # A non-finite entry of `updates` still reaches v, through the term (1 − β)·updates.
-    return _finite_or_zero(change, optax.tree.zeros_like(updates))
+    return _finite_or_zero(_raw_difference(owner, params, prev_params, extra_args))
+
+
+def _raw_difference(
+    owner: str, params: optax.Params, prev_params: optax.Params, extra_args: Mapping[str, object]
+) -> optax.Updates:
+    with full_precision():
+        if has_any(extra_args, "grad_diff_fn"):
+            return call_closure(owner, "grad_diff_fn", extra_args, params, prev_params)
+        grad_fn = _second_grad_fn(owner, params, extra_args)
+        return optax.tree.sub(grad_fn(params), grad_fn(prev_params))
+
+
+def _second_grad_fn(
+    owner: str, params: optax.Params, extra_args: Mapping[str, object]
+) -> Callable[[optax.Params], optax.Updates]:
+    grad_fn = functools.partial(call_closure, owner, "grad_fn", extra_args)
+    # A `grad_fn` may be code that JAX cannot trace.
+    return grad_fn if has_any(extra_args, "grad_fn") else traced_once(grad_fn, params)
 
 
 class SecondBatch(NamedTuple):
@@ -172,36 +182,55 @@ class SecondBatch(NamedTuple):
     raw_gradients: tuple[optax.Updates, optax.Updates] | None = None
 
 
-def probe_second_batch(
-    owner: str,
-    updates: optax.Updates,
-    params: optax.Params,
-    prev_params: optax.Params,
-    direction: optax.Updates,
-    extra_args: Mapping[str, object],
-) -> SecondBatch:
-    """Evaluates the second batch's gradient, its change, and its derivative along `direction`.
+class PackedClosures(NamedTuple):
+    """The closures of one update, for a rule whose arguments and results are packed.
 
-    Non-finite entries are replaced: by `updates` in the gradient, and by zero in the other two.
+    The closures get the params as they were passed to `update`, so that XLA can merge their work
+    with the caller's.
     """
-    zeros = optax.tree.zeros_like(updates)
-    if has_any(extra_args, "grad_diff_fn") and not has_any(extra_args, "grad_fn"):
-        step = difference_step(params, direction)
-        change = independent_difference(owner, updates, params, prev_params, extra_args)
-        shifted = moved(params, step, direction)
-        difference = independent_difference(owner, updates, shifted, params, extra_args)
+
+    owner: str
+    extra_args: Mapping[str, object]
+    params: optax.Params
+    prev_params: optax.Params
+    packing: Packing
+
+    def difference(self) -> optax.Updates:
+        """Returns the result of `independent_difference`."""
+        return self._difference(self.params, self.prev_params)
+
+    def probe(self, updates: optax.Updates, direction: optax.Updates) -> SecondBatch:
+        """Evaluates the second batch's gradient, its change, and its derivative along `direction`.
+
+        Non-finite entries are replaced: by `updates` in the gradient, and by zero in the other two.
+        """
+        params, direction = self.params, self.packing.unpack(direction)
+        if has_any(self.extra_args, "grad_diff_fn") and not has_any(self.extra_args, "grad_fn"):
+            step = difference_step(params, direction)
+            slope = optax.tree.scale(
+                1 / step, self._difference(moved(params, step, direction), params)
+            )
+            return SecondBatch(None, self.difference(), _finite_or_zero(slope))
+        with full_precision():
+            grad_fn = _second_grad_fn(self.owner, params, self.extra_args)
+            before = self.packing.pack(grad_fn(self.prev_params))
+            after, hvp = map(self.packing.pack, value_and_slope(grad_fn, params, direction))
         return SecondBatch(
-            None, change, _finite_or_zero(optax.tree.scale(1 / step, difference), zeros)
+            jax.tree.map(lambda g, update: jnp.where(jnp.isfinite(g), g, update), after, updates),
+            _finite_or_zero(optax.tree.sub(after, before)),
+            _finite_or_zero(hvp),
+            (before, after),
         )
-    grad_fn = functools.partial(call_closure, owner, "grad_fn", extra_args)
-    prev_gradient = grad_fn(prev_params)
-    gradient, hvp = value_and_slope(grad_fn, params, direction)
-    return SecondBatch(
-        jax.tree.map(lambda g, update: jnp.where(jnp.isfinite(g), g, update), gradient, updates),
-        _finite_or_zero(optax.tree.sub(gradient, prev_gradient), zeros),
-        _finite_or_zero(hvp, zeros),
-        (prev_gradient, gradient),
-    )
+
+    def first_batch_gradient(self, point: optax.Params) -> optax.Updates:
+        """Returns the gradient of `value_fn` at `point`."""
+        with full_precision():
+            point = self.packing.unpack(point)
+            return self.packing.pack(call_closure(self.owner, "value_fn", self.extra_args, point))
+
+    def _difference(self, point: optax.Params, earlier: optax.Params) -> optax.Updates:
+        change = _raw_difference(self.owner, point, earlier, self.extra_args)
+        return _finite_or_zero(self.packing.pack(change))
 
 
 def same_batch_difference(
@@ -213,24 +242,24 @@ def same_batch_difference(
 ) -> optax.Updates:
     """Returns g(params) − g(prev_params) on the batch of `updates`.
 
-    `updates` serves as g(params), unless `same_batch_diff_fn` is given.
+    `updates` serves as g(params), unless `same_batch_diff_fn` is given. The closure then keeps the
+    caller's matrix precision, since the rounding of the data cancels only if both terms have it.
     """
     if has_any(extra_args, "same_batch_diff_fn"):
-        change = call_closure(owner, "same_batch_diff_fn", extra_args, params, prev_params)
+        with full_precision():
+            change = call_closure(owner, "same_batch_diff_fn", extra_args, params, prev_params)
     else:
         prev_gradient = call_closure(owner, "same_batch_grad_fn", extra_args, prev_params)
         change = optax.tree.sub(widen(updates), prev_gradient)
-    return _finite_or_zero(change, updates)
+    # Where `updates` is not finite either, the entry is passed on for `apply_if_finite` to see.
+    return jax.tree.map(
+        lambda d, update: jnp.where(jnp.isfinite(update), _finite_or_zero(d), d), change, updates
+    )
 
 
-def _finite_or_zero(change: optax.Updates, updates: optax.Updates) -> optax.Updates:
-    """Sets the non-finite entries of `change` to zero wherever `updates` is finite.
+def _finite_or_zero(change: optax.Updates) -> optax.Updates:
+    """Sets the non-finite entries of `change` to zero.
 
     `optax.apply_if_finite` checks only `updates`, so a NaN from a closure would stay in v for ever.
-    Where `updates` is not finite either, the entry is passed on.
     """
-    return jax.tree.map(
-        lambda d, update: jnp.where(jnp.isfinite(d) | ~jnp.isfinite(update), d, 0),
-        change,
-        updates,
-    )
+    return jax.tree.map(lambda d: jnp.where(jnp.isfinite(d), d, 0), change)

@@ -7,7 +7,7 @@ import optax
 from jax.typing import ArrayLike
 
 from hybrid_optax._base.checks import in_range, positive
-from hybrid_optax._base.trees import copy_like, widen, zero_on_devices_of
+from hybrid_optax._base.trees import copy_like, takes_shapes, widen, zero_on_devices_of
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms.recursion import averaging_weight, estimator
 from hybrid_optax._transforms.step_rule import SAFETY
@@ -226,4 +226,4 @@ def scale_by_step(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTransf
             state = optax.ScaleByScheduleState(optax.safe_increment(state.count))
         return copy_like(optax.tree.scale(-rate, widen(updates)), updates), state
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return optax.GradientTransformationExtraArgs(takes_shapes(init), update)

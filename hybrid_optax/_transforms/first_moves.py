@@ -1,16 +1,15 @@
 """The lengths of an optimizer's first moves, made before it knows the scale of the params."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from hybrid_optax._base.differences import moved
-from hybrid_optax._base.trees import norm, widen
-from hybrid_optax._base.types import Scalar
-from hybrid_optax._transforms.closures import call_closure, has_any
+from hybrid_optax._base.trees import norm
+from hybrid_optax._transforms.closures import PackedClosures, has_any
 from hybrid_optax._transforms.recursion import HybridState
 
 _FIRST_MOVE, _FIRST_MOVE_FROM_ZERO = 1e-6, 1e-12  # Relative to ‖x‖, and absolute at x = 0.
@@ -24,50 +23,40 @@ def first_move_length(params_norm: jax.Array) -> jax.Array:
 
 
 def make_min_move_fn(
-    owner: str,
-    updates: optax.Updates,
-    change: optax.Updates,
-    state: HybridState,
-    params: optax.Params,
-    extra_args: Mapping[str, object],
-) -> Callable[[optax.Updates], Scalar]:
-    """Returns a function that maps a direction to the minimum length of this update's move.
+    closures: PackedClosures, updates: optax.Updates, change: optax.Updates, state: HybridState
+) -> Callable[[optax.Updates], jax.Array] | None:
+    """Returns a function from a direction to the minimum length of this update's move, if any.
 
-    The minimum is nearly always 0, since tiny first moves give time to measure the noise. But a
-    loop that passes only `value_fn` may take tiny moves for convergence, as Optimistix does. In
-    such a loop, if the second update shows no gradient noise, a line search makes its move as long
-    as it can be without changing the gradient by a fifth.
+    There is usually none, since tiny first moves give time to measure the noise. But a solver such
+    as Optimistix takes tiny moves for convergence. It is known by passing what a line search needs,
+    and no closure of ours. If its second update shows no gradient noise, a search makes that move
+    as long as it can be without changing the gradient by a fifth.
     """
-    if has_any(extra_args, "grad_fn", "grad_diff_fn") or not has_any(extra_args, "value_fn"):
-        return lambda _: 0.0
+    is_solver = all(has_any(closures.extra_args, name) for name in ("value", "grad", "value_fn"))
+    if not is_solver or has_any(closures.extra_args, "grad_fn", "grad_diff_fn"):
+        return None
     # At the second update v is the first gradient, so without noise `updates` − v equals `change`.
-    deviation = norm(optax.tree.sub(widen(updates), state.v))
+    deviation = norm(optax.tree.sub(updates, state.v))
     is_noise_free = deviation <= 2 * norm(change) + _ROUNDING_TOLERANCE * norm(state.v)
-    return functools.partial(
-        _line_search, owner, params, is_noise_free & (state.count == 1), extra_args
-    )
+    return functools.partial(_line_search, closures, is_noise_free & (state.count == 1))
 
 
 def _line_search(
-    owner: str,
-    params: optax.Params,
-    should_search: jax.Array,
-    extra_args: Mapping[str, object],
-    direction: optax.Updates,
+    closures: PackedClosures, should_search: jax.Array, direction: optax.Updates
 ) -> jax.Array:
     """Returns the longest trial move along −`direction` that changes the gradient only a little.
 
     The trial lengths grow geometrically from `first_move_length`. The result is 0 unless
     `should_search` is true.
     """
-    params, direction = jax.lax.stop_gradient((params, direction))
+    params, direction = jax.lax.stop_gradient((closures.packing.pack(closures.params), direction))
     start, direction_norm = first_move_length(norm(params)), norm(direction)
 
     def gradient_at(length: jax.Array) -> optax.Updates:
         point = moved(params, -length / direction_norm, direction)
-        return jax.lax.stop_gradient(call_closure(owner, "value_fn", extra_args, point))
+        return jax.lax.stop_gradient(closures.first_batch_gradient(point))
 
-    gradient = jax.lax.stop_gradient(call_closure(owner, "value_fn", extra_args, params))
+    gradient = jax.lax.stop_gradient(closures.first_batch_gradient(params))
 
     def try_longer(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         length, trials_left = carry

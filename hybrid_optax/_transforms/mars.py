@@ -8,7 +8,14 @@ import optax
 from jax.typing import ArrayLike
 
 from hybrid_optax._base.checks import in_range, non_negative
-from hybrid_optax._base.trees import copy_like, on_devices_of, select, widen, zero_on_devices_of
+from hybrid_optax._base.trees import (
+    copy_like,
+    on_devices_of,
+    select,
+    takes_shapes,
+    widen,
+    zero_on_devices_of,
+)
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._transforms.closures import (
     check_update,
@@ -109,22 +116,19 @@ def mars(
         if restart is not True:
             if approximate:
                 change = optax.tree.sub(gradient, state.previous)
+            elif _has_only_second_batch(extra_args):
+                change = independent_difference("mars", params, state.previous, extra_args)
             else:
-                difference = _choose_difference_fn(extra_args)
-                change = difference("mars", updates, params, state.previous, extra_args)
+                change = same_batch_difference("mars", updates, params, state.previous, extra_args)
             corrected = select(restart, gradient, optax.tree.add_scale(gradient, strength, change))
         step, adamw_state = adamw.update(corrected, state.adamw, widen(params))
         previous = gradient if approximate else params
         new_state = MarsState(optax.safe_increment(state.count), previous, adamw_state)
         return copy_like(step, updates), copy_like(new_state, state)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return optax.GradientTransformationExtraArgs(takes_shapes(init), update)
 
 
-def _choose_difference_fn(extra_args: Mapping[str, object]) -> Callable[..., optax.Updates]:
-    """Returns the function that computes g − g_prev from the closures that `update` was given."""
+def _has_only_second_batch(extra_args: Mapping[str, object]) -> bool:
     has_same_batch = has_any(extra_args, "same_batch_grad_fn", "same_batch_diff_fn")
-    has_second_batch = has_any(extra_args, "grad_fn", "grad_diff_fn")
-    return (
-        independent_difference if has_second_batch and not has_same_batch else same_batch_difference
-    )
+    return has_any(extra_args, "grad_fn", "grad_diff_fn") and not has_same_batch

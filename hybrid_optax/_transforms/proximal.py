@@ -16,6 +16,7 @@ from hybrid_optax._base.trees import (
     pytree,
     real_dtype,
     static,
+    takes_shapes,
     widen,
     zero_on_devices_of,
 )
@@ -146,7 +147,7 @@ def proximal_transformation(
         step = jax.tree.map(_round_inward, copy_like(step, updates), params, moved, target)
         return step, copy_like(new_state, state)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return optax.GradientTransformationExtraArgs(takes_shapes(init), update)
 
 
 def _round_inward(step: jax.Array, x: jax.Array, moved: jax.Array, target: jax.Array) -> jax.Array:

@@ -9,7 +9,7 @@ import optax
 from jax.typing import ArrayLike
 
 from hybrid_optax._base.checks import is_traced
-from hybrid_optax._base.trees import copy_like, select, widen, zero_on_devices_of
+from hybrid_optax._base.trees import copy_like, select, takes_shapes, widen, zero_on_devices_of
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms.closures import (
     check_update,
@@ -86,9 +86,10 @@ def recurse(
     """
     check_update(owner, updates, params, "same_batch_grad_fn" if same_batch else "grad_fn")
     restart, change = is_restart(state.count, extra_args), None
-    if restart is not True:
-        difference = same_batch_difference if same_batch else independent_difference
-        change = difference(owner, updates, params, state.prev_params, extra_args)
+    if restart is not True and same_batch:
+        change = same_batch_difference(owner, updates, params, state.prev_params, extra_args)
+    elif restart is not True:
+        change = independent_difference(owner, params, state.prev_params, extra_args)
     return recurse_with(updates, state, params, restart, change, fresh_weight, keep_snapshot)
 
 
@@ -180,4 +181,4 @@ def estimator(
         )
         return copy_like(estimate, updates), state
 
-    return optax.GradientTransformationExtraArgs(init_state, update)
+    return optax.GradientTransformationExtraArgs(takes_shapes(init_state), update)

@@ -17,6 +17,7 @@ from hybrid_optax._base.trees import (
     real_dtype,
     select,
     structure_and_shapes,
+    takes_shapes,
     widen,
 )
 from hybrid_optax._base.types import Arrays
@@ -151,7 +152,7 @@ def scale_by_saga(
         tables = (stored, None) if slopes_shape is None else (None, stored)
         return copy_like(estimate, updates), SagaState(mean, *tables)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return optax.GradientTransformationExtraArgs(takes_shapes(init), update)
 
 
 def _is_first_occurrence(rows: jax.Array) -> jax.Array:

@@ -16,14 +16,14 @@ import optax
 from hybrid_optax._base.trees import (
     copy_like,
     norm,
+    real_dot,
     real_dtype,
     select,
-    split_exponent,
-    times_power_of_two,
     zero_on_devices_of,
 )
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms.first_moves import first_move_length
+from hybrid_optax._transforms.packing import map_stacked
 
 SAFETY = 0.3
 # The rate of a running mean is the weight of its newest value.
@@ -157,19 +157,20 @@ def secant_of(move: optax.Updates, change: optax.Updates) -> Secant:
     Coordinates that did not move are left out of d, since a mask may have frozen them.
     """
     change = jax.tree.map(lambda s, d: jnp.where(s == 0, 0, d), move, change)
-    (s, s_exponent), (d, d_exponent) = map(split_exponent, jax.lax.stop_gradient((move, change)))
-    product = optax.tree.sum(jax.tree.map(lambda a, b: jnp.real(jnp.conj(a) * b), s, d))
-    s_norm, d_norm = optax.tree.norm(s), optax.tree.norm(d)
-    move_norm = times_power_of_two(s_norm, s_exponent)
-    slope_change = times_power_of_two(ratio(jnp.abs(product), s_norm, 0), d_exponent)
-    return Secant(
-        move_norm, times_power_of_two(d_norm, d_exponent), ratio(slope_change, move_norm, 0)
-    )
+    move, change = jax.lax.stop_gradient((move, change))
+    move_norm, change_norm = constant_norms(move, change)
+    direction = jax.tree.map(lambda s: ratio(s, move_norm, 0), move)
+    return Secant(move_norm, change_norm, ratio(abs(real_dot(direction, change)), move_norm, 0))
 
 
 def constant_norm(tree: optax.Updates) -> jax.Array:
     """Returns the Euclidean norm of `tree`, treated as a constant under differentiation."""
     return norm(jax.lax.stop_gradient(tree))
+
+
+def constant_norms(*trees: optax.Updates) -> list[jax.Array]:
+    """Returns the `constant_norm` of each of `trees`, which have one shape."""
+    return map_stacked(constant_norm, *trees)
 
 
 def is_norm_clipped(grad_norm: jax.Array, prev_norm: jax.Array) -> jax.Array:

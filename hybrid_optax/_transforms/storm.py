@@ -8,7 +8,7 @@ import optax
 from jax.typing import ArrayLike
 
 from hybrid_optax._base.checks import non_negative, positive
-from hybrid_optax._base.trees import copy_like, real_dtype, widen, zero_on_devices_of
+from hybrid_optax._base.trees import copy_like, real_dtype, takes_shapes, widen, zero_on_devices_of
 from hybrid_optax._transforms.recursion import HybridState, init_state, recurse
 
 
@@ -86,4 +86,4 @@ def storm(
         step = optax.tree.scale(-step_size, estimate)
         return copy_like(step, updates), StormState(estimator_state, *scalars)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return optax.GradientTransformationExtraArgs(takes_shapes(init), update)

@@ -17,11 +17,19 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from hybrid_optax._base.trees import copy_like, real_dtype, select, widen, zero_on_devices_of
+from hybrid_optax._base.trees import (
+    copy_like,
+    real_dtype,
+    select,
+    takes_shapes,
+    widen,
+    zero_on_devices_of,
+)
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms import step_rule
-from hybrid_optax._transforms.closures import check_update, independent_difference
+from hybrid_optax._transforms.closures import PackedClosures, check_update
 from hybrid_optax._transforms.first_moves import make_min_move_fn
+from hybrid_optax._transforms.packing import Packing
 from hybrid_optax._transforms.recursion import (
     HybridState,
     averaging_weight,
@@ -29,7 +37,13 @@ from hybrid_optax._transforms.recursion import (
     is_restart,
     recurse_with,
 )
-from hybrid_optax._transforms.step_rule import StepState, capped_ratio, constant_norm, ratio
+from hybrid_optax._transforms.step_rule import (
+    StepState,
+    capped_ratio,
+    constant_norm,
+    constant_norms,
+    ratio,
+)
 
 _MIN_WEIGHT_FACTOR = 0.3  # 1 − β is at least this multiple of rms‖d‖/rms‖u‖.
 _FLOOR_FRACTION = 2 / 3  # The step floor is at most this fraction of safety/curvature.
@@ -81,59 +95,77 @@ def untuned_hybrid(
         updates: optax.Updates, state: State, params: optax.Params | None = None, **extra: object
     ) -> tuple[optax.Updates, State]:
         check_update("hybrid_sgd", updates, params, "grad_fn")
-        hybrid, prev_step, lengths = state
-        count, restart = hybrid.count, is_restart(hybrid.count, extra)
-        move = change = optax.tree.zeros_like(hybrid.v)
-        if restart is not True:
-            change = independent_difference(
-                "hybrid_sgd", updates, params, hybrid.prev_params, extra
-            )
-            move = select(restart, move, optax.tree.sub(widen(params), widen(hybrid.prev_params)))
-
-        secant = step_rule.secant_of(move, change)
-        clip_factor = (
-            1.0 if fresh_weight else step_rule.correction_clip_factor(prev_step, secant, safety)
+        hybrid, packing = state[0], Packing.of(params)
+        closures = PackedClosures("hybrid_sgd", extra, params, hybrid.prev_params, packing)
+        packed = hybrid._replace(
+            v=packing.pack(hybrid.v), prev_params=packing.pack(hybrid.prev_params)
         )
-        step = step_rule.observe(prev_step, secant, clip_factor, count)
-        # If an earlier transformation has clipped u, then u no longer matches the scale of the
-        # corrections, so the averaging starts again.
-        is_clipped = step_rule.is_norm_clipped(constant_norm(widen(updates)), lengths.recent_mean)
-        effective_count = jnp.where(is_clipped, 0, _effective_count(lengths, count))
-        lengths = _update_lengths(
-            lengths, widen(updates), secant.change_norm * clip_factor**0.5, effective_count
+        output, (packed, step, lengths) = _advance(
+            widen(packing.pack(updates)), (packed, *state[1:]), closures, fresh_weight, safety
         )
-
-        min_weight = _min_weight(lengths)
-        weight = (
-            fresh_weight(count)
-            if fresh_weight
-            else _adaptive_weight(step, min_weight, effective_count)
+        hybrid = packed._replace(
+            v=packing.unpack(packed.v), prev_params=packing.unpack(packed.prev_params)
         )
-        change = optax.tree.scale(clip_factor, change)
-        v, hybrid = recurse_with(updates, hybrid, params, restart, change, weight)
+        return copy_like(packing.unpack(output), updates), (hybrid, step, lengths)
 
-        params_norm = constant_norm(widen(params))
-        stable = _stable_step(step, lengths, safety)
-        # A user's β may forget the errors of long steps too slowly, so the floor drops to match.
-        floor = _floor(step, lengths, params_norm, count, safety) * capped_ratio(weight, min_weight)
-        min_move = make_min_move_fn("hybrid_sgd", updates, change, state[0], params, extra)(v)
-        step = step_rule.next_step_size(
-            step, secant, jnp.maximum(stable, floor), constant_norm(v), params_norm, min_move
-        )
+    return optax.GradientTransformationExtraArgs(takes_shapes(init), update)
 
-        momentum = _momentum(step, stable)
-        descent = optax.tree.scale(-step.step_size * (1 - momentum), v)
-        # Momentum must not repeat a move that was too long. So s is cut to the norm of the last
-        # update, which a later transformation may have enlarged, and shrinks when η does.
-        move_weight = momentum * capped_ratio(lengths.last_update, secant.move_norm)
-        move_weight *= capped_ratio(step.step_size, prev_step.step_size)
-        output = optax.tree.add_scale(descent, move_weight, move)
-        lengths = lengths._replace(
-            last_update=constant_norm(output), written_off=count - effective_count
-        )
-        return copy_like(output, updates), (hybrid, step, copy_like(lengths, state[2]))
 
-    return optax.GradientTransformationExtraArgs(init, update)
+def _advance(
+    gradient: optax.Updates,
+    state: State,
+    closures: PackedClosures,
+    fresh_weight: Callable[[jax.Array], Scalar] | None,
+    safety: Scalar,
+) -> tuple[optax.Updates, State]:
+    """Returns the updates and the new state for one step, all on packed params."""
+    (hybrid, prev_step, lengths), params = state, closures.packing.pack(closures.params)
+    count, restart = hybrid.count, is_restart(hybrid.count, closures.extra_args)
+    move = change = optax.tree.zeros_like(hybrid.v)
+    if restart is not True:
+        change = closures.difference()
+        move = select(restart, move, optax.tree.sub(widen(params), widen(hybrid.prev_params)))
+
+    secant = step_rule.secant_of(move, change)
+    clip_factor = (
+        1.0 if fresh_weight else step_rule.correction_clip_factor(prev_step, secant, safety)
+    )
+    step = step_rule.observe(prev_step, secant, clip_factor, count)
+    grad_norm, params_norm = constant_norms(gradient, widen(params))
+    # If an earlier transformation has clipped u, then u no longer matches the scale of the
+    # corrections, so the averaging starts again.
+    is_clipped = step_rule.is_norm_clipped(grad_norm, lengths.recent_mean)
+    effective_count = jnp.where(is_clipped, 0, _effective_count(lengths, count))
+    change_norm = secant.change_norm * clip_factor**0.5
+    lengths = _update_lengths(lengths, grad_norm, change_norm, effective_count)
+
+    min_weight = _min_weight(lengths)
+    weight = (
+        fresh_weight(count) if fresh_weight else _adaptive_weight(step, min_weight, effective_count)
+    )
+    change = optax.tree.scale(clip_factor, change)
+    min_move_fn = make_min_move_fn(closures, gradient, change, hybrid)
+    v, hybrid = recurse_with(gradient, hybrid, params, restart, change, weight)
+
+    stable = _stable_step(step, lengths, safety)
+    # A user's β may forget the errors of long steps too slowly, so the floor drops to match.
+    floor = _floor(step, lengths, params_norm, count, safety) * capped_ratio(weight, min_weight)
+    min_move = min_move_fn(v) if min_move_fn else 0.0
+    step = step_rule.next_step_size(
+        step, secant, jnp.maximum(stable, floor), constant_norm(v), params_norm, min_move
+    )
+
+    momentum = _momentum(step, stable)
+    descent = optax.tree.scale(-step.step_size * (1 - momentum), v)
+    # Momentum must not repeat a move that was too long. So s is cut to the norm of the last
+    # update, which a later transformation may have enlarged, and shrinks when η does.
+    move_weight = momentum * capped_ratio(lengths.last_update, secant.move_norm)
+    move_weight *= capped_ratio(step.step_size, prev_step.step_size)
+    output = optax.tree.add_scale(descent, move_weight, move)
+    lengths = lengths._replace(
+        last_update=constant_norm(output), written_off=count - effective_count
+    )
+    return output, (hybrid, step, copy_like(lengths, state[2]))
 
 
 def _momentum(step: StepState, stable: jax.Array) -> jax.Array:
@@ -155,9 +187,9 @@ def _effective_count(lengths: Lengths, count: jax.Array) -> jax.Array:
 
 
 def _update_lengths(
-    lengths: Lengths, gradient: optax.Updates, change_norm: jax.Array, effective_count: jax.Array
+    lengths: Lengths, grad_norm: jax.Array, change_norm: jax.Array, effective_count: jax.Array
 ) -> Lengths:
-    grad_norm, long_rate = constant_norm(gradient), step_rule.long_mean_rate(effective_count)
+    long_rate = step_rule.long_mean_rate(effective_count)
     medium_rate = jnp.maximum(long_rate, step_rule.MEDIUM_MEAN_RATE)
     return lengths._replace(
         lasting_rms=step_rule.running_rms(lengths.lasting_rms, grad_norm, long_rate),

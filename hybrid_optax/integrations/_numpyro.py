@@ -9,6 +9,8 @@ import numpyro.optim
 import optax
 from jax.typing import ArrayLike
 
+from hybrid_optax._base.contexts import full_precision
+from hybrid_optax._base.sharing import traced_once
 from hybrid_optax._base.trees import all_finite, select
 from hybrid_optax._base.types import Arrays
 
@@ -62,17 +64,31 @@ class Optimizer(numpyro.optim.Minimize):
         """Returns NumPyro's `((loss, mutable), new_state)` for one step, and the gradient."""
         count, (params, opt_state) = state
 
-        def value_fn(point: optax.Params) -> jax.Array:
+        def loss_fn(point: optax.Params) -> jax.Array:
             return fn(point)[0]
 
-        if is_forward:
-            value_fn = _with_forward_mode_gradient(value_fn)
-            (loss, mutable), gradient = fn(params), jax.grad(value_fn)(params)
-        else:
-            (loss, mutable), gradient = jax.value_and_grad(fn, has_aux=True)(params)
-        updates, opt_state = self._transformation.update(
-            gradient, opt_state, params, value=loss, grad=gradient, value_fn=value_fn
-        )
+        def forward_value_and_grad(point: optax.Params) -> tuple[Arrays, optax.Updates]:
+            return fn(point), jax.jacfwd(loss_fn)(point)
+
+        # Optax's line searches refuse any keyword that `value_fn` does not name.
+        def value_fn(
+            point: optax.Params, grad_fn: object = None, same_batch_grad_fn: object = None
+        ) -> jax.Array:
+            return (_with_forward_mode_gradient(loss_fn) if is_forward else loss_fn)(point)
+
+        def grad_fn(point: optax.Params) -> optax.Updates:
+            return optax.tree.conj(evaluate(point)[1])
+
+        with full_precision():
+            evaluate = traced_once(
+                forward_value_and_grad if is_forward else jax.value_and_grad(fn, has_aux=True),
+                params,
+            )
+            (loss, mutable), gradient = evaluate(params)
+            closures = {"value_fn": value_fn, "grad_fn": grad_fn, "same_batch_grad_fn": grad_fn}
+            updates, opt_state = self._transformation.update(
+                gradient, opt_state, params, value=loss, grad=gradient, **closures
+            )
         new_state = count + 1, (optax.apply_updates(params, updates), opt_state)
         return ((loss, mutable), new_state), gradient
 

@@ -90,7 +90,10 @@ class Newton:
             self.share = 0.5 if self.start.longest else 0.99
         with jax.enable_x64(self.x64):
             key = jax.random.fold_in(jax.random.key(0), t)
-            z = np.asarray(jax.random.rademacher(jax.random.split(key, 1)[0], (size,)), float)
+            key = jax.random.split(key, 1)[0]
+            z = np.asarray(jax.random.rademacher(key, (size,)), float)
+            if size > 512:
+                z = 2.0 * np.unpackbits(jax.random.bits(key, (-(-size // 8),), "u1"))[:size] - 1
         along = self.probe_length * z @ self.root()
         product = (grad(x + along) - grad(x - along)) / (2 * self.probe_length) * (not restart)
         s, d = x - self.previous, (grad(x) - grad(self.previous)) * (not restart)

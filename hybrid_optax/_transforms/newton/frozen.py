@@ -14,7 +14,8 @@ import optax
 from hybrid_optax._base.trees import real_dtype, select, widen
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._transforms.closures import SecondBatch
-from hybrid_optax._transforms.step_rule import constant_norm
+from hybrid_optax._transforms.packing import map_stacked
+from hybrid_optax._transforms.step_rule import constant_norms
 
 _MIN_MOVE_ULPS = 64  # In units in the last place of float32, or of a wider dtype of the params.
 # A projection leaves a move that is at most this fraction of the part that it removes, and whose
@@ -75,9 +76,10 @@ def _is_projection(removed: optax.Updates, move: optax.Updates) -> jax.Array:
     """
     left = jax.tree.map(lambda part, s: jnp.where(part == 0, 0, s), removed, move)
     products = jax.tree.map(lambda part, s: jnp.real(jnp.conj(part) * s), removed, left)
-    uncancelled = optax.tree.sum(jax.tree.map(abs, products))
-    is_perpendicular = abs(optax.tree.sum(products)) < _PROJECTION_TOLERANCE * uncancelled
-    return is_perpendicular & (constant_norm(left) < _PROJECTION_TOLERANCE * constant_norm(removed))
+    total, uncancelled = map_stacked(optax.tree.sum, products, jax.tree.map(abs, products))
+    left_norm, removed_norm = constant_norms(left, removed)
+    is_perpendicular = abs(total) < _PROJECTION_TOLERANCE * uncancelled
+    return is_perpendicular & (left_norm < _PROJECTION_TOLERANCE * removed_norm)
 
 
 def find_flat(

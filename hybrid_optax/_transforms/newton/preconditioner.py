@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
 
-from hybrid_optax._base.trees import real_dtype, widen, zero_on_devices_of
+from hybrid_optax._base.trees import real_dot, real_dtype, widen, zero_on_devices_of
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._transforms.newton.averages import Schedule, truncation_factor
+from hybrid_optax._transforms.packing import Packing, computed_once, map_stacked
 from hybrid_optax._transforms.step_rule import constant_norm, ratio, running_mean, running_rms
 
 MAX_DENSE_SIZE = 512  # With more real params than this, Q is diagonal.
@@ -43,13 +44,17 @@ class PreconditionerState(NamedTuple):
     response: jax.Array
     mean_eigenvalue: jax.Array
 
+    @property
+    def is_dense(self) -> bool:
+        return self.matrix.ndim > 0
+
     def scales(self, like: optax.Params) -> optax.Params:
         """Returns the length of each column of Q, shaped as the params `like` are.
 
         In a diagonal Q each is shrunk towards the typical value 1. Those near it become exactly 1,
         which preserves a model's symmetries.
         """
-        if self.matrix.ndim:
+        if self.is_dense:
             return jax.tree.map(abs, _unravel(_column_lengths(self.matrix), like))
         return jax.tree.map(
             lambda scale: scale / jnp.clip(scale, 1 / _EQUAL_SCALE_RATIO, _EQUAL_SCALE_RATIO),
@@ -82,13 +87,14 @@ class Metric(NamedTuple):
     def whiten(self, gradient: optax.Updates) -> Arrays:
         """Returns Q·gradient."""
         gradient = self.free_part(gradient)
-        if self.state.matrix.ndim:
-            return _matmul(self.state.matrix, _ravel(gradient))
+        if self.state.is_dense:
+            # For a stack of gradients, XLA would otherwise transpose Q, which is far slower.
+            return computed_once(_matmul(self.state.matrix, _ravel(gradient)))
         return optax.tree.mul(self.state.scales(gradient), gradient)
 
     def to_move(self, whitened: Arrays, like: optax.Params) -> optax.Params:
         """Returns Qᵀ·whitened, a direction in the space of the params, shaped as `like` is."""
-        if not self.state.matrix.ndim:
+        if not self.state.is_dense:
             return self.free_part(optax.tree.mul(self.state.scales(like), whitened))
         return self.free_part(_unravel(_matmul(whitened, self.state.matrix), like))
 
@@ -96,15 +102,21 @@ class Metric(NamedTuple):
         """Returns ‖Q·gradient‖."""
         return constant_norm(self.whiten(gradient))
 
+    def lengths(self, *gradients: optax.Updates) -> list[jax.Array]:
+        """Returns the length of each of `gradients`, with one product by a dense Q."""
+        return map_stacked(self.length, *gradients)
+
     def free_part(self, tree: Arrays) -> Arrays:
         return jax.tree.map(lambda is_free, leaf: jnp.where(is_free, leaf, 0), self.is_free, tree)
 
 
-def probe(state: PreconditionerState, count: jax.Array) -> Arrays:
+def probe(state: PreconditionerState, count: jax.Array, packing: Packing) -> Arrays:
     """Returns random signs z, shaped like a whitened vector. They depend on `count` alone."""
-    like = state.matrix[0] if state.matrix.ndim else state.diagonal
     key = jax.random.fold_in(jax.random.key(0, impl="threefry2x32"), count)
-    return optax.tree.random_like(key, like, jax.random.rademacher)
+    if state.is_dense:
+        return optax.tree.random_like(key, state.matrix[0], jax.random.rademacher)
+    flips = packing.coin_flips(key)
+    return jax.tree.map(lambda flip, x: 2 * flip.astype(x.dtype) - 1, flips, state.diagonal)
 
 
 def learn(
@@ -123,26 +135,24 @@ def learn(
     loss. A param whose gradient `is_flat` keeps its scale.
     """
     state = metric.state
-    if state.matrix.ndim:
+    if state.is_dense:
         hvp, innovation = (_add_jitter(tree, signs[::-1]) for tree in (hvp, innovation))
-    response = metric.whiten(hvp)
+    response, noise = map_stacked(metric.whiten, hvp, innovation)
     length = constant_norm(response)
     factor = truncation_factor(length, state.response, schedule)
     response_rms = running_rms(
         state.response, factor * length, jnp.where(schedule.in_warm_up, 1, schedule.rate)
     )
-    eigenvalue = factor * jnp.real(optax.tree.vdot(signs, response)) / optax.tree.size(signs)
+    eigenvalue = factor * real_dot(signs, response) / optax.tree.size(signs)
     state = state._replace(
         response=response_rms,
         mean_eigenvalue=running_mean(state.mean_eigenvalue, eigenvalue, schedule.rate),
     )
     samples = (
         optax.tree.scale((1 - _NOISE_WEIGHT) ** 0.5 * ratio(factor, response_rms, 0), response),
-        optax.tree.scale(
-            _NOISE_WEIGHT**0.5 * ratio(1, innovation_rms, 0), metric.whiten(innovation)
-        ),
+        optax.tree.scale(_NOISE_WEIGHT**0.5 * ratio(1, innovation_rms, 0), noise),
     )
-    if state.matrix.ndim:
+    if state.is_dense:
         matrix = _update_dense(
             state.matrix, jnp.stack(samples), _ravel_mask(is_flat, hvp), schedule
         )
@@ -151,28 +161,30 @@ def learn(
 
 
 def decouple(
-    state: PreconditionerState, is_chosen: Arrays, like: optax.Params
+    state: PreconditionerState, previous: PreconditionerState, is_chosen: Arrays, like: optax.Params
 ) -> PreconditionerState:
-    """Gives the chosen params one common scale, and no correlation with any param."""
-    if not state.matrix.ndim:
+    """Gives the chosen params one common scale, and no correlation with any param.
+
+    A dense Q takes that scale from the `previous` state, whose columns are measured anyway.
+    """
+    if not state.is_dense:
         return state._replace(diagonal=_with_common_scale(state.diagonal, is_chosen))
     is_chosen = _ravel_mask(is_chosen, like)
-    scales = _with_common_scale(_column_lengths(state.matrix), is_chosen)
+    scales = computed_once(_with_common_scale(_column_lengths(previous.matrix), is_chosen))
     is_replaced = is_chosen[:, None] | is_chosen[None]
-    return state._replace(matrix=jnp.where(is_replaced, jnp.diag(scales), state.matrix))
+    diagonal = jnp.where(jnp.eye(len(scales), dtype=bool), scales[None], 0)
+    return state._replace(matrix=jnp.where(is_replaced, diagonal, state.matrix))
 
 
 def _column_lengths(matrix: jax.Array) -> jax.Array:
-    # On a CPU, XLA multiplies by a vector of ones much faster than it sums over the rows.
-    squares = jax.lax.stop_gradient(matrix) ** 2
-    return jnp.sqrt(_matmul(jnp.ones_like(squares[0]), squares))
+    return jnp.linalg.norm(jax.lax.stop_gradient(matrix), axis=0)
 
 
 def _with_common_scale(scales: Arrays, is_chosen: Arrays) -> Arrays:
     """Replaces the chosen scales by their geometric mean."""
     logs = jax.tree.map(lambda scale, mask: jnp.log(jnp.where(mask, scale, 1)), scales, is_chosen)
-    number = optax.tree.sum(jax.tree.map(lambda x, mask: mask.astype(x.dtype), scales, is_chosen))
-    common = jnp.exp(ratio(optax.tree.sum(logs), number, 0))
+    ones = jax.tree.map(lambda x, mask: mask.astype(x.dtype), scales, is_chosen)
+    common = jnp.exp(ratio(*map_stacked(optax.tree.sum, logs, ones), 0))
     return jax.tree.map(lambda scale, mask: jnp.where(mask, common, scale), scales, is_chosen)
 
 
@@ -193,14 +205,17 @@ def _update_dense(
 
     max_rate = jnp.minimum(1 / (3 * len(matrix)), _MAX_RANK_ONE_RATE)
     rate = jnp.where(schedule.in_warm_up, 0, jnp.minimum(max_rate, 3 * schedule.rate))
-    matrix, log_determinant = scales[:, None] * matrix, jnp.log(scales).sum()
-    for sample in samples:
-        square = _matmul(sample, sample)
-        shrink = (1 + rate * square) ** -0.5
-        matrix -= jnp.outer(ratio(1 - shrink, square, 0) * sample, _matmul(sample, matrix))
-        log_determinant += jnp.log(shrink)
+    overlaps, rows = _matmul(samples, samples.T), _matmul(samples * scales[None], matrix)
+    squares = jnp.diagonal(overlaps)
+    shrinks = (1 + rate * squares) ** -0.5
+    weights = ratio(1 - shrinks, squares, 0)
+    # The second update acts on the result of the first. In this form Q is written only once.
+    rows = rows[0], rows[1] - weights[0] * overlaps[0, 1] * rows[0]
+    log_determinant = jnp.log(scales).sum() + jnp.log(shrinks).sum()
     normalizer = jnp.where(is_observed, jnp.exp(-ratio(log_determinant, is_observed.sum(), 0)), 1)
-    return normalizer[:, None] * matrix
+    normalizer, columns, rows = computed_once((normalizer, weights[:, None] * samples, rows))
+    removed = jnp.outer(columns[0], rows[0]) + jnp.outer(columns[1], rows[1])
+    return normalizer[:, None] * (scales[:, None] * matrix - removed)
 
 
 def _update_diagonal(
@@ -219,10 +234,9 @@ def _update_diagonal(
 
     squares = jax.tree.map(sum_of_squares, diagonal, *samples)
     squares = jax.tree.map(lambda square, flat: jnp.where(flat, 0, square), squares, is_flat)
-    num_observed = optax.tree.sum(
-        jax.tree.map(lambda square: (square > 0).sum(dtype=square.dtype), squares)
-    )
-    normalizer = ratio(num_observed, optax.tree.sum(squares), 0)
+    observed = jax.tree.map(lambda square: (square > 0).astype(square.dtype), squares)
+    num_observed, total = map_stacked(optax.tree.sum, observed, squares)
+    normalizer = ratio(num_observed, total, 0)
     log_changes = jax.tree.map(
         lambda square: (
             (square > 0) * jnp.log(running_mean(1, normalizer * square, schedule.rate)) / -4
@@ -248,17 +262,29 @@ def _add_jitter(tree: optax.Updates, signs: jax.Array) -> optax.Updates:
 
 
 def _ravel(tree: Arrays) -> jax.Array:
-    return ravel_pytree(_split_complex(tree))[0]
+    return ravel_pytree(_replicated(_split_complex(tree)))[0]
 
 
 def _unravel(flat: jax.Array, like: Arrays) -> Arrays:
-    return jax.tree.map(_join_complex, like, ravel_pytree(_split_complex(like))[1](flat))
+    parts = ravel_pytree(_replicated(_split_complex(like)))[1](flat)
+    return jax.tree.map(_join_complex, like, parts)
 
 
 def _ravel_mask(mask: Arrays, like: Arrays) -> jax.Array:
     """Ravels a mask of the entries of `like`, in which a complex entry takes two places."""
     parts = jax.tree.map(lambda flag, x: (flag, flag) if jnp.iscomplexobj(x) else flag, mask, like)
-    return ravel_pytree(parts)[0]
+    return ravel_pytree(_replicated(parts))[0]
+
+
+def _replicated(tree: Arrays) -> Arrays:
+    """Gathers the explicitly sharded leaves, which cannot be raveled."""
+
+    def gathered(leaf: jax.Array) -> jax.Array:
+        sharding = jax.typeof(leaf).sharding
+        whole = jax.NamedSharding(sharding.mesh, jax.P())
+        return jax.sharding.reshard(leaf, whole) if any(sharding.spec) else leaf
+
+    return jax.tree.map(gathered, tree)
 
 
 def _split_complex(tree: Arrays) -> Arrays:

@@ -15,14 +15,18 @@ import jax.numpy as jnp
 import optax
 
 from hybrid_optax._base.trees import select
-from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms.closures import SecondBatch
 from hybrid_optax._transforms.first_moves import first_move_length
 from hybrid_optax._transforms.newton.frozen import min_move
 from hybrid_optax._transforms.newton.step import NewtonStepState
 from hybrid_optax._transforms.newton.weight import WeightState
 from hybrid_optax._transforms.recursion import HybridState
-from hybrid_optax._transforms.step_rule import MEASURABLE_CHANGE, constant_norm, ratio
+from hybrid_optax._transforms.step_rule import (
+    MEASURABLE_CHANGE,
+    constant_norm,
+    constant_norms,
+    ratio,
+)
 
 _RATE = 0.2  # The rate of the running means.
 _GROWTH = 0.2  # The change of a stride's logarithm, per unit of agreement.
@@ -107,7 +111,7 @@ def descend(
     move: optax.Updates,
     second: SecondBatch,
     noise: jax.Array,
-    min_move_fn: Callable[[optax.Updates], Scalar],
+    min_move_fn: Callable[[optax.Updates], jax.Array] | None,
 ) -> tuple[optax.Updates, StartState]:
     """Returns the update and the new state.
 
@@ -128,7 +132,7 @@ def descend(
     change = jax.tree.map(
         lambda d, x, moved: jnp.where(x == moved, 0, d), second.change, params, move
     )
-    slope, slope_change = (constant_norm(optax.tree.mul(strides, g)) for g in (gradient, change))
+    slope, slope_change = constant_norms(*(optax.tree.mul(strides, g) for g in (gradient, change)))
     is_searching = (state.longest_stride == 0) & (slope_change <= MEASURABLE_CHANGE * slope)
 
     factors = jax.tree.map(functools.partial(_growth_factor, is_searching), mean_sign, soft_sign)
@@ -151,13 +155,14 @@ def descend(
     direction = jax.tree.map(
         lambda stride, a, b: stride * (a + b) / 2, strides, mean_sign, soft_sign
     )
-    stretch = jnp.maximum(1, ratio(min_move_fn(direction), constant_norm(direction), 1))
-    strides = optax.tree.scale(stretch, strides)
+    if min_move_fn:
+        stretch = jnp.maximum(1, ratio(min_move_fn(direction), constant_norm(direction), 1))
+        strides, direction = optax.tree.scale(stretch, (strides, direction))
 
     longest = jnp.where(is_searching, 0, optax.tree.max(strides))
     has_grown = longest >= _PROGRESS * state.longest_stride
     has_fallen = (_PROGRESS * noise < state.least_noise) | (state.least_noise == 0) & (noise > 0)
-    return optax.tree.scale(-stretch, direction), StartState(
+    return optax.tree.scale(-1, direction), StartState(
         strides,
         mean,
         magnitude,

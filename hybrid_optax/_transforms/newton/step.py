@@ -12,15 +12,16 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from hybrid_optax._base.trees import real_dtype, select, widen, zero_on_devices_of
+from hybrid_optax._base.trees import real_dot, real_dtype, select, widen, zero_on_devices_of
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms.newton.averages import Schedule
-from hybrid_optax._transforms.newton.preconditioner import Metric, PreconditionerState
+from hybrid_optax._transforms.newton.preconditioner import Metric
+from hybrid_optax._transforms.packing import map_stacked
 from hybrid_optax._transforms.step_rule import (
     MEDIUM_MEAN_RATE,
     SHORT_MEAN_RATE,
     capped_ratio,
-    constant_norm,
+    constant_norms,
     ratio,
     running_mean,
     running_rms,
@@ -117,7 +118,7 @@ def init(params: optax.Params) -> NewtonStepState:
 
 
 def after_start(
-    updates: optax.Updates, v: optax.Updates, noise: jax.Array, metric: Metric
+    updates: optax.Updates, v: optax.Updates, v_norm: jax.Array, noise: jax.Array
 ) -> NewtonStepState:
     """Returns the first state after the start, whose last step made these `updates`.
 
@@ -125,30 +126,23 @@ def after_start(
     Σ|vᵢ·updatesᵢ|.
     """
     loss_change = optax.tree.sum(jax.tree.map(lambda g, update: abs(g * update), v, updates))
-    radius = _FIRST_RADIUS * ratio(jax.lax.stop_gradient(loss_change), metric.length(v), 0)
+    radius = _FIRST_RADIUS * ratio(jax.lax.stop_gradient(loss_change), v_norm, 0)
     return init(v)._replace(
         radius=radius, found=jnp.ones([], bool), mean_noise=noise, rms_noise=noise
     )
 
 
-def last_request(state: NewtonStepState, preconditioner: PreconditionerState) -> optax.Updates:
-    """Returns the update that `descend` gave along with this state."""
-    metric = Metric(preconditioner, jax.tree.map(lambda leaf: leaf != 0, state.velocity))
-    direction = metric.to_move(metric.whiten(state.velocity), state.velocity)
-    return optax.tree.scale(-state.step_size, direction)
-
-
 def secant_of(
-    state: NewtonStepState, move: optax.Updates, change: optax.Updates, metric: Metric
+    state: NewtonStepState,
+    move: optax.Updates,
+    change: optax.Updates,
+    velocity_norm: jax.Array,
+    change_norm: jax.Array,
 ) -> Secant:
     """Returns the scalars of the secant pair s = `move`, d = `change`."""
-
-    def dot_move(gradient: optax.Updates) -> jax.Array:
-        return jnp.real(optax.tree.vdot(gradient, move))
-
+    along_velocity, product = map_stacked(lambda g: real_dot(g, move), state.velocity, change)
     # The move is a multiple of P·velocity, so its length needs no inverse of P.
-    move_norm = ratio(abs(dot_move(state.velocity)), metric.length(state.velocity), 0)
-    change_norm, product = metric.length(change), dot_move(change)
+    move_norm = ratio(abs(along_velocity), velocity_norm, 0)
     steepness = change_norm * ratio(change_norm, abs(product), 0)
     clip_factor = capped_ratio(1, steepness * state.step_size)
     # λ ≤ L holds in exact arithmetic, but rounding can change the direction of the move.
@@ -197,25 +191,28 @@ def descend(
     standard_error: jax.Array,
     safety: Scalar,
     metric: Metric,
-) -> tuple[optax.Updates, NewtonStepState]:
-    """Returns the update −η·P·velocity and the new state.
+) -> tuple[optax.Updates, NewtonStepState, jax.Array]:
+    """Returns the update −η·P·velocity, the new state and the length of v.
 
     η is the stable step size, limited by the trust radius. `fresh_weight` is 1 − β, and
     `standard_error` is that of v.
     """
     momentum = _momentum(state.means)
     velocity = metric.free_part(optax.incremental_update(v, state.velocity, 1 - momentum))
-    whitened = metric.whiten(velocity)
-    direction, velocity_norm = metric.to_move(whitened, params), constant_norm(whitened)
+    whitened = map_stacked(metric.whiten, velocity, v)
+    direction, (velocity_norm, v_norm) = (
+        metric.to_move(whitened[0], params),
+        constant_norms(*whitened),
+    )
 
-    is_significant = metric.length(v) > _SIGNIFICANCE * standard_error
+    is_significant = v_norm > _SIGNIFICANCE * standard_error
     growth = jnp.where(is_significant, _RADIUS_GROWTH, _RADIUS_CREEP)
     max_step = ratio(growth * state.radius, velocity_norm, 0)
     step_size = jnp.minimum(_stable_step(state, fresh_weight, momentum, safety), max_step)
     least_radius = jnp.maximum(_RADIUS_DECAY * state.radius, jnp.finfo(step_size.dtype).tiny)
     radius = jnp.maximum(least_radius, step_size * velocity_norm)
     state = state._replace(step_size=step_size, radius=radius, velocity=velocity)
-    return optax.tree.scale(-step_size, direction), state
+    return optax.tree.scale(-step_size, direction), state, v_norm
 
 
 def _momentum(means: Means) -> jax.Array:

@@ -1,6 +1,6 @@
 """`hybrid_newton`: the hybrid estimator with a learnt preconditioner and an adaptive β and step."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -14,15 +14,17 @@ from hybrid_optax._base.trees import (
     copy_like,
     real_dtype,
     select,
+    takes_shapes,
     widen,
     zero_on_devices_of,
 )
 from hybrid_optax._base.types import Arrays, Scalar
-from hybrid_optax._transforms.closures import SecondBatch, check_update, probe_second_batch
+from hybrid_optax._transforms.closures import PackedClosures, SecondBatch, check_update
 from hybrid_optax._transforms.first_moves import make_min_move_fn
 from hybrid_optax._transforms.newton import frozen, preconditioner, start, step, weight
 from hybrid_optax._transforms.newton.averages import Schedule, schedule_at
 from hybrid_optax._transforms.newton.preconditioner import Metric
+from hybrid_optax._transforms.packing import Packing, map_stacked
 from hybrid_optax._transforms.recursion import HybridState, init_state, is_restart
 from hybrid_optax._transforms.step_rule import capped_ratio, ratio
 
@@ -110,18 +112,61 @@ def hybrid_newton(*, safety: ArrayLike | None = None) -> optax.GradientTransform
         **extra_args: object,
     ) -> tuple[optax.Updates, HybridNewtonState]:
         check_update("hybrid_newton", updates, params, "grad_fn")
-        output, new_state = _advance(widen(updates), state, params, extra_args, safety_factor)
-        return copy_like(output, updates), copy_like(new_state, state)
+        # The rows and columns of a dense Q are in the order of the leaves.
+        packing = Packing.of(params, keep_order=state.preconditioner.is_dense)
+        prev_params = state.estimator.prev_params
+        closures = PackedClosures("hybrid_newton", extra_args, params, prev_params, packing)
+        gradient, packed = widen(packing.pack(updates)), _map_params(packing.pack, state)
+        output, new = _advance(gradient, packed, closures, safety_factor)
+        new_state = _map_params(packing.unpack, copy_like(new, packed))
+        return copy_like(packing.unpack(output), updates), new_state
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return optax.GradientTransformationExtraArgs(takes_shapes(init), update)
+
+
+def _map_params(
+    function: Callable[[Arrays], Arrays], state: HybridNewtonState
+) -> HybridNewtonState:
+    """Applies `function` to each part of `state` that is shaped like the params."""
+    count, v, prev_params = state.estimator
+    means = state.weight.innovations.mean, state.weight.mismatches.mean
+    return state._replace(
+        estimator=HybridState(count, function(v), function(prev_params)),
+        preconditioner=state.preconditioner._replace(
+            diagonal=function(state.preconditioner.diagonal)
+        ),
+        weight=state.weight.with_means(*map(function, means)),
+        step=state.step._replace(velocity=function(state.step.velocity)),
+        frozen=frozen.FrozenState(*map(function, state.frozen)),
+    )
+
+
+class _Vectors(NamedTuple):
+    """The vectors that a step can measure before it changes any estimate, or their lengths.
+
+    The last four stand for the first batch's gradient if the second batch gives only differences.
+    """
+
+    v: Arrays
+    velocity: Arrays
+    gradient: Arrays
+    change: Arrays
+    mean_mismatch: Arrays
+    mismatch: Arrays
+    sample: Arrays
+    before: Arrays
+    after: Arrays
 
 
 class _Observation(NamedTuple):
     """What one step has measured, before it changes any estimate.
 
     Attributes:
+        params: The params.
         gradient: The first batch's gradient.
         second: The second batch's measurements, with zeros for the params that the loss ignores.
+        batches: The comparison of the two gradients, or None if there is no second one.
+        lengths: The lengths of these and of the state's vectors, in `metric`.
         move: The last move, as it was really made.
         probe: The random signs of which `second.hvp` is the response.
         metric: The preconditioner, on the params that are free to move.
@@ -130,8 +175,11 @@ class _Observation(NamedTuple):
         restart: Whether v is to be replaced by `gradient`.
     """
 
+    params: optax.Params
     gradient: optax.Updates
     second: SecondBatch
+    batches: weight.Batches | None
+    lengths: _Vectors
     move: optax.Updates
     probe: Arrays
     metric: Metric
@@ -141,92 +189,107 @@ class _Observation(NamedTuple):
 
 
 def _advance(
-    gradient: optax.Updates,
-    state: HybridNewtonState,
-    params: optax.Params,
-    extra_args: Mapping[str, object],
-    safety: Scalar,
+    gradient: optax.Updates, state: HybridNewtonState, closures: PackedClosures, safety: Scalar
 ) -> _Step:
-    """Returns the updates and the new state for one step of `hybrid_newton`."""
+    """Returns the updates and the new state for one step, all on packed params."""
     is_starting, start_state = ~state.step.found, start.load(state.step, state.weight)
     schedule = schedule_at(
         state.estimator.count, state.weight.gain, is_starting, start_state.warm_up_rate
     )
-    seen = _observe(gradient, state, params, extra_args)
-    new, fresh_weight = _update_estimates(state, seen, params, schedule)
+    seen = _observe(gradient, state, closures)
+    new, fresh_weight = _update_estimates(state, seen, schedule)
     metric = seen.metric._replace(state=new.preconditioner)
-    min_move_fn = make_min_move_fn(
-        "hybrid_newton", gradient, seen.second.change, state.estimator, params, extra_args
-    )
-    updates, new = select(
-        is_starting,
-        _start_step(start_state, new, seen, metric, min_move_fn),
-        _newton_step(new, fresh_weight, safety, metric),
-    )
-    updates, frozen_state = frozen.nudge(seen.frozen, updates, new.estimator.v, params)
+    newton_step, v_norm = _newton_step(new, fresh_weight, safety, metric)
+    min_move_fn = make_min_move_fn(closures, gradient, seen.second.change, state.estimator)
+    start_step = _start_step(start_state, new, seen, v_norm, min_move_fn)
+    updates, new = select(is_starting, start_step, newton_step)
+    updates, frozen_state = frozen.nudge(seen.frozen, updates, new.estimator.v, seen.params)
     is_rejected, retreat = _retreat(state, seen, schedule)
     return select(is_rejected, retreat, (updates, new._replace(frozen=frozen_state)))
 
 
 def _observe(
-    gradient: optax.Updates,
-    state: HybridNewtonState,
-    params: optax.Params,
-    extra_args: Mapping[str, object],
+    gradient: optax.Updates, state: HybridNewtonState, closures: PackedClosures
 ) -> _Observation:
     """Evaluates the second batch, and finds out which params are free to move."""
-    count, v, prev_params = state.estimator
-    restart, zeros = is_restart(count, extra_args), optax.tree.zeros_like(v)
-    move = optax.tree.sub(widen(params), widen(prev_params))
-    requested = step.last_request(state.step, state.preconditioner)
+    (count, v, prev_params), params = state.estimator, closures.packing.pack(closures.params)
+    restart, zeros = is_restart(count, closures.extra_args), optax.tree.zeros_like(v)
+    move = select(count == 0, zeros, optax.tree.sub(widen(params), widen(prev_params)))
+    velocity = state.step.velocity
+    probe = preconditioner.probe(state.preconditioner, count, closures.packing)
+    unmasked = Metric(state.preconditioner, optax.tree.ones_like(v, bool))
+    direction, last_direction = map_stacked(
+        lambda whitened: unmasked.to_move(whitened, params), probe, unmasked.whiten(velocity)
+    )
+    requested = jax.tree.map(
+        lambda x, leaf: jnp.where(leaf != 0, -state.step.step_size * x, 0), last_direction, velocity
+    )
     frozen_state, is_projected = frozen.observe(state.frozen, requested, move, params)
     # An earlier transformation, or the loss itself, freezes a param by keeping its gradient zero.
     is_used = jax.tree.map(lambda new, old: (new != 0) | (old != 0), gradient, v)
     metric = Metric(state.preconditioner, _without(is_used, frozen_state.is_held))
 
-    probe = preconditioner.probe(state.preconditioner, count)
     second = SecondBatch(None, zeros, zeros)
     if restart is not True:
-        direction = metric.to_move(probe, params)
-        second = probe_second_batch(
-            "hybrid_newton", gradient, params, prev_params, direction, extra_args
-        )
+        second = closures.probe(gradient, metric.free_part(direction))
     change, hvp = select(restart, (zeros, zeros), (second.change, second.hvp))
-    second = second._replace(change=_apply_mask(is_used, change), hvp=hvp)
-    if second.gradient is not None:
+    second, batches = second._replace(change=_apply_mask(is_used, change), hvp=hvp), None
+    of_second = [gradient] * 4
+    if second.gradient is not None and second.raw_gradients is not None:
         second = second._replace(gradient=_apply_mask(is_used, second.gradient))
-    return _Observation(gradient, second, move, probe, metric, is_projected, frozen_state, restart)
+        batches = weight.compare(state.weight, gradient, second.gradient)
+        of_second = [batches.mismatch, second.gradient, *second.raw_gradients]
+    vectors = _Vectors(
+        v, velocity, gradient, second.change, state.weight.mismatches.mean, *of_second
+    )
+    lengths = _Vectors(*metric.lengths(*vectors))
+    return _Observation(
+        params,
+        gradient,
+        second,
+        batches,
+        lengths,
+        move,
+        probe,
+        metric,
+        is_projected,
+        frozen_state,
+        restart,
+    )
 
 
 def _update_estimates(
-    state: HybridNewtonState, seen: _Observation, params: optax.Params, schedule: Schedule
+    state: HybridNewtonState, seen: _Observation, schedule: Schedule
 ) -> tuple[HybridNewtonState, jax.Array]:
     """Updates v, its noise, the curvature and the preconditioner. It also returns 1 − β."""
     count, v, _ = state.estimator
-    gradient, second, metric = seen.gradient, seen.second, seen.metric
-    secant = step.secant_of(state.step, seen.move, second.change, metric)
-    noise, fresh, v_norm = state.weight, gradient, metric.length(v)
+    gradient, change, metric, lengths = seen.gradient, seen.second.change, seen.metric, seen.lengths
+    secant = step.secant_of(state.step, seen.move, change, lengths.velocity, lengths.change)
+    noise, fresh = state.weight, gradient
     fresh_weight = weight.fresh_weight(
         noise, secant.clip_factor * secant.change_norm, state.step.smooth_fraction, schedule
     )
     fresh_weight = jnp.where(seen.restart, 1, fresh_weight)
-    if second.gradient is not None:
-        fresh, noise = weight.pool(noise, gradient, second.gradient, metric, schedule)
+    if seen.batches is not None:
+        fresh, noise = weight.pool(
+            noise, seen.batches, lengths.mismatch, lengths.mean_mismatch, schedule
+        )
     # With negative mean curvature, each correction would lengthen v, and so the next move.
     trust = jnp.where(state.step.means.trusted_curvature < 0, 0, secant.clip_factor)
-    predicted = optax.tree.add_scale(v, trust, second.change)
+    predicted = optax.tree.add_scale(v, trust, change)
     predicted, fresh = select(seen.restart, (gradient, gradient), (predicted, fresh))
     innovation, innovation_norm, noise = weight.observe(
-        noise, optax.tree.sub(fresh, predicted), v_norm, fresh_weight, metric, schedule
+        noise, optax.tree.sub(fresh, predicted), lengths.v, fresh_weight, metric, schedule
     )
     v = optax.tree.add_scale(predicted, fresh_weight, innovation)
 
-    learnt = _learn_preconditioner(state, seen, innovation, noise.innovations.rms, schedule)
-    discounted = jax.tree.map(_discount, v, gradient, metric.state.scales(v), learnt.scales(v))
+    scales = metric.state.scales(v)
+    learnt = _learn_preconditioner(state, seen, scales, innovation, noise.innovations.rms, schedule)
+    discounted = jax.tree.map(_discount, v, gradient, scales, learnt.scales(v))
     # During the start v remembers nothing.
-    newest = weight.truncated(state.weight, gradient, v_norm, metric, schedule)
-    v = select(schedule.in_warm_up, newest, discounted)
-    estimator = HybridState(optax.safe_increment(count), v, params)
+    factor = weight.gradient_factor(state.weight, lengths.gradient, lengths.v, schedule)
+    v = select(schedule.in_warm_up, optax.tree.scale(factor, gradient), discounted)
+    estimator = HybridState(optax.safe_increment(count), v, seen.params)
     step_state = step.observe(state.step, secant, innovation_norm, schedule)
     new = state._replace(estimator=estimator, preconditioner=learnt, weight=noise, step=step_state)
     return new, fresh_weight
@@ -235,6 +298,7 @@ def _update_estimates(
 def _learn_preconditioner(
     state: HybridNewtonState,
     seen: _Observation,
+    scales: optax.Params,
     innovation: optax.Updates,
     innovation_rms: jax.Array,
     schedule: Schedule,
@@ -242,13 +306,13 @@ def _learn_preconditioner(
     """Updates Q, except for the params that are projected or that the loss ignores."""
     second, metric = seen.second, seen.metric
     sample = seen.gradient if second.gradient is None else second.gradient
-    length = jnp.maximum(metric.length(sample), state.weight.innovations.rms)
-    is_flat = frozen.find_flat(sample, second, metric.state.scales(sample), length)
+    length = jnp.maximum(seen.lengths.sample, state.weight.innovations.rms)
+    is_flat = frozen.find_flat(sample, second, scales, length)
     metric = metric._replace(is_free=_without(metric.is_free, seen.is_projected))
     learnt = preconditioner.learn(
         metric, is_flat, seen.probe, second.hvp, innovation, innovation_rms, schedule
     )
-    return preconditioner.decouple(learnt, seen.is_projected, sample)
+    return preconditioner.decouple(learnt, metric.state, seen.is_projected, sample)
 
 
 def _discount(v: jax.Array, gradient: jax.Array, scale: jax.Array, grown: jax.Array) -> jax.Array:
@@ -264,15 +328,15 @@ def _start_step(
     own: start.StartState,
     state: HybridNewtonState,
     seen: _Observation,
-    metric: Metric,
-    min_move_fn: Callable[[optax.Updates], Scalar],
+    v_norm: jax.Array,
+    min_move_fn: Callable[[optax.Updates], jax.Array] | None,
 ) -> _Step:
     """Moves each param by its stride, and hands over to `_newton_step` if the start has ended."""
     v, noise = state.estimator.v, state.weight.innovations.rms
     updates, own = start.descend(own, state.estimator, seen.move, seen.second, noise, min_move_fn)
     step_state, weight_state = select(
         own.has_ended,
-        (step.after_start(updates, v, noise, metric), state.weight),
+        (step.after_start(updates, v, v_norm, noise), state.weight),
         start.store(own, state.step, state.weight),
     )
     return updates, state._replace(step=step_state, weight=weight_state, gap=jnp.array(jnp.inf))
@@ -280,15 +344,15 @@ def _start_step(
 
 def _newton_step(
     state: HybridNewtonState, fresh_weight: jax.Array, safety: Scalar, metric: Metric
-) -> _Step:
-    """Moves the params along P·v."""
+) -> tuple[_Step, jax.Array]:
+    """Moves the params along P·v. It also returns the length of v."""
     (_, v, params), error = state.estimator, state.weight.standard_error
-    updates, step_state = step.descend(state.step, v, params, fresh_weight, error, safety, metric)
-    is_moving = frozen.can_move(updates, params)
-    gap = _estimate_gap(
-        metric.length(v), error, metric.state.mean_eigenvalue, step_state, is_moving
+    updates, step_state, v_norm = step.descend(
+        state.step, v, params, fresh_weight, error, safety, metric
     )
-    return updates, state._replace(step=step_state, gap=gap)
+    is_moving = frozen.can_move(updates, params)
+    gap = _estimate_gap(v_norm, error, metric.state.mean_eigenvalue, step_state, is_moving)
+    return (updates, state._replace(step=step_state, gap=gap)), v_norm
 
 
 def _retreat(
@@ -301,23 +365,21 @@ def _retreat(
     unusable before the move too, the batch is bad, and the params stay. Otherwise either may be,
     and half of the move is undone, which costs little and leaves a bad place if it is repeated.
     """
-    v_norm = seen.metric.length(state.estimator.v)
-
-    def is_unusable(gradient: optax.Updates) -> jax.Array:
-        is_huge = weight.is_outlier(state.weight, seen.metric.length(gradient), v_norm, schedule)
-        return ~all_finite(gradient) | is_huge
-
-    is_bad_place = is_bad_batch = jnp.zeros([], bool)
-    if seen.second.raw_gradients is not None:
-        before, after = map(is_unusable, seen.second.raw_gradients)
-        is_bad_place, is_bad_batch = after & ~before, after & before
+    lengths, raw_gradients = seen.lengths, seen.second.raw_gradients or (seen.gradient,) * 2
+    is_finite = jnp.stack(map_stacked(all_finite, seen.gradient, *raw_gradients))
+    norms = jnp.stack([lengths.gradient, lengths.before, lengths.after])
+    is_unusable, before, after = ~is_finite | weight.is_outlier(
+        state.weight, norms, lengths.v, schedule
+    )
+    is_known = seen.second.raw_gradients is not None
+    is_bad_place, is_bad_batch = is_known & after & ~before, is_known & after & before
     # A rejection leaves the gap infinite. A huge gradient that persists after one is real.
-    may_reject = is_bad_place | jnp.isfinite(state.gap) | ~all_finite(seen.gradient)
+    may_reject = is_bad_place | jnp.isfinite(state.gap) | ~is_finite[0]
 
     restarted = start.store(start.after_retreat(seen.move), state.step, state.weight)
     step_state, weight_state = select(is_bad_place, restarted, (state.step, state.weight))
     undone = jnp.where(is_bad_place, 1, jnp.where(is_bad_batch, 0, 0.5))
-    return may_reject & is_unusable(seen.gradient), (
+    return may_reject & is_unusable, (
         optax.tree.scale(-undone, seen.move),
         state._replace(step=step_state, weight=weight_state, gap=jnp.array(jnp.inf)),
     )

@@ -14,9 +14,11 @@ import optax
 from hybrid_optax._base.trees import real_dtype, select, widen, zero_on_devices_of
 from hybrid_optax._transforms.newton.averages import Schedule, truncation_factor
 from hybrid_optax._transforms.newton.preconditioner import Metric
+from hybrid_optax._transforms.packing import map_stacked
 from hybrid_optax._transforms.step_rule import (
     capped_ratio,
     constant_norm,
+    constant_norms,
     is_norm_clipped,
     ratio,
     running_rms,
@@ -95,56 +97,71 @@ def fresh_weight(
     return jnp.clip(factor / (schedule.count + 1), gain, 1)
 
 
+class Batches(NamedTuple):
+    """The comparison of the two batches' gradients.
+
+    Attributes:
+        first: The first batch's gradient. If an earlier transformation has clipped its norm, the
+            second batch's is used to restore that.
+        mismatch: The second batch's gradient minus `first`.
+        given_norm: The Euclidean norm of the first batch's gradient, as it was given.
+        was_clipped: Whether it was clipped.
+    """
+
+    first: optax.Updates
+    mismatch: optax.Updates
+    given_norm: jax.Array
+    was_clipped: jax.Array
+
+
+def compare(state: WeightState, first: optax.Updates, second: optax.Updates) -> Batches:
+    first_norm, second_norm = constant_norms(first, second)
+    was_clipped = is_norm_clipped(first_norm, state.last_length)
+    rescaling = ratio(second_norm, _SECOND_BATCH_NOISE * first_norm, 1)
+    first = optax.tree.scale(jnp.where(was_clipped, jnp.maximum(rescaling, 1), 1), first)
+    return Batches(first, optax.tree.sub(second, first), first_norm, was_clipped)
+
+
 def pool(
     state: WeightState,
-    first: optax.Updates,
-    second: optax.Updates,
-    metric: Metric,
+    batches: Batches,
+    mismatch_norm: jax.Array,
+    mean_mismatch_norm: jax.Array,
     schedule: Schedule,
 ) -> tuple[optax.Updates, WeightState]:
     """Returns the precision-weighted mean of the two batches' gradients, and the new state.
 
     The second gradient is left out if the two differ in expectation, as when an earlier
-    transformation has added weight decay to the first. But if an earlier transformation has clipped
-    the norm of the first, the second is used to restore that norm.
+    transformation has added weight decay to the first.
     """
-    old, first_norm = state.mismatches, constant_norm(first)
-    was_clipped = is_norm_clipped(first_norm, state.last_length)
-    rescaling = ratio(constant_norm(second), _SECOND_BATCH_NOISE * first_norm, 1)
-    first = optax.tree.scale(jnp.where(was_clipped, jnp.maximum(rescaling, 1), 1), first)
-
-    mismatch = optax.tree.sub(second, first)
-    is_unbiased = ~schedule.in_warm_up & (_significant_bias(old, metric, schedule.rate) == 0)
+    old = state.mismatches
+    bias = _significant_bias(mean_mismatch_norm, old.rms, schedule.rate)
+    is_unbiased = ~schedule.in_warm_up & (bias == 0)
     # This ratio of variances is b/(B + b) for batches of B and b independent samples.
     weight = capped_ratio(state.innovations.rms, old.rms) ** 2
     weight = jnp.where(
-        was_clipped, weight, is_unbiased * jnp.minimum(weight, _MAX_SECOND_BATCH_WEIGHT)
+        batches.was_clipped, weight, is_unbiased * jnp.minimum(weight, _MAX_SECOND_BATCH_WEIGHT)
     )
-    mismatches = _update_residuals(
-        old, *_truncate(mismatch, old.rms, metric, schedule), schedule.rate, schedule
-    )
-    state = state._replace(mismatches=mismatches, last_length=first_norm)
-    return optax.tree.add_scale(first, weight, mismatch), state
+    factor = truncation_factor(mismatch_norm, old.rms, schedule)
+    sample = optax.tree.scale(factor, batches.mismatch)
+    mismatches = _update_residuals(old, sample, factor * mismatch_norm, schedule.rate, schedule)
+    state = state._replace(mismatches=mismatches, last_length=batches.given_norm)
+    return optax.tree.add_scale(batches.first, weight, batches.mismatch), state
+
+
+def gradient_factor(
+    state: WeightState, grad_norm: jax.Array, v_norm: jax.Array, schedule: Schedule
+) -> jax.Array:
+    """Returns the factor that shortens a gradient, if it is far longer than is typical."""
+    typical = jnp.where(state.innovations.rms > 0, jnp.hypot(state.innovations.rms, v_norm), 0)
+    return truncation_factor(grad_norm, typical, schedule)
 
 
 def is_outlier(
     state: WeightState, grad_norm: jax.Array, v_norm: jax.Array, schedule: Schedule
 ) -> jax.Array:
     """Returns whether a gradient is far longer than the length at which `observe` truncates."""
-    return (
-        truncation_factor(grad_norm, _typical_length(state, v_norm), schedule) < _OUTLIER_THRESHOLD
-    )
-
-
-def truncated(
-    state: WeightState,
-    gradient: optax.Updates,
-    v_norm: jax.Array,
-    metric: Metric,
-    schedule: Schedule,
-) -> optax.Updates:
-    """Returns `gradient`, shortened if it is far longer than is typical."""
-    return _truncate(gradient, _typical_length(state, v_norm), metric, schedule)[0]
+    return gradient_factor(state, grad_norm, v_norm, schedule) < _OUTLIER_THRESHOLD
 
 
 def observe(
@@ -160,28 +177,19 @@ def observe(
     Returns the truncated innovation, its length and the new state.
     """
     old, rate = state.innovations, jnp.minimum(3 * weight, _MAX_BIAS_RATE)
-    innovation, length = _truncate(innovation, _typical_length(state, v_norm), metric, schedule)
+    whitened, whitened_mean = map_stacked(metric.whiten, innovation, old.mean)
+    length = constant_norm(whitened)
+    factor = gradient_factor(state, length, v_norm, schedule)
+    innovation, whitened, length = optax.tree.scale(factor, (innovation, whitened, length))
     new = _update_residuals(old, innovation, length, rate, schedule)
     noise = jnp.where(schedule.in_warm_up, new.rms, old.rms)
     error = noise * jnp.sqrt(weight * jnp.maximum(1 - weight, 0.5))
     # Innovations with a non-zero mean reveal an error that the variance recursion does not model:
     # the optimum has drifted, or an earlier transformation has clipped u.
-    error = jnp.maximum(error, _significant_bias(new, metric, rate))
+    mean_norm = constant_norm(optax.incremental_update(whitened, whitened_mean, rate))
+    bias = jnp.where(schedule.in_warm_up, 0, _significant_bias(mean_norm, new.rms, rate))
+    error = jnp.maximum(error, bias)
     return innovation, length, state._replace(standard_error=error, innovations=new)
-
-
-def _typical_length(state: WeightState, v_norm: jax.Array) -> jax.Array:
-    """Returns the typical length of a fresh gradient, or 0 while the noise is unknown."""
-    return jnp.where(state.innovations.rms > 0, jnp.hypot(state.innovations.rms, v_norm), 0)
-
-
-def _truncate(
-    sample: optax.Updates, typical: jax.Array, metric: Metric, schedule: Schedule
-) -> tuple[optax.Updates, jax.Array]:
-    """Returns `sample`, shortened if it is far longer than is `typical`, and its new length."""
-    length = metric.length(sample)
-    factor = truncation_factor(length, typical, schedule)
-    return optax.tree.scale(factor, sample), factor * length
 
 
 def _update_residuals(
@@ -197,8 +205,7 @@ def _update_residuals(
     return Residuals(mean, running_rms(old.rms, length, schedule.rate))
 
 
-def _significant_bias(residuals: Residuals, metric: Metric, mean_rate: jax.Array) -> jax.Array:
-    """Returns the length of the residuals' mean, or 0 if noise can explain it."""
-    length = metric.length(residuals.mean)
-    z_score = ratio(length, residuals.rms * jnp.sqrt(mean_rate / 2), 0)
-    return jnp.where(z_score > _BIAS_THRESHOLD, length, 0)
+def _significant_bias(mean_norm: jax.Array, rms: jax.Array, mean_rate: jax.Array) -> jax.Array:
+    """Returns `mean_norm`, the length of some residuals' mean, or 0 if noise can explain it."""
+    z_score = ratio(mean_norm, rms * jnp.sqrt(mean_rate / 2), 0)
+    return jnp.where(z_score > _BIAS_THRESHOLD, mean_norm, 0)

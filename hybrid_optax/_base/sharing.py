@@ -1,0 +1,49 @@
+"""Shares the work that a function repeats when it is evaluated at several points."""
+
+from collections.abc import Callable
+
+import jax
+from jax.extend.core import JaxprEqn, Literal, Var
+
+from hybrid_optax._base.types import Arrays, T
+
+
+def traced_once(function: Callable[[Arrays], T], like: Arrays) -> Callable[[Arrays], T]:
+    """Returns `function` for points that are shaped as `like` is, with its Python run only once.
+
+    Whatever does not depend on the point is computed now. XLA would merge most such repeats by
+    itself, but not loops, and on a CPU every random draw is a loop.
+    """
+    try:
+        program, results = jax.make_jaxpr(function, return_shape=True)(like)
+    except jax.errors.ConcretizationTypeError:  # Outside `jit`, it may branch on the values.
+        return function
+    jaxpr = program.jaxpr
+    shared, remaining = dict(zip(jaxpr.constvars, program.consts, strict=True)), []
+    for equation in jaxpr.eqns:
+        is_known = all(isinstance(atom, Literal) or atom in shared for atom in equation.invars)
+        if is_known and not equation.effects:
+            _evaluate(equation, shared)
+        else:
+            remaining.append(equation)
+
+    def at(point: Arrays) -> T:
+        values = shared | dict(zip(jaxpr.invars, jax.tree.leaves(point), strict=True))
+        for equation in remaining:
+            _evaluate(equation, values)
+        outputs = [_read(atom, values) for atom in jaxpr.outvars]
+        return jax.tree.unflatten(jax.tree.structure(results), outputs)
+
+    return at
+
+
+def _evaluate(equation: JaxprEqn, values: dict[Var, Arrays]) -> None:
+    primitive, inputs = equation.primitive, [_read(atom, values) for atom in equation.invars]
+    with equation.ctx.manager:
+        outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+    outputs = outputs if primitive.multiple_results else [outputs]
+    values.update(zip(equation.outvars, outputs, strict=True))
+
+
+def _read(atom: Var | Literal, values: dict[Var, Arrays]) -> Arrays:
+    return atom.val if isinstance(atom, Literal) else values[atom]
