@@ -22,10 +22,10 @@ LAYERS = [
     {"_engine"},
     {"methods"},
     {"problems"},
-    {"_tracing"},
     {"stages", "prox"},
     {"_stages", "_newton", "theory"},
     {"_transforms"},
+    {"_tracing"},
     {"_compat"},
     {"_base", "_start_up"},
 ]

@@ -12,6 +12,7 @@ from hybrid_optax._base.types import T
 from hybrid_optax._engine.setup import Setup, State
 from hybrid_optax._jobs.pacing import Pacer
 from hybrid_optax._tracing.capture import Captured, Program
+from hybrid_optax._transforms.newton.transformation import HybridNewtonState
 
 Options: TypeAlias = tuple[tuple[str, str | int], ...]
 
@@ -93,7 +94,10 @@ def compiler_options(setup: Setup, state: State) -> Options:
     # Under JAX 0.12.1 this option gives wrong iterates on sparse rows, so only 0.10 gets it.
     if jax.__version__.startswith("0.10."):
         options["xla_cpu_copy_insertion_use_region_analysis"] = True
-    if is_solver:  # The solver's long program compiles faster at this level, and runs as fast.
+    opt_state = state.iterate.opt_state
+    is_tiny = max(size, optax.tree.size(opt_state)) <= _MAX_SHORT_SUM_SIZE
+    if is_solver or is_tiny and nodes_of_type(opt_state, HybridNewtonState):
+        # These long programs compile faster at this level, and run as fast.
         options["xla_backend_optimization_level"] = 1
     if disabled_passes:
         options["xla_disable_hlo_passes"] = ",".join(disabled_passes)

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from hybrid_optax._base.checks import is_traced
 from hybrid_optax._base.functions import as_pytree
+from hybrid_optax._base.sharding import varies_in_shard_map
 from hybrid_optax._base.trees import abstract
 from hybrid_optax._engine.setup import Metrics, Monitor, Setup
 from hybrid_optax._jobs.models import Model
@@ -100,6 +102,13 @@ def checked_start(
         and a typed key.
     """
     problem, model = checked_problem(problem), Model(params)
+    arrays = (x for x in jax.tree.leaves((problem, model.params, key)) if is_traced(x))
+    if any(map(varies_in_shard_map, arrays)):
+        raise ValueError(
+            "Inside shard_map, the problem, `params` or `key` differs between the devices. For one "
+            "fit on all of them, call this outside shard_map and pass `mesh`. For a separate fit "
+            "on each, give shard_map check_vma=False."
+        )
     problem.check_params(model.params)
     return model.problem_of_params(problem), model, checked_key(key)
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax.flatten_util import ravel_pytree
 
+from hybrid_optax._base.sharding import ravel
 from hybrid_optax._base.trees import copy_like, real_dtype, select, widen
 from hybrid_optax._stages.vectors import dot, scalar
 from hybrid_optax._stages.whitening import whitened
@@ -125,7 +125,7 @@ def init_curvature(
 def precondition(curvature: Curvature, vector: optax.Updates) -> optax.Updates:
     """Returns P·vector."""
     if curvature.inverse is not None:
-        flat, unravel = ravel_pytree(vector)
+        flat, unravel = ravel(vector)
         return unravel((curvature.inverse @ (curvature.unit * flat)).astype(flat.dtype))
     if curvature.scales is not None:
         vector = optax.tree.mul(curvature.scales, vector)
@@ -173,7 +173,7 @@ def _outer_product(curvature: Curvature, vector: optax.Updates) -> optax.Updates
     """Returns vector·vectorᵀ, or only its diagonal if C is diagonal."""
     if not curvature.is_matrix:
         return jax.tree.map(lambda x: jnp.abs(x) ** 2, vector)
-    flat = ravel_pytree(vector)[0]
+    flat = ravel(vector)[0]
     return jnp.outer(flat, flat)
 
 
@@ -225,7 +225,7 @@ def _diagonal(curvature: Curvature, like: optax.Updates) -> optax.Updates:
     """Returns the diagonal of C as a pytree shaped like `like`."""
     if not curvature.is_matrix:
         return curvature.mean
-    flat, unravel = ravel_pytree(widen(like))
+    flat, unravel = ravel(widen(like))
     return unravel(jnp.diag(curvature.mean).astype(flat.dtype))
 
 

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from hybrid_optax._base.sharding import replicated_sharding
 from hybrid_optax._base.trees import copy_like, zero_on_devices_of
 from hybrid_optax._stages.protocol import Evaluated
 from hybrid_optax._stages.vectors import between, dot, scalar
@@ -149,7 +150,10 @@ def _solve_triangular(
 
 def _inner_products(ring: optax.Updates, vector: optax.Updates) -> jax.Array:
     def of_leaf(rows: jax.Array, leaf: jax.Array) -> jax.Array:
-        return jnp.real(jnp.tensordot(rows, jnp.conj(leaf), jnp.ndim(leaf), precision="highest"))
+        whole, axes = replicated_sharding(leaf), jnp.ndim(leaf)
+        return jnp.tensordot(
+            rows, jnp.conj(leaf), axes, precision="highest", out_sharding=whole
+        ).real
 
     return functools.reduce(jnp.add, jax.tree.leaves(jax.tree.map(of_leaf, ring, vector)))
 

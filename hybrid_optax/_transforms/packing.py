@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax.core import ShapedArray
 
+from hybrid_optax._base.sharding import explicit_sharding, may_be_sharded
 from hybrid_optax._base.types import Arrays, T
 
 # Leaves are packed, smallest first, up to this many entries. That bounds the memory of the copies.
@@ -27,13 +27,13 @@ class Packing(NamedTuple):
 
     Attributes:
         structure: The tree structure of the params.
-        types: The shape, dtype and sharding of each leaf.
+        types: The shape, the dtype and any explicit sharding of each leaf.
         small: The indices of the leaves that are small enough to be packed.
         groups: The indices of the leaves in each group.
     """
 
     structure: jax.tree_util.PyTreeDef
-    types: list[ShapedArray]
+    types: list[jax.ShapeDtypeStruct]
     small: list[int]
     groups: list[list[int]]
 
@@ -44,15 +44,18 @@ class Packing(NamedTuple):
         With `keep_order` it joins only neighbours that are real, so the entries keep their order.
         """
         leaves, structure = jax.tree.flatten(params)
-        types = [jax.typeof(leaf) for leaf in leaves]
+        types = [
+            jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x), sharding=explicit_sharding(x))
+            for x in leaves
+        ]
         by_size = sorted(range(len(types)), key=lambda index: types[index].size)
         totals = itertools.accumulate(types[index].size for index in by_size)
         small = sorted(by_size[: sum(total <= _MAX_PACKED_SIZE for total in totals)])
         labels = list(map(str, range(len(types))))
         for index in small:
-            leaf = types[index]
-            if not (_may_be_sharded(leaf) or (keep_order and leaf.dtype.kind == "c")):
-                labels[index] = leaf.dtype.name
+            leaf = leaves[index]
+            if not (may_be_sharded(leaf) or (keep_order and jnp.iscomplexobj(leaf))):
+                labels[index] = types[index].dtype.name
         indices = sorted(range(len(types)), key=None if keep_order else labels.__getitem__)
         groups = [list(group) for _, group in itertools.groupby(indices, labels.__getitem__)]
         return cls(structure, types, small, groups)
@@ -85,8 +88,9 @@ class Packing(NamedTuple):
         leaves = self._split(jnp.unpackbits(random_bytes, count=size) == 1, self.small)
         for index, own_key in zip(large, keys, strict=True):
             leaf = self.types[index]
-            sharding = leaf.sharding if any(leaf.sharding.spec) else None
-            leaves[index] = jax.random.bernoulli(own_key, shape=leaf.shape, out_sharding=sharding)
+            leaves[index] = jax.random.bernoulli(
+                own_key, shape=leaf.shape, out_sharding=leaf.sharding
+            )
         return self.pack(self._tree(leaves))
 
     def _split(self, vector: jax.Array, indices: list[int]) -> dict[int, jax.Array]:
@@ -95,12 +99,6 @@ class Packing(NamedTuple):
 
     def _tree(self, leaves: dict[int, jax.Array]) -> Arrays:
         return jax.tree.unflatten(self.structure, [leaves[index] for index in sorted(leaves)])
-
-
-def _may_be_sharded(leaf: ShapedArray) -> bool:
-    """Along an automatic axis of a mesh, only the compiler knows what is sharded."""
-    mesh, spec = leaf.sharding.mesh, leaf.sharding.spec
-    return any(spec) or any(mesh.shape[axis] > 1 for axis in mesh.auto_axes)
 
 
 def computed_once(tree: T) -> T:

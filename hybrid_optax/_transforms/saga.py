@@ -113,7 +113,7 @@ def scale_by_saga(
                 f"MiB, above `max_bytes`={limit:,}. Raise that, or use hx.minimize, or write the "
                 "model with hx.problems.glm, which needs one number a row and output."
             )
-        grads = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), mean)
+        grads = jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape)), mean)
         return SagaState(mean, grads, None)
 
     def update(

@@ -10,9 +10,9 @@ import optax
 from jax.typing import ArrayLike
 
 from hybrid_optax._base.contexts import full_precision
-from hybrid_optax._base.sharing import traced_once
 from hybrid_optax._base.trees import all_finite, select
 from hybrid_optax._base.types import Arrays
+from hybrid_optax._tracing.sharing import traced_once
 
 _State: TypeAlias = tuple[jax.Array, tuple[optax.Params, optax.OptState]]
 _Objective: TypeAlias = Callable[[optax.Params], tuple[jax.Array, Arrays]]

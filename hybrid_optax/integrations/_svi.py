@@ -15,6 +15,7 @@ from numpyro.infer.svi import SVIState
 from numpyro.infer.util import log_density
 
 from hybrid_optax._base.checks import is_traced, warn
+from hybrid_optax._base.contexts import full_precision
 from hybrid_optax._base.trees import all_finite, select
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._jobs.inputs import checked_key
@@ -95,7 +96,10 @@ class SVIObjective:
             draws *= self._rarest_outcome(params, baseline_key) * draws >= _MIN_OUTCOMES
         problem = expectation(lambda point, keys: loss(point, keys[0]), jax.random.split)
         sampler, tolerance = Sampler(problem, key, 1), Tolerance(0.0, atol)
-        return confirm(sampler, params, optimizer.preconditioner, tolerance, draws, _HESSIAN_DRAWS)
+        with full_precision():
+            return confirm(
+                sampler, params, optimizer.preconditioner, tolerance, draws, _HESSIAN_DRAWS
+            )
 
     def _loss(self, mutable: Arrays, params: optax.Params, key: jax.Array) -> jax.Array:
         svi, values = self.svi, self.svi.constrain_fn(params)

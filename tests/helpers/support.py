@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -69,3 +70,11 @@ def batches_drawn(method, size=SIZE, key=KEY):
 
 def entry(results, *position):
     return jax.tree.map(lambda leaf: np.asarray(leaf)[position], results)
+
+
+def equations(program):
+    """Yields every equation of a traced program, those of nested programs too."""
+    for equation in program.eqns:
+        yield equation
+        for nested in jax.extend.core.jaxprs_in_params(equation.params):
+            yield from equations(nested)

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import threading
 
+import jax
 import numpy as np
 import orbax.checkpoint as orbax
 import pytest
@@ -117,6 +118,17 @@ def test_a_url_stays_a_url(tmp_path):
     assert storage.location("gs://bucket/run") == "gs://bucket/run"
     assert str(storage.Store("gs://bucket/run")._root) == "gs://bucket/run"
     assert storage.location((tmp_path / "a b").as_uri()) == str(tmp_path / "a b")
+
+
+def test_a_full_device_is_not_damage(tmp_path, monkeypatch):
+    def restore(*_, **__):
+        cause = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        raise RuntimeError("Could not read the array.") from cause
+
+    large_job().save(tmp_path)
+    monkeypatch.setattr("orbax.checkpoint.Checkpointer.restore", restore)
+    with pytest.raises(RuntimeError, match="Could not read the array"):
+        large_job().restore(tmp_path)
 
 
 @pytest.mark.parametrize("harm", ["flipped", "cut", "about", "no about"])

@@ -85,14 +85,15 @@ def test_a_line_search_later_in_the_chain_gets_it_too():
 
 @pytest.mark.parametrize("name", ["hybrid_sgd", "hybrid_newton"])
 @pytest.mark.parametrize("unit", [1e-6, 1.0, 1e8])
-def test_without_noise_the_second_move_is_of_the_problems_own_size(name, unit):
+def test_without_noise_a_solvers_second_move_is_of_the_problems_own_size(name, unit):
     def distance(x):
         return jnp.sum((x / unit - START) ** 2)
 
     tx, x = ESTIMATORS[name][0], jnp.zeros(3)
     state = tx.init(x)
     for _ in range(2):
-        updates, state = tx.update(jax.grad(distance)(x), state, x, value_fn=distance)
+        value, grad = jax.value_and_grad(distance)(x)
+        updates, state = tx.update(grad, state, x, value=value, grad=grad, value_fn=distance)
         x += updates
     assert 0.2 / 3 < 1 - jnp.sqrt(distance(x) / distance(0 * x)) < 0.21
 

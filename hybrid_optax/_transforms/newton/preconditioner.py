@@ -12,8 +12,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax.flatten_util import ravel_pytree
 
+from hybrid_optax._base.sharding import ravel
 from hybrid_optax._base.trees import real_dot, real_dtype, widen, zero_on_devices_of
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._transforms.newton.averages import Schedule, truncation_factor
@@ -184,7 +184,8 @@ def _with_common_scale(scales: Arrays, is_chosen: Arrays) -> Arrays:
     """Replaces the chosen scales by their geometric mean."""
     logs = jax.tree.map(lambda scale, mask: jnp.log(jnp.where(mask, scale, 1)), scales, is_chosen)
     ones = jax.tree.map(lambda x, mask: mask.astype(x.dtype), scales, is_chosen)
-    common = jnp.exp(ratio(*map_stacked(optax.tree.sum, logs, ones), 0))
+    total, number = map_stacked(optax.tree.sum, logs, ones)
+    common = jnp.exp(ratio(total, number, 0))
     return jax.tree.map(lambda scale, mask: jnp.where(mask, common, scale), scales, is_chosen)
 
 
@@ -210,7 +211,7 @@ def _update_dense(
     shrinks = (1 + rate * squares) ** -0.5
     weights = ratio(1 - shrinks, squares, 0)
     # The second update acts on the result of the first. In this form Q is written only once.
-    rows = rows[0], rows[1] - weights[0] * overlaps[0, 1] * rows[0]
+    rows = jnp.stack([rows[0], rows[1] - weights[0] * overlaps[0, 1] * rows[0]])
     log_determinant = jnp.log(scales).sum() + jnp.log(shrinks).sum()
     normalizer = jnp.where(is_observed, jnp.exp(-ratio(log_determinant, is_observed.sum(), 0)), 1)
     normalizer, columns, rows = computed_once((normalizer, weights[:, None] * samples, rows))
@@ -262,29 +263,18 @@ def _add_jitter(tree: optax.Updates, signs: jax.Array) -> optax.Updates:
 
 
 def _ravel(tree: Arrays) -> jax.Array:
-    return ravel_pytree(_replicated(_split_complex(tree)))[0]
+    return ravel(_split_complex(tree))[0]
 
 
 def _unravel(flat: jax.Array, like: Arrays) -> Arrays:
-    parts = ravel_pytree(_replicated(_split_complex(like)))[1](flat)
+    parts = ravel(_split_complex(like))[1](flat)
     return jax.tree.map(_join_complex, like, parts)
 
 
 def _ravel_mask(mask: Arrays, like: Arrays) -> jax.Array:
     """Ravels a mask of the entries of `like`, in which a complex entry takes two places."""
     parts = jax.tree.map(lambda flag, x: (flag, flag) if jnp.iscomplexobj(x) else flag, mask, like)
-    return ravel_pytree(_replicated(parts))[0]
-
-
-def _replicated(tree: Arrays) -> Arrays:
-    """Gathers the explicitly sharded leaves, which cannot be raveled."""
-
-    def gathered(leaf: jax.Array) -> jax.Array:
-        sharding = jax.typeof(leaf).sharding
-        whole = jax.NamedSharding(sharding.mesh, jax.P())
-        return jax.sharding.reshard(leaf, whole) if any(sharding.spec) else leaf
-
-    return jax.tree.map(gathered, tree)
+    return ravel(parts)[0]
 
 
 def _split_complex(tree: Arrays) -> Arrays:

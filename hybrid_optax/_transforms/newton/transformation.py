@@ -141,21 +141,28 @@ def _map_params(
     )
 
 
-class _Vectors(NamedTuple):
-    """The vectors that a step can measure before it changes any estimate, or their lengths.
+class _Lengths(NamedTuple):
+    """The lengths that a step can measure before it changes any estimate, in one product by Q.
 
-    The last four stand for the first batch's gradient if the second batch gives only differences.
+    Attributes:
+        v: The length of the old v.
+        velocity: That of the old velocity.
+        mean_mismatch: That of the old mean difference between the two batches' gradients.
+        gradient: That of the first batch's gradient.
+        change: That of the correction d.
+        mismatch: That of the difference between the two batches' gradients.
+        before: That of the second batch's gradient before the last move.
+        after: That of its gradient now. The first batch's stands in if there is no second one.
     """
 
-    v: Arrays
-    velocity: Arrays
-    gradient: Arrays
-    change: Arrays
-    mean_mismatch: Arrays
-    mismatch: Arrays
-    sample: Arrays
-    before: Arrays
-    after: Arrays
+    v: jax.Array
+    velocity: jax.Array
+    mean_mismatch: jax.Array
+    gradient: jax.Array
+    change: jax.Array
+    mismatch: jax.Array
+    before: jax.Array
+    after: jax.Array
 
 
 class _Observation(NamedTuple):
@@ -179,7 +186,7 @@ class _Observation(NamedTuple):
     gradient: optax.Updates
     second: SecondBatch
     batches: weight.Batches | None
-    lengths: _Vectors
+    lengths: _Lengths
     move: optax.Updates
     probe: Arrays
     metric: Metric
@@ -215,15 +222,8 @@ def _observe(
     (count, v, prev_params), params = state.estimator, closures.packing.pack(closures.params)
     restart, zeros = is_restart(count, closures.extra_args), optax.tree.zeros_like(v)
     move = select(count == 0, zeros, optax.tree.sub(widen(params), widen(prev_params)))
-    velocity = state.step.velocity
     probe = preconditioner.probe(state.preconditioner, count, closures.packing)
-    unmasked = Metric(state.preconditioner, optax.tree.ones_like(v, bool))
-    direction, last_direction = map_stacked(
-        lambda whitened: unmasked.to_move(whitened, params), probe, unmasked.whiten(velocity)
-    )
-    requested = jax.tree.map(
-        lambda x, leaf: jnp.where(leaf != 0, -state.step.step_size * x, 0), last_direction, velocity
-    )
+    direction, requested = _probe_direction_and_last_request(state, probe)
     frozen_state, is_projected = frozen.observe(state.frozen, requested, move, params)
     # An earlier transformation, or the loss itself, freezes a param by keeping its gradient zero.
     is_used = jax.tree.map(lambda new, old: (new != 0) | (old != 0), gradient, v)
@@ -234,15 +234,13 @@ def _observe(
         second = closures.probe(gradient, metric.free_part(direction))
     change, hvp = select(restart, (zeros, zeros), (second.change, second.hvp))
     second, batches = second._replace(change=_apply_mask(is_used, change), hvp=hvp), None
-    of_second = [gradient] * 4
-    if second.gradient is not None and second.raw_gradients is not None:
+    of_second = zeros, gradient, gradient
+    if (raw_gradients := second.raw_gradients) is not None:
         second = second._replace(gradient=_apply_mask(is_used, second.gradient))
         batches = weight.compare(state.weight, gradient, second.gradient)
-        of_second = [batches.mismatch, second.gradient, *second.raw_gradients]
-    vectors = _Vectors(
-        v, velocity, gradient, second.change, state.weight.mismatches.mean, *of_second
-    )
-    lengths = _Vectors(*metric.lengths(*vectors))
+        of_second = batches.mismatch, raw_gradients[0], second.gradient
+    of_state = v, state.step.velocity, state.weight.mismatches.mean
+    lengths = _Lengths(*metric.lengths(*of_state, gradient, second.change, *of_second))
     return _Observation(
         params,
         gradient,
@@ -256,6 +254,19 @@ def _observe(
         frozen_state,
         restart,
     )
+
+
+def _probe_direction_and_last_request(
+    state: HybridNewtonState, probe: Arrays
+) -> tuple[optax.Updates, optax.Updates]:
+    """Returns Qᵀ·probe, and the update that `step.descend` gave along with `state`."""
+    velocity = state.step.velocity
+    metric = Metric(state.preconditioner, optax.tree.ones_like(velocity, bool))
+    direction, last = map_stacked(
+        lambda whitened: metric.to_move(whitened, velocity), probe, metric.whiten(velocity)
+    )
+    was_free = jax.tree.map(lambda leaf: leaf != 0, velocity)
+    return direction, _apply_mask(was_free, optax.tree.scale(-state.step.step_size, last))
 
 
 def _update_estimates(
@@ -306,7 +317,7 @@ def _learn_preconditioner(
     """Updates Q, except for the params that are projected or that the loss ignores."""
     second, metric = seen.second, seen.metric
     sample = seen.gradient if second.gradient is None else second.gradient
-    length = jnp.maximum(seen.lengths.sample, state.weight.innovations.rms)
+    length = jnp.maximum(seen.lengths.after, state.weight.innovations.rms)
     is_flat = frozen.find_flat(sample, second, scales, length)
     metric = metric._replace(is_free=_without(metric.is_free, seen.is_projected))
     learnt = preconditioner.learn(

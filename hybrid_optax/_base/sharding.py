@@ -1,0 +1,45 @@
+"""Helpers for arrays whose types say how they lie on a mesh."""
+
+from collections.abc import Callable
+
+import jax
+from jax.flatten_util import ravel_pytree
+
+from hybrid_optax._base.types import Arrays, T
+
+
+def explicit_sharding(leaf: Arrays) -> jax.NamedSharding | None:
+    """Returns the sharding of an array that is split along an explicit axis, and otherwise None."""
+    sharding = jax.typeof(leaf).sharding
+    return sharding if any(sharding.spec) else None
+
+
+def replicated_sharding(leaf: Arrays) -> jax.NamedSharding | None:
+    """Returns the sharding that would gather an explicitly sharded array, and otherwise None."""
+    sharding = explicit_sharding(leaf)
+    return None if sharding is None else jax.NamedSharding(sharding.mesh, jax.P())
+
+
+def may_be_sharded(leaf: Arrays) -> bool:
+    """Returns whether an array may be split. Along an automatic axis, only the compiler knows."""
+    mesh = jax.typeof(leaf).sharding.mesh
+    return explicit_sharding(leaf) is not None or any(mesh.shape[a] > 1 for a in mesh.auto_axes)
+
+
+def varies_in_shard_map(leaf: Arrays) -> bool:
+    """Returns whether `shard_map` tracks that the devices hold different values of an array."""
+    kind = jax.typeof(leaf)
+    return bool(kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma)
+
+
+def ravel(tree: T) -> tuple[jax.Array, Callable[[jax.Array], T]]:
+    """Returns what `ravel_pytree` does. It also gathers sharded leaves, and splits them again."""
+    gathered = jax.tree.map(lambda leaf: _resharded(leaf, replicated_sharding(leaf)), tree)
+    flat, unravel = ravel_pytree(gathered)
+    return flat, lambda vector: jax.tree.map(
+        lambda leaf, like: _resharded(leaf, explicit_sharding(like)), unravel(vector), tree
+    )
+
+
+def _resharded(leaf: jax.Array, sharding: jax.NamedSharding | None) -> jax.Array:
+    return leaf if sharding is None else jax.sharding.reshard(leaf, sharding)
