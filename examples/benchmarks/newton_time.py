@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from solutions import print_row
 from timing import race, ratio
@@ -21,7 +20,7 @@ import hybrid_optax as hx
 sys.path.append(str(Path(__file__).parents[1] / "studies"))
 from stream_runs import Case, decaying_adam, load, seeds, tuned_adam
 
-STEPS, RECORDS = 2000, 50
+RECORDS = 50
 CASES = "vi-unit", "vi-mixed", "vi-schools", "vi-many", "cancer-raw", "friedman", "poisson-equation"
 
 
@@ -31,16 +30,6 @@ def raced(case: Case, rate: float, steps: tuple[int, int], rounds: int) -> list[
     runs = dict(zip(("adam", "own"), map(case.runner, makers, steps), strict=True))
     calls = {name: lambda seed, run=run: run(jax.random.key(seed)) for name, run in runs.items()}
     return list(race(calls, rounds).values())
-
-
-def time_of_a_step(width: int, rounds: int) -> None:
-    rng = np.random.default_rng(0)
-    rows = rng.normal(size=(10_000, width)), rng.choice([-1.0, 1.0], 10_000)
-    problem = hx.finite_sum(lambda x, b: jnp.mean(jax.nn.softplus(-b[1] * (b[0] @ x))), rows)
-    adam, own = raced(Case(problem, jnp.zeros(width), jnp.sum, 0), 0.01, (STEPS, STEPS), rounds)
-    steps = (f"{1e6 * each.median / STEPS:.0f} µs" for each in (adam, own))
-    compiling = (f"{each.compile_seconds:.1f} s" for each in (adam, own))
-    print_row(f"{width:,}", *steps, ratio(own, adam), *compiling)
 
 
 def time_to_adams_gap(name: str, rounds: int) -> None:
@@ -60,14 +49,9 @@ def time_to_adams_gap(name: str, rounds: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--widths", nargs="*", type=int, default=[10, 100, 500, 2000])
     parser.add_argument("--cases", nargs="*", default=CASES)
     parser.add_argument("--rounds", type=int, default=5)
     args = parser.parse_args()
-    print_row("Params", "Adam's step", "Ours", "Ratio", "Adam compiles in", "Ours in")
-    for width in args.widths:
-        time_of_a_step(width, args.rounds)
-    print()
     print_row("Case", "Our steps", "Adam's time", "Ours", "Ratio")
     for name in args.cases:
         time_to_adams_gap(name, args.rounds)

@@ -20,11 +20,12 @@ def numpyro_optimizer(transformation: optax.GradientTransformation | None = None
 
     All gradients within a step use the same random draws and the same subsample. Mutable state
     advances once per step. The optimizer's state is `(step, (params, opt_state))`, as with
-    NumPyro's wrapper for Optax. This function needs the extra `numpyro`.
+    NumPyro's wrapper for Optax. Matrix products have full precision, unless you have set
+    `jax.default_matmul_precision`. This function needs the extra `numpyro`.
 
     Args:
         transformation: Any Optax transformation; by default `hx.hybrid_newton()`. It is given
-            `value`, `grad` and `value_fn`, so line searches work too.
+            `value`, `grad`, `value_fn` and the gradient's closures, so line searches work too.
 
     Returns:
         An optimizer to pass to `SVI` as `optim`.

@@ -16,7 +16,7 @@ import optimistix
 import pytest
 from flax import nnx
 from numpyro.infer import SVI, Trace_ELBO, autoguide
-from support import KEY
+from support import KEY, equations
 
 import hybrid_optax as hx
 from hybrid_optax.integrations import numpyro_optimizer
@@ -99,6 +99,17 @@ def test_numpyros_stable_update_skips_a_step_that_is_not_finite():
     skipped, loss = svi.stable_update(state, jnp.inf)
     assert np.isnan(loss)
     chex.assert_trees_all_equal(skipped.optim_state, state.optim_state)
+
+
+def test_numpyro_steps_at_full_precision_and_without_a_loop():
+    def model():
+        numpyro.factor("misfit", -jnp.sum((np.eye(2) @ numpyro.param("x", np.ones(2))) ** 2))
+
+    svi = SVI(model, lambda: None, numpyro_optimizer(), Trace_ELBO())
+    found = list(equations(jax.make_jaxpr(svi.update)(svi.init(KEY))))
+    products = [each.params["precision"] for each in found if each.primitive.name == "dot_general"]
+    assert set(products) == {(jax.lax.Precision.HIGHEST,) * 2}
+    assert "while" not in {each.primitive.name for each in found}
 
 
 def test_numpyro_with_plain_optax_equals_its_own_wrapper():
