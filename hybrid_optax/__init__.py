@@ -20,6 +20,7 @@ from hybrid_optax._transforms.mars import mars
 from hybrid_optax._transforms.newton.transformation import hybrid_newton
 from hybrid_optax._transforms.recursion import HybridState
 from hybrid_optax._transforms.saga import scale_by_saga
+from hybrid_optax._transforms.soap import hybrid_soap
 from hybrid_optax._transforms.storm import storm
 
 __version__ = VERSION
@@ -94,6 +95,7 @@ __all__ = [
     "grid",
     "hybrid_newton",
     "hybrid_sgd",
+    "hybrid_soap",
     "mars",
     "integrations",
     "methods",

@@ -27,6 +27,7 @@ OPTIMIZERS = {
     "Adam": optax.adam(1e-3),
     "hybrid_sgd": hx.hybrid_sgd(),
     "hybrid_newton": hx.hybrid_newton(),
+    "hybrid_soap": hx.hybrid_soap(),
 }
 Loss = Callable[[optax.Params, Any], jax.Array]
 
@@ -166,7 +167,7 @@ def main() -> None:
 
         ratios = [report(name, measure(posterior(name, args.data), args.rounds)) for name in CASES]
         mean = np.exp(np.log([each["hybrid_newton"] for each in ratios]).mean(axis=0))
-        print_row("Their geometric mean", "", "", "; ".join(f"{x:.1f}" for x in mean))
+        print_row("Their geometric mean", "", "", "; ".join(f"{x:.1f}" for x in mean), "")
 
 
 if __name__ == "__main__":

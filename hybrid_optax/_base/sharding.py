@@ -32,13 +32,20 @@ def varies_in_shard_map(leaf: Arrays) -> bool:
     return bool(kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma)
 
 
+def gathered(tree: T) -> T:
+    """Returns `tree` with its explicitly sharded leaves whole on every device."""
+    return jax.tree.map(lambda leaf: _resharded(leaf, replicated_sharding(leaf)), tree)
+
+
+def sharded_like(tree: T, like: Arrays) -> T:
+    """Splits the leaves of a gathered `tree` as those of `like` are split."""
+    return jax.tree.map(lambda leaf, other: _resharded(leaf, explicit_sharding(other)), tree, like)
+
+
 def ravel(tree: T) -> tuple[jax.Array, Callable[[jax.Array], T]]:
     """Returns what `ravel_pytree` does. It also gathers sharded leaves, and splits them again."""
-    gathered = jax.tree.map(lambda leaf: _resharded(leaf, replicated_sharding(leaf)), tree)
-    flat, unravel = ravel_pytree(gathered)
-    return flat, lambda vector: jax.tree.map(
-        lambda leaf, like: _resharded(leaf, explicit_sharding(like)), unravel(vector), tree
-    )
+    flat, unravel = ravel_pytree(gathered(tree))
+    return flat, lambda vector: sharded_like(unravel(vector), tree)
 
 
 def _resharded(leaf: jax.Array, sharding: jax.NamedSharding | None) -> jax.Array:

@@ -145,7 +145,7 @@ def independent_difference(
 ) -> optax.Updates:
     """Returns g(params) − g(prev_params) on the second batch, with non-finite entries set to 0."""
     # A non-finite entry of `updates` still reaches v, through the term (1 − β)·updates.
-    return _finite_or_zero(_raw_difference(owner, params, prev_params, extra_args))
+    return finite_or_zero(_raw_difference(owner, params, prev_params, extra_args))
 
 
 def _raw_difference(
@@ -154,16 +154,16 @@ def _raw_difference(
     with full_precision():
         if has_any(extra_args, "grad_diff_fn"):
             return call_closure(owner, "grad_diff_fn", extra_args, params, prev_params)
-        grad_fn = _second_grad_fn(owner, params, extra_args)
+        grad_fn = _grad_fn(owner, "grad_fn", params, extra_args)
         return optax.tree.sub(grad_fn(params), grad_fn(prev_params))
 
 
-def _second_grad_fn(
-    owner: str, params: optax.Params, extra_args: Mapping[str, object]
+def _grad_fn(
+    owner: str, name: str, params: optax.Params, extra_args: Mapping[str, object]
 ) -> Callable[[optax.Params], optax.Updates]:
-    grad_fn = functools.partial(call_closure, owner, "grad_fn", extra_args)
-    # A `grad_fn` may be code that JAX cannot trace.
-    return grad_fn if has_any(extra_args, "grad_fn") else traced_once(grad_fn, params)
+    grad_fn = functools.partial(call_closure, owner, name, extra_args)
+    # A closure that gives the gradient may be code that JAX cannot trace.
+    return grad_fn if has_any(extra_args, name) else traced_once(grad_fn, params)
 
 
 class SecondBatch(NamedTuple):
@@ -210,15 +210,15 @@ class PackedClosures(NamedTuple):
             slope = optax.tree.scale(
                 1 / step, self._difference(moved(params, step, direction), params)
             )
-            return SecondBatch(None, self.difference(), _finite_or_zero(slope))
+            return SecondBatch(None, self.difference(), finite_or_zero(slope))
         with full_precision():
-            grad_fn = _second_grad_fn(self.owner, params, self.extra_args)
+            grad_fn = _grad_fn(self.owner, "grad_fn", params, self.extra_args)
             before = self.packing.pack(grad_fn(self.prev_params))
             after, hvp = map(self.packing.pack, value_and_slope(grad_fn, params, direction))
         return SecondBatch(
             jax.tree.map(lambda g, update: jnp.where(jnp.isfinite(g), g, update), after, updates),
-            _finite_or_zero(optax.tree.sub(after, before)),
-            _finite_or_zero(hvp),
+            finite_or_zero(optax.tree.sub(after, before)),
+            finite_or_zero(hvp),
             (before, after),
         )
 
@@ -230,7 +230,7 @@ class PackedClosures(NamedTuple):
 
     def _difference(self, point: optax.Params, earlier: optax.Params) -> optax.Updates:
         change = _raw_difference(self.owner, point, earlier, self.extra_args)
-        return _finite_or_zero(self.packing.pack(change))
+        return finite_or_zero(self.packing.pack(change))
 
 
 def same_batch_difference(
@@ -253,11 +253,26 @@ def same_batch_difference(
         change = optax.tree.sub(widen(updates), prev_gradient)
     # Where `updates` is not finite either, the entry is passed on for `apply_if_finite` to see.
     return jax.tree.map(
-        lambda d, update: jnp.where(jnp.isfinite(update), _finite_or_zero(d), d), change, updates
+        lambda d, update: jnp.where(jnp.isfinite(update), finite_or_zero(d), d), change, updates
     )
 
 
-def _finite_or_zero(change: optax.Updates) -> optax.Updates:
+def gradient_pair(
+    owner: str, prev_params: optax.Params, params: optax.Params, extra_args: Mapping[str, object]
+) -> tuple[optax.Updates, optax.Updates]:
+    """Returns g(prev_params) and g(params) on the batch of `updates`, or else on the second batch.
+
+    Unlike `updates`, these are untouched by earlier transformations.
+    """
+    has_same_batch = has_any(extra_args, "same_batch_grad_fn", "value_fn")
+    is_second = has_any(extra_args, "grad_fn") and not has_same_batch
+    name = "grad_fn" if is_second else "same_batch_grad_fn"
+    with full_precision():
+        grad_fn = _grad_fn(owner, name, params, extra_args)
+        return grad_fn(prev_params), grad_fn(params)
+
+
+def finite_or_zero(change: optax.Updates) -> optax.Updates:
     """Sets the non-finite entries of `change` to zero.
 
     `optax.apply_if_finite` checks only `updates`, so a NaN from a closure would stay in v for ever.
