@@ -1,4 +1,4 @@
-"""Networks of thousands of params, each on an endless stream, with an error that is zero at best."""
+"""Networks of thousands of params on streams, each with an error that is zero at best."""
 
 import functools
 import itertools
@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from sklearn.datasets import load_digits
 
 Layers = list[tuple[jax.Array, jax.Array]]
 Field = Callable[[jax.Array], jax.Array]
@@ -20,6 +21,8 @@ class Case(NamedTuple):
     sample: Callable[[jax.Array, int], Any]
     start: optax.Params
     error: Callable[[Any], jax.Array]
+    gradients: int = 500_000
+    weight_decay: float = 0.0  # For Adam.
 
 
 def network(*widths: int, seed: int = 0) -> Layers:
@@ -195,11 +198,12 @@ def regulator(by_score: bool = False, horizon: int = 8) -> Case:
     The gradient flows through the system, or with `by_score` is REINFORCE's estimate.
     """
     A, B = np.eye(4) + 0.3 * np.eye(4, k=1) - 0.2 * np.eye(4, k=-1), 0.5 * np.eye(4)[:, 1::2]
-    spread, P, least = 0.3, np.eye(4), 0.0
-    for _ in range(horizon):  # Riccati's recursion gives the least expected cost.
+    spread, times, P, best = 0.3, np.linspace(-1, 1, horizon), np.eye(4), []
+    for _ in times:  # Riccati's recursion gives the best gains, and the least expected cost.
         stiffness = np.eye(2) + B.T @ P @ B
-        least += spread**2 * np.trace(stiffness)
-        P = np.eye(4) + A.T @ (P - P @ B @ np.linalg.solve(stiffness, B.T @ P)) @ A
+        gain = np.linalg.solve(stiffness, B.T @ P @ A)
+        best, P = [(stiffness, gain), *best], np.eye(4) + A.T @ P @ (A - B @ gain)
+    least = np.trace(P) - 4 + sum(spread**2 * np.trace(stiffness) for stiffness, _ in best)
 
     def rollout(params: Layers, batch: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         def step(x: jax.Array, inputs: Any) -> tuple[jax.Array, Any]:
@@ -210,7 +214,7 @@ def regulator(by_score: bool = False, horizon: int = 8) -> Case:
             x = x @ A.T + action @ B.T
             return x, ((x**2).sum(1) + (action**2).sum(1), log_p)
 
-        return jax.lax.scan(step, batch[0], (jnp.linspace(-1, 1, horizon), batch[1]))[1]
+        return jax.lax.scan(step, batch[0], (times, batch[1]))[1]
 
     def loss(params: Layers, batch: tuple[jax.Array, jax.Array]) -> jax.Array:
         costs, log_p = rollout(params, batch)
@@ -224,21 +228,39 @@ def regulator(by_score: bool = False, horizon: int = 8) -> Case:
 
     def error(params: Layers) -> jax.Array:
         # Completing the square at each step leaves an excess that has little sampling noise.
-        (x, noise), excess, cost_to_go, gains = sample(TEST_KEY, 4096), 0.0, np.eye(4), []
-        for _ in range(horizon):
-            stiffness = np.eye(2) + B.T @ cost_to_go @ B
-            gain = np.linalg.solve(stiffness, B.T @ cost_to_go @ A)
-            gains.insert(0, (stiffness, gain))
-            cost_to_go = np.eye(4) + A.T @ cost_to_go @ (A - B @ gain)
-        for time, draw, (stiffness, gain) in zip(np.linspace(-1, 1, horizon), noise, gains):
+        (x, noise), excess = sample(TEST_KEY, 4096), 0.0
+        for time, draw, (stiffness, gain) in zip(times, noise, best, strict=True):
             mean = apply(params, jnp.c_[x, jnp.full(len(x), time)])
             miss = mean + x @ gain.T
             excess += (miss @ stiffness * miss).sum(1).mean()
             x = x @ A.T + (mean + spread * draw) @ B.T
-        return excess / (least + np.trace(P) - 4)
+        return excess / least
 
     *hidden, (weights, bias) = network(5, 32, 32, 2)
     return Case(loss, sample, [*hidden, (0 * weights, bias)], error)
+
+
+def digits() -> Case:
+    """Two convolutions classify 1,400 of scikit-learn's digits. The error is the others' loss."""
+    images, labels = load_digits(return_X_y=True)
+    order = np.random.default_rng(0).permutation(len(labels))
+    images, labels = jnp.asarray(images[order].reshape(-1, 8, 8, 1) / 16), jnp.array(labels[order])
+
+    def loss(params: Layers, rows: jax.Array) -> jax.Array:
+        x, layout = images[rows], ("NHWC", "HWIO", "NHWC")
+        for stride, (kernel, bias) in enumerate(params[:-1], 1):
+            x = jax.lax.conv_general_dilated(x, kernel, (stride,) * 2, "SAME", None, None, layout)
+            x = jax.nn.relu(x + bias)
+        logits = apply(params[-1:], x.reshape(len(x), -1))
+        return optax.softmax_cross_entropy_with_integer_labels(logits, labels[rows]).mean()
+
+    def sample(key: jax.Array, count: int) -> jax.Array:
+        return jax.random.randint(key, (count,), 0, 1400)
+
+    layers = network(9, 8) + network(72, 16)
+    start = [(w.reshape(3, 3, -1, len(b)), b) for w, b in layers] + network(256, 10)
+    error = functools.partial(loss, rows=jnp.arange(1400, len(labels)))
+    return Case(loss, sample, start, error, gradients=64_000, weight_decay=0.01)
 
 
 MAIN = {f.__name__: f for f in (helmholtz, burgers, friedman, flow, relu_classifier, embeddings)}
@@ -247,5 +269,6 @@ OTHERS = {
     "sine_network": sine_network,
     "control": regulator,
     "policy_gradient": functools.partial(regulator, by_score=True),
+    "digits": digits,
 }
 CASES: dict[str, Callable[[], Case]] = MAIN | OTHERS

@@ -1,4 +1,4 @@
-"""The untuned hybrid against tuned AdamW, on a character-level transformer in Flax.
+"""The untuned hybrids against tuned AdamW, on a character-level transformer in Flax.
 
 The text is the language reference that Python ships as `pydoc_data.topics`. Every tenth topic is
 held out. Run nothing else meanwhile, since one comparison is at equal time.
@@ -47,21 +47,25 @@ def draw(held_out: bool, shape: tuple[int, ...]) -> np.ndarray:
 
 
 class Outcome(NamedTuple):
-    gradients: int
+    steps: int
     seconds: float
     training: float
     held_out: float
 
 
-def train(tx: optax.GradientTransformation, steps: int, second: int = 0) -> Outcome:
+def train(
+    tx: optax.GradientTransformation, steps: int, second: int = 0, size: int = BATCH_SIZE
+) -> Outcome:
+    """Without a `second` batch, the closure uses the first."""
+
     @jax.jit
     def step(params: optax.Params, state: optax.OptState, batch: jax.Array) -> optax.OptState:
-        first, rest = batch[:BATCH_SIZE], batch[BATCH_SIZE:]
+        first, rest = batch[:size], batch[size:] if second else batch
         grads = jax.grad(loss)(params, first)
         updates, state = tx.update(grads, state, params, grad_fn=lambda p: jax.grad(loss)(p, rest))
         return optax.apply_updates(params, updates), state
 
-    batches = draw(False, (steps, BATCH_SIZE + second))
+    batches = draw(False, (steps, size + second))
     params = jax.jit(Transformer().init)(jax.random.key(0), batches[0, :, :-1])
     state = tx.init(params)
     jax.block_until_ready(step(params, state, batches[0]))
@@ -70,7 +74,7 @@ def train(tx: optax.GradientTransformation, steps: int, second: int = 0) -> Outc
         params, state = jax.block_until_ready(step(params, state, batch))
     seconds = time.perf_counter() - start
     losses = (float(jax.jit(loss)(params, draw(held_out, (512,)))) for held_out in (False, True))
-    return Outcome(steps * (BATCH_SIZE + 2 * second), seconds, *losses)
+    return Outcome(steps, seconds, *losses)
 
 
 def schedule(rate: float, steps: int) -> optax.Schedule:
@@ -98,10 +102,9 @@ def main() -> None:
     steps = args.gradients // BATCH_SIZE
     hybrid_steps = args.gradients // (BATCH_SIZE + 2 * SECOND_BATCH_SIZE)
 
-    print(
-        "| Optimizer | Gradients | Seconds | Training loss | Held-out loss |\n" + "|---" * 5 + "|"
-    )
-    hybrid = report("hybrid_sgd()", train(hx.hybrid_sgd(), hybrid_steps, SECOND_BATCH_SIZE))
+    print("| Optimizer | Steps | Seconds | Training loss | Held-out loss |\n" + "|---" * 5 + "|")
+    soap = report("hybrid_soap()", train(hx.hybrid_soap(), steps, size=BATCH_SIZE // 2))
+    report("hybrid_sgd()", train(hx.hybrid_sgd(), hybrid_steps, SECOND_BATCH_SIZE))
     rivals = {
         rate: report(f"AdamW, {rate}", train(adamw(rate, steps), steps)) for rate in args.rates
     }
@@ -110,9 +113,11 @@ def main() -> None:
     report(f"scale_by_hybrid() into AdamW, {best}", train(chained, hybrid_steps, SECOND_BATCH_SIZE))
     mars = hx.mars(schedule(best, hybrid_steps), weight_decay=0.01)
     report(f"mars with a second batch, {best}", train(mars, hybrid_steps, SECOND_BATCH_SIZE))
-    steps = round(steps * hybrid.seconds / rivals[best].seconds)
+    steps = round(steps * soap.seconds / rivals[best].seconds)
     report(f"AdamW, {best}, equal time", train(adamw(best, steps), steps))
 
 
 if __name__ == "__main__":
-    main()
+    # XLA can then merge the closure's gradient at the params with the step's own.
+    with jax.default_matmul_precision("highest"):
+        main()

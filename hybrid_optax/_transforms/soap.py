@@ -147,7 +147,7 @@ class HybridSoapState(NamedTuple):
         preconditioner: An `Eigenbasis` for each shape of matrix.
         grad_norm: The typical norm of u, a running geometric mean.
         step_size: η, which has the units of Adam's learning rate.
-        response: The recent mean of the fraction by which a move has changed the slope along it.
+        response: The recent mean of the fraction of v that a correction would remove.
     """
 
     estimator: HybridState
@@ -255,16 +255,16 @@ def _advance(
     rotated = [{key: _rotate(x[key], bases[key].bases) for key in bases} for x in vectors]
     bases = {key: bases[key].with_squares_of(rotated[0][key], moment_rate) for key in bases}
     scales = {key: (bases[key].squares + _DAMPING / optax.tree.size(v)) ** -0.5 for key in bases}
-    trust = _shortening_factor(*rotated[1:], scales)
+    products = _Products.of(scales, batch.move, *rotated)
 
     def recurse(u: Stacks, v: Stacks, d: Stacks) -> tuple[Stacks, HybridState]:
-        old, change = HybridState(count, v, params), optax.tree.scale(trust, d)
+        old = HybridState(count, v, params)
+        change = optax.tree.scale(products.correction_factor, d)
         return recurse_with(u, old, params, restart & is_usable, change, fresh_weight)
 
     # The recursion is linear, so repeating it in the eigenbases saves a rotation.
     (v, estimator), (rotated_v, _) = recurse(u, v, d), recurse(*rotated)
-    target = (1 - trust / 2) / (1 + safety)
-    step_size, response = _next_step_size(state, vectors, batch.move, target, fresh_weight, eps)
+    step_size, response = _next_step_size(state, products, fresh_weight, safety, eps)
     step_size = jnp.where(is_bad_place, state.step_size / 2, step_size)
 
     def descent(key: str) -> jax.Array:
@@ -297,7 +297,9 @@ def _guard(
     grad_norm = jnp.where(u_norm > 0, typical ** (1 - rate) * u_norm**rate, grad_norm)
 
     # d is cut as much as u was, here or by an earlier transformation.
-    d = optax.tree.scale(capped_ratio(u_norm, after_norm), optax.tree.sub(batch.after, batch.before))
+    d = optax.tree.scale(
+        capped_ratio(u_norm, after_norm), optax.tree.sub(batch.after, batch.before)
+    )
     # An entry that did not move, or has never had a gradient, may be frozen.
     d = jax.tree.map(lambda d, s, v: jnp.where((s == 0) | (v == 0), 0, d), d, batch.move, v)
     u, d = finite_or_zero((optax.tree.scale(ratio(u_norm, fresh_norm, 0), batch.fresh), d))
@@ -305,11 +307,26 @@ def _guard(
     return (u, v, d), grad_norm, is_usable, is_bad_place
 
 
-def _shortening_factor(v: Stacks, d: Stacks, scales: Stacks) -> jax.Array:
-    """Returns the γ in [0, 1] that minimizes the length of v + γ·d, in the metric of P."""
-    scaled = optax.tree.mul(scales, d)
-    factor = ratio(-real_dot(scaled, v), real_dot(scaled, d), 0)
-    return jax.lax.stop_gradient(jnp.clip(jnp.nan_to_num(factor), 0, 1))
+class _Products(NamedTuple):
+    """Inner products in the metric of P, among u, the old v and d."""
+
+    uv: jax.Array
+    vv: jax.Array
+    dv: jax.Array
+    dd: jax.Array
+
+    @classmethod
+    def of(cls, scales: Stacks, move: Stacks, u: Stacks, v: Stacks, d: Stacks) -> "_Products":
+        """Leaves out the matrices that did not move, which a later transformation may freeze."""
+        has_moved = jax.tree.map(lambda s: (s != 0).any((1, 2), keepdims=True), move)
+        metric = optax.tree.mul(scales, has_moved)
+        pairs = jax.lax.stop_gradient([(u, v), (v, v), (d, v), (d, d)])
+        return cls(*(real_dot(a, optax.tree.mul(metric, b)) for a, b in pairs))
+
+    @property
+    def correction_factor(self) -> jax.Array:
+        """The γ in [0, 1] that minimizes the length of v + γ·d."""
+        return jnp.clip(jnp.nan_to_num(ratio(-self.dv, self.dd, 0)), 0, 1)
 
 
 def _learn_bases(
@@ -350,28 +367,22 @@ _in_any_lane.def_vmap(lambda size, is_batched, condition: (_in_any_lane(conditio
 
 
 def _next_step_size(
-    state: HybridSoapState,
-    vectors: _Vectors,
-    move: Stacks,
-    target: jax.Array,
-    fresh_weight: jax.Array,
-    eps: float,
+    state: HybridSoapState, products: _Products, fresh_weight: jax.Array, safety: Scalar, eps: float
 ) -> tuple[jax.Array, jax.Array]:
-    """Returns η and the mean response, from the slopes of u, the old v and d along the move."""
-    (u, v, d), move, params = jax.lax.stop_gradient((vectors, move, state.estimator.prev_params))
-    confirmed, predicted, change = (real_dot(each, move) for each in (u, v, d))
-    agreement = ratio(confirmed * jnp.sign(predicted), abs(predicted), target)
+    """Returns η and the mean response. `prev_params` holds the params."""
+    target = (1 - products.correction_factor / 2) / (1 + safety)
+    agreement = ratio(products.uv, products.vv, target)
     max_change = _MAX_CHANGE * jnp.sqrt(fresh_weight)
     factor = jnp.exp(jnp.clip(_GAIN * fresh_weight * (agreement - target), -max_change, max_change))
 
-    # Under weight decay the terms of the predicted slope cancel, so their sizes are summed.
-    slope_size = optax.tree.sum(jax.tree.map(lambda v, s: abs(v * s), v, move))
-    response = jnp.fmin(ratio(abs(change), slope_size, state.response), 2 * _MAX_RESPONSE)
+    # The cap on each response keeps rare, steep batches from deciding the mean.
+    response = jnp.fmin(ratio(abs(products.dv), products.vv, state.response), 2 * _MAX_RESPONSE)
     response = running_mean(state.response, response, jnp.maximum(fresh_weight, SHORT_MEAN_RATE))
+    params = state.estimator.prev_params
     size = constant_norm(params) / optax.tree.size(params) ** 0.5
     is_short = (response < _MIN_RESPONSE * fresh_weight) & (agreement > 0)
     is_rounded_away = state.step_size < eps * size
-    factor = jnp.where(jnp.where(slope_size > 0, is_short, is_rounded_away), 2, factor)
+    factor = jnp.where(jnp.where(products.vv > 0, is_short, is_rounded_away), 2, factor)
     factor = jnp.where(response > _MAX_RESPONSE, 1 - SHORT_MEAN_RATE, factor)
 
     # If a later transformation clips the updates, only this bound stops the growth.
