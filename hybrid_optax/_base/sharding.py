@@ -37,6 +37,18 @@ def gathered(tree: T) -> T:
     return jax.tree.map(lambda leaf: _resharded(leaf, replicated_sharding(leaf)), tree)
 
 
+def kept_whole(tree: T) -> T:
+    """Stops the compiler from splitting the leaves of a gathered `tree` along automatic axes."""
+
+    def constrained(leaf: jax.Array) -> jax.Array:
+        if not may_be_sharded(leaf):
+            return leaf
+        whole = jax.NamedSharding(jax.typeof(leaf).sharding.mesh, jax.P())
+        return jax.lax.with_sharding_constraint(leaf, whole)
+
+    return jax.tree.map(constrained, tree)
+
+
 def sharded_like(tree: T, like: Arrays) -> T:
     """Splits the leaves of a gathered `tree` as those of `like` are split."""
     return jax.tree.map(lambda leaf, other: _resharded(leaf, explicit_sharding(other)), tree, like)

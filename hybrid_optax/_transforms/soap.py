@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from hybrid_optax._base.checks import positive
 from hybrid_optax._base.contexts import full_precision
-from hybrid_optax._base.sharding import gathered, sharded_like
+from hybrid_optax._base.sharding import gathered, kept_whole, sharded_like
 from hybrid_optax._base.trees import (
     copy_like,
     epsilon,
@@ -47,6 +47,7 @@ _DAMPING = 1e-8  # The least mean square of an entry, over that of a typical ent
 _OUTLIER_RATIO = 10  # A gradient is clipped to this multiple of the typical norm.
 _MIN_RESPONSE, _MAX_RESPONSE = 0.1, 2.0  # The lower bound is a multiple of 1 − β.
 _GAIN, _MAX_CHANGE = 1.3, 0.2  # log η changes by gain·(1 − β)·error, within ±max·√(1 − β).
+_SEARCH_GAIN = 10  # Too short a step grows by this multiple of 1 − β, and at most doubles.
 _MAX_STEP = 10  # η stops growing at this multiple of the root mean square of the params.
 
 Stacks: TypeAlias = dict[str, jax.Array]
@@ -225,7 +226,8 @@ def hybrid_soap(*, safety: ArrayLike | None = None) -> optax.GradientTransformat
             output, new = _advance(batch, stacked, restart, safety_factor, epsilon(params))
         estimator = HybridState(new.estimator.count, _unstack(new.estimator.v, v), params)
         output = copy_like(_unstack(output, v), updates)
-        return output, copy_like(new._replace(estimator=estimator), state)
+        new = new._replace(estimator=estimator, preconditioner=kept_whole(new.preconditioner))
+        return output, copy_like(new, state)
 
     return optax.GradientTransformationExtraArgs(takes_shapes(init), update)
 
@@ -264,7 +266,7 @@ def _advance(
 
     # The recursion is linear, so repeating it in the eigenbases saves a rotation.
     (v, estimator), (rotated_v, _) = recurse(u, v, d), recurse(*rotated)
-    step_size, response = _next_step_size(state, products, fresh_weight, safety, eps)
+    step_size, response = _next_step_size(state, products, grad_norm, fresh_weight, safety, eps)
     step_size = jnp.where(is_bad_place, state.step_size / 2, step_size)
 
     def descent(key: str) -> jax.Array:
@@ -367,7 +369,12 @@ _in_any_lane.def_vmap(lambda size, is_batched, condition: (_in_any_lane(conditio
 
 
 def _next_step_size(
-    state: HybridSoapState, products: _Products, fresh_weight: jax.Array, safety: Scalar, eps: float
+    state: HybridSoapState,
+    products: _Products,
+    grad_norm: jax.Array,
+    fresh_weight: jax.Array,
+    safety: Scalar,
+    eps: float,
 ) -> tuple[jax.Array, jax.Array]:
     """Returns η and the mean response. `prev_params` holds the params."""
     target = (1 - products.correction_factor / 2) / (1 + safety)
@@ -382,9 +389,12 @@ def _next_step_size(
     size = constant_norm(params) / optax.tree.size(params) ** 0.5
     is_short = (response < _MIN_RESPONSE * fresh_weight) & (agreement > 0)
     is_rounded_away = state.step_size < eps * size
-    factor = jnp.where(jnp.where(products.vv > 0, is_short, is_rounded_away), 2, factor)
+    growth = 1 + jnp.minimum(1, _SEARCH_GAIN * fresh_weight)
+    factor = jnp.where(jnp.where(products.vv > 0, is_short, is_rounded_away), growth, factor)
     factor = jnp.where(response > _MAX_RESPONSE, 1 - SHORT_MEAN_RATE, factor)
 
+    # As in SGD, moves shrink with the gradient. Otherwise a fitted classifier's logits run away.
+    factor *= ratio(grad_norm, state.grad_norm, 1)
     # If a later transformation clips the updates, only this bound stops the growth.
     factor = jnp.where(state.step_size < _MAX_STEP * size, factor, jnp.minimum(factor, 1))
     step_size = jnp.where(state.step_size > 0, factor * state.step_size, first_move_length(size))

@@ -20,6 +20,7 @@ STAGES = hx.stages.average(hx.stages.preconditioned_svrg())
 TRANSFORMATIONS = {
     "hybrid_sgd": hx.hybrid_sgd(),
     "hybrid_newton": hx.hybrid_newton(),
+    "hybrid_soap": hx.hybrid_soap(),
     "given_rate": hx.hybrid_sgd(optax.constant_schedule(0.1)),
     "mars": hx.mars(0.01),
     "storm": hx.storm(0.1),
@@ -155,7 +156,9 @@ def test_float64_needs_no_bitcast_to_integers_which_a_tpu_lacks(x64, name):
     assert not [each for each in casts if each.invars[0].aval.dtype == jnp.float64]
 
 
-@pytest.mark.parametrize("name", ["hybrid_sgd", "hybrid_newton", "given_rate", "storm", "mars"])
+@pytest.mark.parametrize(
+    "name", ["hybrid_sgd", "hybrid_newton", "hybrid_soap", "given_rate", "storm", "mars"]
+)
 def test_both_terms_of_a_difference_have_one_precision(name):
     """`updates` is one of the terms for STORM and MARS, so they keep the caller's precision."""
     tx = TRANSFORMATIONS[name]

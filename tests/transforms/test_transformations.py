@@ -13,6 +13,7 @@ import reference
 from absl.testing import parameterized
 from flax import serialization
 from newton_reference import Newton
+from soap_reference import Soap
 
 import hybrid_optax as hx
 
@@ -70,6 +71,7 @@ CASES = {
     "hybrid_newton": Case(
         hx.hybrid_newton, {"safety": 0.25}, lambda: Newton(0.25), "grad_fn", SMALL_FIRST_STEPS
     ),
+    "hybrid_soap": Case(hx.hybrid_soap, {"safety": 0.5}, lambda: Soap(0.5), unit=SMALL_FIRST_STEPS),
     "scale_by_storm": Case(
         hx.scale_by_storm, {"beta": schedule}, lambda: reference.Recursive(schedule, True)
     ),
@@ -209,8 +211,8 @@ def test_rejected_update_leaves_no_trace(case):
 def test_tree_map_params_finds_every_copy(case):
     tx = case.build()
     mapped = optax.tree_map_params(tx, lambda x: jnp.zeros(5), tx.init({"w": jnp.ones(3)}))
-    # A preconditioning matrix is no copy of the params.
-    assert {leaf.shape for leaf in jax.tree.leaves(mapped)} - {(3, 3)} == {(), (5,)}
+    # A preconditioner is no copy of the params.
+    assert {leaf.shape for leaf in jax.tree.leaves(mapped)} - {(3, 3), (1, 1, 3)} == {(), (5,)}
 
 
 @pytest.mark.exhaustive
