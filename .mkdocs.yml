@@ -29,6 +29,7 @@ nav:
   - Home: index.md
   - Guide:
       - guide/training-loop.md
+      - guide/networks.md
       - guide/libraries.md
       - guide/variational-inference.md
       - guide/sweeps.md
@@ -52,6 +53,7 @@ nav:
   - Benchmarks:
       - benchmarks/index.md
       - benchmarks/streams.md
+      - benchmarks/networks.md
       - benchmarks/fits.md
       - benchmarks/steps.md
       - benchmarks/paper.md

@@ -129,7 +129,7 @@ sys.modules["hybrid_optax._tracing"] = sys.modules["optax.contrib"] = None
 del optax.contrib
 import hybrid_optax as hx
 assert hx.__version__
-for tx in (hx.hybrid_sgd(), hx.hybrid_newton(), hx.storm(0.1), hx.mars(0.1)):
+for tx in (hx.hybrid_sgd(), hx.hybrid_newton(), hx.hybrid_soap(), hx.storm(0.1), hx.mars(0.1)):
     step = lambda x: tx.update(2 * x, tx.init(x), x, value_fn=lambda x: x**2)
     assert jax.eval_shape(step, 1.0)[0].shape == ()
 del sys.modules["hybrid_optax._tracing"]

@@ -22,13 +22,13 @@ from solver import print_head, print_row
 from stream_runs import tune_rate
 
 import hybrid_optax as hx
-from hybrid_optax._transforms import soap
 
 sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
 from timing import race
 
 OURS, ABLATED, TUNING_SEEDS = "`hybrid_soap()`", "No correction", 2
 TUNED, UNTUNED = ("Adam", "Muon", "SOAP"), ("Prodigy", "Schedule-free")
+CORRECTION_FACTOR = "hybrid_optax._transforms.soap._Products.correction_factor"
 
 
 class SoapLeaf(NamedTuple):
@@ -116,7 +116,7 @@ def runner(name: str, case: Case) -> tuple[Callable[..., Any], int]:
             updates, state = tx.update(jax.grad(value_fn)(params), state, params, value_fn=value_fn)
             return optax.apply_updates(params, updates), state
 
-        no_correction = mock.patch.object(soap._Products, "correction_factor", 0.0)
+        no_correction = mock.patch(CORRECTION_FACTOR, 0.0)
         with no_correction if name == ABLATED else contextlib.nullcontext():
             params, state = jax.lax.fori_loop(0, steps, step, (case.start, tx.init(case.start)))
         if name == "Schedule-free":

@@ -50,7 +50,7 @@ _GAIN, _MAX_CHANGE = 1.3, 0.2  # log η changes by gain·(1 − β)·error, with
 _SEARCH_GAIN = 10  # Too short a step grows by this multiple of 1 − β, and at most doubles.
 _MAX_STEP = 10  # η stops growing at this multiple of the root mean square of the params.
 
-Stacks: TypeAlias = dict[str, jax.Array]
+Stacks: TypeAlias = dict[str, jax.Array]  # The leaves of a tree, as stacks of like matrices.
 _Vectors: TypeAlias = tuple[Stacks, Stacks, Stacks]  # u, v and d.
 _Pair: TypeAlias = tuple[jax.Array | None, jax.Array | None]
 
@@ -172,7 +172,6 @@ def hybrid_soap(*, safety: ArrayLike | None = None) -> optax.GradientTransformat
     `update` needs `params` and `value_fn(params)`, the loss on the batch of `updates`, with the
     same dropout. `same_batch_grad_fn` or `grad_fn` may give its gradient g instead. It is evaluated
     at x and x_prev. A batch that is not finite is skipped, and a huge one is clipped.
-
     `optax.tree.get(state, "step_size")` is η.
 
     Args:

@@ -176,7 +176,7 @@ def test_the_logits_of_separable_rows_do_not_run_away():
     start = jnp.array([0.1, -0.2, 0.3])
     logits = rows[0] @ jax.lax.scan(step, (start, tx.init(start)), rows)[0][0]
     # A loss that falls as t⁻⁴ would give logits of 30. Steps of a fixed length go far beyond.
-    assert 5 < logits.min() and logits.max() < 40
+    assert logits.min() > 5 and logits.max() < 40
 
 
 def test_a_move_into_nan_is_undone():
