@@ -45,7 +45,7 @@ _MIN_INTERVAL = 20  # The fewest steps between the regular renewals of the bases
 _MOMENT_RATE = 0.01  # The weight of the newest gradient in the preconditioner's running means.
 _DAMPING = 1e-8  # The least mean square of an entry, over that of a typical entry.
 _OUTLIER_RATIO = 10  # A gradient is clipped to this multiple of the typical norm.
-_MIN_RESPONSE, _MAX_RESPONSE = 0.1, 2.0  # The lower bound is a multiple of 1 − β.
+_MIN_RESPONSE, _MAX_RESPONSE = 0.03, 2.0  # The lower bound is a multiple of 1 − β.
 _GAIN, _MAX_CHANGE = 1.3, 0.2  # log η changes by gain·(1 − β)·error, within ±max·√(1 − β).
 _SEARCH_GAIN = 10  # Too short a step grows by this multiple of 1 − β, and at most doubles.
 _MAX_STEP = 10  # η stops growing at this multiple of the root mean square of the params.
@@ -183,8 +183,7 @@ def hybrid_soap(*, safety: ArrayLike | None = None) -> optax.GradientTransformat
 
     Examples:
         >>> import jax, jax.numpy as jnp, optax, hybrid_optax as hx
-        >>> target = jnp.array([[1.0, 2.0], [3.0, 4.0]])
-        >>> loss = lambda w: jnp.sum((w - target) ** 2)
+        >>> loss = lambda w: jnp.sum((w - jnp.array([[1, 2], [3, 4]])) ** 2)
         >>> tx, w = hx.hybrid_soap(), jnp.eye(2)
         >>> def step(carry, _):
         ...     w, state = carry
@@ -341,7 +340,8 @@ def _learn_bases(
     def renew() -> dict[str, Eigenbasis]:
         return select(is_due, {key: bases[key].renewed() for key in bases}, bases)
 
-    return jax.lax.cond(_in_any_lane(is_due), renew, lambda: bases)
+    # With `jit`, every trace holds the same batching rule, so `run` can reuse its program.
+    return jax.lax.cond(jax.jit(_in_any_lane)(is_due), renew, lambda: bases)
 
 
 def _renewal_interval(bases: dict[str, Eigenbasis]) -> int:

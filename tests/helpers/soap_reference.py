@@ -57,7 +57,7 @@ class Soap:
         self.response += max(w, 0.1) * (min(response, 4) - self.response)
         if self.response > 2:
             factor = 0.9
-        elif self.response < 0.1 * w and agreement > 0:
+        elif self.response < 0.03 * w and agreement > 0:
             factor = min(2, 1 + 10 * w)
         else:
             change = 1.3 * w * (agreement - (1 - gamma / 2) / (1 + self.safety))
