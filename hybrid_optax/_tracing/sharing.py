@@ -1,4 +1,4 @@
-"""Shares the work that a function repeats when it is evaluated at several points."""
+"""Shares the work that a function repeats at several points, or in the lanes of a `vmap`."""
 
 from collections.abc import Callable
 
@@ -47,3 +47,17 @@ def _evaluate(equation: JaxprEqn, values: dict[Var, Arrays]) -> None:
 
 def _read(atom: Var | Literal, values: dict[Var, Arrays]) -> Arrays:
     return atom.val if isinstance(atom, Literal) else values[atom]
+
+
+def in_any_lane(condition: jax.Array) -> jax.Array:
+    """Returns one condition for all lanes of a `vmap`, so that a `cond` can still skip a branch."""
+    # With `jit`, every trace holds the same batching rule, so equal programs have equal keys.
+    return jax.jit(_in_any_lane)(condition)
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_lane(condition: jax.Array) -> jax.Array:
+    return condition
+
+
+_in_any_lane.def_vmap(lambda size, is_batched, condition: (_in_any_lane(condition.any()), False))

@@ -15,9 +15,9 @@ import optax
 from hybrid_optax._base.contexts import full_precision
 from hybrid_optax._base.differences import difference_step, moved, value_and_slope
 from hybrid_optax._base.trees import structure_and_shapes, widen
-from hybrid_optax._tracing.sharing import traced_once
 from hybrid_optax._transforms.masking import has_masked
 from hybrid_optax._transforms.packing import Packing
+from hybrid_optax._transforms.shortcuts import traced_once
 
 _USAGE = {
     "value_fn": "value_fn=lambda p: loss(p, batch)",

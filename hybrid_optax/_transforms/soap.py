@@ -30,6 +30,7 @@ from hybrid_optax._transforms.closures import check_update, finite_or_zero, grad
 from hybrid_optax._transforms.first_moves import first_move_length
 from hybrid_optax._transforms.packing import computed_once
 from hybrid_optax._transforms.recursion import HybridState, init_state, is_restart, recurse_with
+from hybrid_optax._transforms.shortcuts import in_any_lane
 from hybrid_optax._transforms.step_rule import (
     SHORT_MEAN_RATE,
     capped_ratio,
@@ -340,8 +341,7 @@ def _learn_bases(
     def renew() -> dict[str, Eigenbasis]:
         return select(is_due, {key: bases[key].renewed() for key in bases}, bases)
 
-    # With `jit`, every trace holds the same batching rule, so `run` can reuse its program.
-    return jax.lax.cond(jax.jit(_in_any_lane)(is_due), renew, lambda: bases)
+    return jax.lax.cond(in_any_lane(is_due), renew, lambda: bases)
 
 
 def _renewal_interval(bases: dict[str, Eigenbasis]) -> int:
@@ -356,15 +356,6 @@ def _renewal_interval(bases: dict[str, Eigenbasis]) -> int:
             renewal += 150 * basis.size
             step += basis.size + basis.shape[-1] * each.squares.size / 5
     return max(_MIN_INTERVAL, math.ceil(4 * renewal / max(step, 1)))
-
-
-@jax.custom_batching.custom_vmap
-def _in_any_lane(condition: jax.Array) -> jax.Array:
-    """Keeps one condition for all lanes of a `vmap`, which would otherwise run both branches."""
-    return condition
-
-
-_in_any_lane.def_vmap(lambda size, is_batched, condition: (_in_any_lane(condition.any()), False))
 
 
 def _next_step_size(
