@@ -44,7 +44,7 @@ _SAFETY = 1.5
 _MAX_AXIS = 512  # A longer axis gets no basis.
 _MIN_INTERVAL = 60  # The fewest steps between the regular renewals of the bases.
 _MOMENT_RATE = 0.01  # The weight of the newest gradient in the preconditioner's running means.
-_DAMPING = 1e-8  # The least mean square of an entry, over that of a typical entry.
+_DAMPING = 1e-8  # Added to each mean square, as a fraction of a typical one.
 _OUTLIER_RATIO = 10  # A gradient is clipped to this multiple of the typical norm.
 _MIN_RESPONSE, _MAX_RESPONSE = 0.03, 2.0  # The lower bound is a multiple of 1 − β.
 _GAIN, _MAX_CHANGE = 1.3, 0.2  # log η changes by gain·(1 − β)·error, within ±max·√(1 − β).
@@ -96,7 +96,7 @@ def _rotate(stack: jax.Array, bases: _Pair) -> jax.Array:
 
 
 class Eigenbasis(NamedTuple):
-    """The preconditioner of one stack of matrices. Its gradients G are over their typical norm.
+    """The preconditioner of one stack of matrices. G is a gradient divided by `grad_norm`.
 
     Attributes:
         covariances: The means of GGᵀ and GᵀG, or None for an axis that has no basis.
@@ -250,7 +250,7 @@ def _advance(
     d = select(restart, optax.tree.zeros_like(d), d)
     moment_rate, fresh_weight = is_usable * moment_rate, is_usable * long_mean_rate(count)
 
-    # Over the typical norm, no square overflows or underflows.
+    # Dividing by the typical norm keeps the squares from overflowing or underflowing.
     vectors = optax.tree.scale(ratio(1, grad_norm, 0), (u, v, d))
     bases = _learn_bases(state.preconditioner, vectors[0], moment_rate, count)
     rotated = [{key: _rotate(x[key], bases[key].bases) for key in bases} for x in vectors]
@@ -297,7 +297,7 @@ def _guard(
     u_norm = jnp.where(is_usable, jnp.minimum(fresh_norm, _OUTLIER_RATIO * typical), 0)
     grad_norm = jnp.where(u_norm > 0, typical ** (1 - rate) * u_norm**rate, grad_norm)
 
-    # d is cut as much as u was, here or by an earlier transformation.
+    # d is scaled down as much as u was, here or by an earlier transformation.
     d = optax.tree.scale(
         capped_ratio(u_norm, after_norm), optax.tree.sub(batch.after, batch.before)
     )
@@ -345,7 +345,7 @@ def _learn_bases(
 
 
 def _renewal_interval(bases: dict[str, Eigenbasis]) -> int:
-    """Returns a number of steps that take at least four times as long as one renewal.
+    """Returns a number of steps that should take at least four times as long as one renewal.
 
     On a CPU, the axis of n in an n × m matrix takes about 150·n² ns to decompose, and
     (1 + m/5)·n² ns of every step.
