@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import optax
 
 from hybrid_optax._base.sharding import ravel
-from hybrid_optax._base.trees import real_dot, real_dtype, widen, zero_on_devices_of
+from hybrid_optax._base.trees import real_dot, real_dtype, select, widen, zero_on_devices_of
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._transforms.newton.averages import Schedule, truncation_factor
 from hybrid_optax._transforms.packing import Packing, computed_once, map_stacked
@@ -104,7 +104,14 @@ class Metric(NamedTuple):
 
     def lengths(self, *gradients: optax.Updates) -> list[jax.Array]:
         """Returns the length of each of `gradients`, with one product by a dense Q."""
-        return map_stacked(self.length, *gradients)
+        if self.state.is_dense:
+            return map_stacked(self.length, *gradients)
+        # No length is negative. The select makes XLA take them in turn, in one buffer.
+        lengths = [self.length(gradients[0])]
+        for gradient in gradients[1:]:
+            zeros = optax.tree.zeros_like(gradient)
+            lengths.append(self.length(select(lengths[-1] < 0, zeros, gradient)))
+        return lengths
 
     def free_part(self, tree: Arrays) -> Arrays:
         return jax.tree.map(lambda is_free, leaf: jnp.where(is_free, leaf, 0), self.is_free, tree)
