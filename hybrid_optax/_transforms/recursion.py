@@ -45,6 +45,23 @@ def averaging_weight(count: jax.Array) -> jax.Array:
     return 2 / (count.astype(float) + 2)
 
 
+def hybrid_estimate(
+    v: optax.Updates,
+    change: optax.Updates,
+    fresh: optax.Updates,
+    fresh_weight: Scalar | None,
+    restart: ArrayLike,
+) -> optax.Updates:
+    """Returns the paper's estimate β·(v + change) + (1 − β)·fresh, or `fresh` at a restart.
+
+    `change` is g(x) − g(x_prev). `fresh_weight` is 1 − β, or None for SARAH's β = 1.
+    """
+    estimate = optax.tree.add(v, change)
+    if fresh_weight is not None:
+        estimate = jax.tree.map(lambda v, u: _blend(v, u, fresh_weight), estimate, fresh)
+    return select(restart, fresh, estimate)
+
+
 def _blend(recursive: jax.Array, unbiased: jax.Array, fresh_weight: Scalar) -> jax.Array:
     """Returns β·recursive + (1 − β)·unbiased, where `fresh_weight` is 1 − β.
 
@@ -109,10 +126,7 @@ def recurse_with(
     unbiased = copy_like(updates, state.v)
     estimate, stored = unbiased, (unbiased, params)
     if restart is not True:
-        estimate = optax.tree.add(state.v, change)
-        if fresh_weight is not None:
-            estimate = jax.tree.map(lambda v, u: _blend(v, u, fresh_weight), estimate, unbiased)
-        estimate = select(restart, unbiased, estimate)
+        estimate = hybrid_estimate(state.v, change, unbiased, fresh_weight, restart)
         if keep_snapshot:
             stored = select(restart, stored, (state.v, state.prev_params))
         else:

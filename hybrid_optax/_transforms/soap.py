@@ -29,7 +29,7 @@ from hybrid_optax._base.types import Arrays, Scalar
 from hybrid_optax._transforms.closures import check_update, finite_or_zero, gradient_pair
 from hybrid_optax._transforms.first_moves import first_move_length
 from hybrid_optax._transforms.packing import computed_once
-from hybrid_optax._transforms.recursion import HybridState, init_state, is_restart, recurse_with
+from hybrid_optax._transforms.recursion import HybridState, hybrid_estimate, init_state, is_restart
 from hybrid_optax._transforms.shortcuts import in_any_lane
 from hybrid_optax._transforms.step_rule import (
     SHORT_MEAN_RATE,
@@ -219,10 +219,12 @@ def hybrid_soap(*, safety: ArrayLike | None = None) -> optax.GradientTransformat
         if restart is not True:
             before, after = gradient_pair("hybrid_soap", prev_params, params, extra_args)
         fresh, move = copy_like(updates, v), optax.tree.sub(widen(params), widen(prev_params))
-        batch = _Batch(*map(_stack, (fresh, *copy_like((before, after, move), (v, v, v)))))
-        stacked = state._replace(estimator=HybridState(count, _stack(v), _stack(params)))
+        before, after, move = copy_like((before, after, move), (v, v, v))
+        size = constant_norm(_stack(params)) / optax.tree.size(params) ** 0.5
+        seen = _Observation(*map(_stack, (fresh, before, after, move)), size)
+        stacked = state._replace(estimator=HybridState(count, _stack(v), None))
         with full_precision():
-            output, new = _advance(batch, stacked, restart, safety_factor, epsilon(params))
+            output, new = _advance(seen, stacked, restart, safety_factor, epsilon(params))
         estimator = HybridState(new.estimator.count, _unstack(new.estimator.v, v), params)
         output = copy_like(_unstack(output, v), updates)
         new = new._replace(estimator=estimator, preconditioner=kept_whole(new.preconditioner))
@@ -231,22 +233,23 @@ def hybrid_soap(*, safety: ArrayLike | None = None) -> optax.GradientTransformat
     return optax.GradientTransformationExtraArgs(takes_shapes(init), update)
 
 
-class _Batch(NamedTuple):
-    """The fresh gradient u, the closure's g(x_prev) and g(x), and the move s between those."""
+class _Observation(NamedTuple):
+    """u, the closure's g(x_prev) and g(x), the move s, and the root mean square of the params."""
 
     fresh: Stacks
     before: Stacks
     after: Stacks
     move: Stacks
+    size: jax.Array
 
 
 def _advance(
-    batch: _Batch, state: HybridSoapState, restart: ArrayLike, safety: Scalar, eps: float
+    seen: _Observation, state: HybridSoapState, restart: ArrayLike, safety: Scalar, eps: float
 ) -> tuple[Stacks, HybridSoapState]:
-    """Returns the updates and the new state, all stacked. `prev_params` holds the params."""
-    count, v, params = state.estimator
+    """Returns the updates and the new state, all stacked and without `prev_params`."""
+    count, v, _ = state.estimator
     moment_rate = jnp.maximum(_MOMENT_RATE, 1 / (count.astype(float) + 1))
-    (u, v, d), grad_norm, is_usable, is_bad_place = _guard(batch, v, state.grad_norm, moment_rate)
+    (u, v, d), grad_norm, is_usable, is_bad_place = _guard(seen, v, state.grad_norm, moment_rate)
     d = select(restart, optax.tree.zeros_like(d), d)
     moment_rate, fresh_weight = is_usable * moment_rate, is_usable * long_mean_rate(count)
 
@@ -255,17 +258,19 @@ def _advance(
     bases = _learn_bases(state.preconditioner, vectors[0], moment_rate, count)
     rotated = [{key: _rotate(x[key], bases[key].bases) for key in bases} for x in vectors]
     bases = {key: bases[key].with_squares_of(rotated[0][key], moment_rate) for key in bases}
-    scales = {key: (bases[key].squares + _DAMPING / optax.tree.size(v)) ** -0.5 for key in bases}
-    products = _Products.of(scales, batch.move, *rotated)
+    damping = _DAMPING / optax.tree.size(v)
+    scales = {key: jax.lax.rsqrt(bases[key].squares + damping) for key in bases}
+    products = _Products.of(scales, seen.move, *rotated)
 
-    def recurse(u: Stacks, v: Stacks, d: Stacks) -> tuple[Stacks, HybridState]:
-        old = HybridState(count, v, params)
+    def estimate(u: Stacks, v: Stacks, d: Stacks) -> Stacks:
         change = optax.tree.scale(products.correction_factor, d)
-        return recurse_with(u, old, params, restart & is_usable, change, fresh_weight)
+        return hybrid_estimate(v, change, u, fresh_weight, restart & is_usable)
 
     # The recursion is linear, so repeating it in the eigenbases saves a rotation.
-    (v, estimator), (rotated_v, _) = recurse(u, v, d), recurse(*rotated)
-    step_size, response = _next_step_size(state, products, grad_norm, fresh_weight, safety, eps)
+    v, rotated_v = estimate(u, v, d), estimate(*rotated)
+    step_size, response = _next_step_size(
+        state, products, grad_norm, fresh_weight, safety, seen.size, eps
+    )
     step_size = jnp.where(is_bad_place, state.step_size / 2, step_size)
 
     def descent(key: str) -> jax.Array:
@@ -275,21 +280,22 @@ def _advance(
         direction = _rotate(scaled, jax.tree.map(_adjoint, bases[key].bases))
         return jnp.where(v[key] == 0, 0, -step_size * direction)
 
-    retreat = optax.tree.scale(-1.0 * is_bad_place, batch.move)
+    retreat = optax.tree.scale(-1.0 * is_bad_place, seen.move)
     output = select(is_usable, {key: descent(key) for key in bases}, retreat)
+    estimator = HybridState(optax.safe_increment(count), v, None)
     return output, HybridSoapState(estimator, bases, grad_norm, step_size, response)
 
 
 def _guard(
-    batch: _Batch, v: Stacks, grad_norm: jax.Array, rate: jax.Array
+    seen: _Observation, v: Stacks, grad_norm: jax.Array, rate: jax.Array
 ) -> tuple[_Vectors, jax.Array, jax.Array, jax.Array]:
     """Returns u, v and d, all finite and clipped, and the new typical norm.
 
     It also returns whether u was finite, and whether the last move is to blame if it was not.
     """
-    after = jax.tree.map(lambda g, u: jnp.where(u == 0, 0, g), batch.after, batch.fresh)
+    after = jax.tree.map(lambda g, u: jnp.where(u == 0, 0, g), seen.after, seen.fresh)
     fresh_norm, before_norm, after_norm, v_norm = map(
-        constant_norm, (batch.fresh, batch.before, after, v)
+        constant_norm, (seen.fresh, seen.before, after, v)
     )
     is_usable = jnp.isfinite(fresh_norm)
     is_bad_place = ~is_usable & jnp.isfinite(before_norm) & ~jnp.isfinite(after_norm)
@@ -298,12 +304,10 @@ def _guard(
     grad_norm = jnp.where(u_norm > 0, typical ** (1 - rate) * u_norm**rate, grad_norm)
 
     # d is scaled down as much as u was, here or by an earlier transformation.
-    d = optax.tree.scale(
-        capped_ratio(u_norm, after_norm), optax.tree.sub(batch.after, batch.before)
-    )
+    d = optax.tree.scale(capped_ratio(u_norm, after_norm), optax.tree.sub(seen.after, seen.before))
     # An entry that did not move, or has never had a gradient, may be frozen.
-    d = jax.tree.map(lambda d, s, v: jnp.where((s == 0) | (v == 0), 0, d), d, batch.move, v)
-    u, d = finite_or_zero((optax.tree.scale(ratio(u_norm, fresh_norm, 0), batch.fresh), d))
+    d = jax.tree.map(lambda d, s, v: jnp.where((s == 0) | (v == 0), 0, d), d, seen.move, v)
+    u, d = finite_or_zero((optax.tree.scale(ratio(u_norm, fresh_norm, 0), seen.fresh), d))
     v = optax.tree.scale(capped_ratio(_OUTLIER_RATIO * grad_norm, v_norm), v)
     return (u, v, d), grad_norm, is_usable, is_bad_place
 
@@ -364,20 +368,21 @@ def _next_step_size(
     grad_norm: jax.Array,
     fresh_weight: jax.Array,
     safety: Scalar,
+    size: jax.Array,
     eps: float,
 ) -> tuple[jax.Array, jax.Array]:
-    """Returns η and the mean response. `prev_params` holds the params."""
+    """Returns η and the mean response. `size` is the root mean square of the params."""
     target = (1 - products.correction_factor / 2) / (1 + safety)
-    agreement = ratio(products.uv, products.vv, target)
+    trust_ratio = ratio(products.uv, products.vv, target)
     max_change = _MAX_CHANGE * jnp.sqrt(fresh_weight)
-    factor = jnp.exp(jnp.clip(_GAIN * fresh_weight * (agreement - target), -max_change, max_change))
+    factor = jnp.exp(
+        jnp.clip(_GAIN * fresh_weight * (trust_ratio - target), -max_change, max_change)
+    )
 
     # The cap on each response keeps rare, steep batches from deciding the mean.
     response = jnp.fmin(ratio(abs(products.dv), products.vv, state.response), 2 * _MAX_RESPONSE)
     response = running_mean(state.response, response, jnp.maximum(fresh_weight, SHORT_MEAN_RATE))
-    params = state.estimator.prev_params
-    size = constant_norm(params) / optax.tree.size(params) ** 0.5
-    is_short = (response < _MIN_RESPONSE * fresh_weight) & (agreement > 0)
+    is_short = (response < _MIN_RESPONSE * fresh_weight) & (trust_ratio > 0)
     is_rounded_away = state.step_size < eps * size
     growth = 1 + jnp.minimum(1, _SEARCH_GAIN * fresh_weight)
     factor = jnp.where(jnp.where(products.vv > 0, is_short, is_rounded_away), growth, factor)

@@ -53,13 +53,13 @@ class Soap:
             self.squares = (left.T @ self.left) ** 2 @ self.squares @ (self.right.T @ right) ** 2
             self.left, self.right = left, right
 
-    def adapt(self, agreement, response, gamma, w, size, rise):
+    def adapt(self, trust_ratio, response, gamma, w, size, rise):
         self.response += max(w, 0.1) * (min(response, 4) - self.response)
         if self.response > 2:
             factor = 0.9
-        elif self.response < 0.03 * w and agreement > 0:
+        elif self.response < 0.03 * w and trust_ratio > 0:
             factor = min(2, 1 + 10 * w)
         else:
-            change = 1.3 * w * (agreement - (1 - gamma / 2) / (1 + self.safety))
+            change = 1.3 * w * (trust_ratio - (1 - gamma / 2) / (1 + self.safety))
             factor = np.exp(np.clip(change, -0.2 * w**0.5, 0.2 * w**0.5))
         self.step *= rise * factor if self.step < 10 * size else min(rise * factor, 1)
