@@ -118,7 +118,7 @@ def test_streaming_and_micro_batches_equal_one_large_batch():
 SCRIPTS = {
     "studies/noise_floor.py train.txt --problems two_layer --seeds 1": "| two_layer | 0.0001 |",
     "studies/choosing.py train.txt --budgets --batch-sizes 2": "| Adam, tuned",
-    "studies/network.py --epochs 1 --optimizers mars": "| mars | 2 |",
+    "studies/tuned_estimators.py --epochs 1 --optimizers mars": "| mars | 2 |",
     "studies/networks.py --cases friedman --seeds 1 --many-seeds 2 --shrink 50": "Muon's time",
     "studies/streams.py . --problems counts --budget 2000 --seeds 1": "Geometric mean",
     "studies/newton.py . --problems counts vi-unit kinks --seeds 1 --many-seeds 2": "| kinks |",

@@ -4,7 +4,6 @@ Turn on float64 before you build one. Their gaps are closed forms, or means on a
 """
 
 from collections.abc import Callable
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -13,10 +12,9 @@ import numpy as np
 import optax
 import scipy.optimize
 import scipy.stats
+from network_cases import Layers, apply, network
 
 import hybrid_optax as hx
-
-Layers = list[tuple[jax.Array, jax.Array]]
 
 
 class Expectation(NamedTuple):
@@ -101,25 +99,11 @@ def many_means(width: int = 1000) -> Expectation:
     return Expectation(loss, lambda key, size: jax.random.normal(key, (size, width)), start, gap)
 
 
-def tanh_layers(*widths: int) -> Layers:
-    rng = np.random.default_rng(0)
-    return [
-        (jnp.asarray(rng.normal(size=s) / s[0] ** 0.5), jnp.zeros(s[1])) for s in pairwise(widths)
-    ]
-
-
-def forward(layers: Layers, x: jax.Array) -> jax.Array:
-    *hidden, (last_weights, last_bias) = layers
-    for weights, bias in hidden:
-        x = jnp.tanh(x @ weights + bias)
-    return x @ last_weights[:, 0] + last_bias[0]
-
-
 def poisson_equation() -> Expectation:
     """A physics-informed network for u'' = −4π²·sin(2πx) with u(±1) = 0. f* is taken as 0."""
 
     def loss(layers: Layers, points: jax.Array) -> jax.Array:
-        second = jax.grad(jax.grad(lambda x: (1 - x**2) * forward(layers, 2 * x[None])))
+        second = jax.grad(jax.grad(lambda x: (1 - x**2) * apply(layers, 2 * x[None])[0]))
         source = 4 * np.pi**2 * jnp.sin(2 * np.pi * points)
         return jnp.mean((jax.vmap(second)(points) + source) ** 2)
 
@@ -127,7 +111,7 @@ def poisson_equation() -> Expectation:
         return jax.random.uniform(key, (size,), minval=-1)
 
     grid = (np.arange(2000) + 0.5) / 1000 - 1
-    return Expectation(loss, sample, tanh_layers(1, 16, 16, 1), lambda layers: loss(layers, grid))
+    return Expectation(loss, sample, network(1, 16, 16, 1), lambda layers: loss(layers, grid))
 
 
 def friedman() -> Expectation:
@@ -136,13 +120,13 @@ def friedman() -> Expectation:
     def loss(layers: Layers, rows: jax.Array) -> jax.Array:
         a, b, c, d, e, noise = rows.T
         y = 10 * jnp.sin(np.pi * a * b) + 20 * (c - 0.5) ** 2 + 10 * d + 5 * e + noise - 14.5
-        return jnp.mean((forward(layers, 3 * rows[:, :5] - 1.5) - y) ** 2)
+        return jnp.mean((apply(layers, 3 * rows[:, :5] - 1.5)[:, 0] - y) ** 2)
 
     def sample(key: jax.Array, size: int) -> jax.Array:
         return jax.random.uniform(key, (size, 6))
 
     clean = np.pad(sobol(5), [(0, 0), (0, 1)], constant_values=0.5)
-    return Expectation(loss, sample, tanh_layers(5, 14, 14, 1), lambda layers: loss(layers, clean))
+    return Expectation(loss, sample, network(5, 14, 14, 1), lambda layers: loss(layers, clean))
 
 
 VARIATIONAL: dict[str, Callable[[], Expectation]] = {
