@@ -98,15 +98,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--gradients", type=int, default=48_000, help="each on one window")
     parser.add_argument("--rates", nargs="+", type=float, default=[0.003, 0.01, 0.03, 0.1])
+    parser.add_argument("--batch-size", type=int, default=BATCH_SIZE, help="of AdamW")
     args = parser.parse_args()
-    steps = args.gradients // BATCH_SIZE
+    size, steps = args.batch_size, args.gradients // args.batch_size
     hybrid_steps = args.gradients // (BATCH_SIZE + 2 * SECOND_BATCH_SIZE)
 
     print("| Optimizer | Steps | Seconds | Training loss | Held-out loss |\n" + "|---" * 5 + "|")
-    soap = report("hybrid_soap()", train(hx.hybrid_soap(), steps, size=BATCH_SIZE // 2))
+    soap = report("hybrid_soap()", train(hx.hybrid_soap(), steps, size=size // 2))
     report("hybrid_sgd()", train(hx.hybrid_sgd(), hybrid_steps, SECOND_BATCH_SIZE))
     rivals = {
-        rate: report(f"AdamW, {rate}", train(adamw(rate, steps), steps)) for rate in args.rates
+        rate: report(f"AdamW, {rate}", train(adamw(rate, steps), steps, size=size))
+        for rate in args.rates
     }
     best = min(rivals, key=lambda rate: np.nan_to_num(rivals[rate].training, nan=np.inf))
     chained = optax.chain(hx.scale_by_hybrid(), adamw(best, hybrid_steps))
@@ -114,7 +116,7 @@ def main() -> None:
     mars = hx.mars(schedule(best, hybrid_steps), weight_decay=0.01)
     report(f"mars with a second batch, {best}", train(mars, hybrid_steps, SECOND_BATCH_SIZE))
     steps = round(steps * soap.seconds / rivals[best].seconds)
-    report(f"AdamW, {best}, equal time", train(adamw(best, steps), steps))
+    report(f"AdamW, {best}, equal time", train(adamw(best, steps), steps, size=size))
 
 
 if __name__ == "__main__":
