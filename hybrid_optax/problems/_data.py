@@ -8,7 +8,7 @@ from hybrid_optax._base.arrays import numeric, private_copy, warn_if_integers_ov
 from hybrid_optax._base.functions import as_pytree
 from hybrid_optax._base.types import Arrays
 from hybrid_optax.problems._finite_sum import FiniteSum
-from hybrid_optax.problems._frames import frame_of, is_series, warn_of_reordered_rows
+from hybrid_optax.problems._frames import as_array, frame_of, is_series, warn_of_reordered_rows
 from hybrid_optax.problems._layout import Layout
 from hybrid_optax.problems._loss import Loss
 from hybrid_optax.problems._problem import Problem, checked_smoothness
@@ -78,7 +78,7 @@ def _array(name: str, leaf: object) -> np.ndarray | jax.Array:
     if (frame := frame_of(name, leaf)) is not None:
         leaf = frame.matrix(name)
     elif is_series(leaf):
-        leaf = np.asarray(leaf)
+        leaf = as_array(leaf)
     if not isinstance(leaf, jax.Array | np.ndarray) or leaf.ndim == 0:
         raise ValueError(
             f"`{name}` must be an array with a row a sample; got {type(leaf).__name__}. "

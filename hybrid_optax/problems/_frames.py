@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import math
 from collections.abc import Hashable, Mapping
 from types import ModuleType
 from typing import Any, NamedTuple, TypeAlias
@@ -16,7 +17,7 @@ from hybrid_optax._base.types import Matrix
 Names: TypeAlias = tuple[Hashable, ...]
 
 # These are never data frames, so they are recognized without importing narwhals.
-_NON_FRAME_TYPES = np.ndarray, jax.Array, list, tuple, type(None)
+_NON_FRAME_TYPES = np.ndarray, jax.Array, list, tuple, int, float, type(None)
 
 
 class Frame(NamedTuple):
@@ -31,6 +32,11 @@ class Frame(NamedTuple):
     names: Names
     columns: list[Any]
     categories: Names = ()
+
+    def name_at(self, position: int) -> Hashable:
+        """Returns the name for a column of `matrix`, in which a nested column fills several."""
+        widths = [math.prod(as_array(column).shape[1:]) for column in self.columns]
+        return self.names[np.searchsorted(np.cumsum(widths), position, side="right")]
 
     @property
     def is_sparse(self) -> bool:
@@ -55,7 +61,7 @@ class Frame(NamedTuple):
         Python objects.
         """
         labels = (f"{name}[{column_name!r}]" for column_name in self.names)
-        columns = list(map(numeric, labels, map(np.asarray, self.columns)))
+        columns = list(map(numeric, labels, map(as_array, self.columns)))
         return np.column_stack(columns) if columns else np.empty((0, 0))
 
     def in_order(self, name: str, wanted: Names, origin: str) -> "Frame":
@@ -87,7 +93,7 @@ def frame_of(name: str, given: Any) -> Frame | None:
         return None
     if (nw := _narwhals()) is None:
         return _without_narwhals(name, given)
-    names = None
+    names, given = None, _native(given)
     if nw.dependencies.is_pandas_like_dataframe(given):
         # Pandas allows repeated column names, and narwhals does not.
         names, given = tuple(given.columns), given.copy(deep=False)
@@ -105,13 +111,49 @@ def frame_of(name: str, given: Any) -> Frame | None:
 
 
 def is_series(given: object) -> bool:
-    nw = None if isinstance(given, _NON_FRAME_TYPES) else _narwhals()
-    return nw is not None and nw.dependencies.is_into_series(given)
+    return _series(given) is not None
+
+
+def as_array(given: Any) -> np.ndarray:
+    """Converts a column, a data frame or anything else to NumPy. A null becomes NaN or None.
+
+    NumPy's own conversion reads a null in an Arrow dictionary as one of the other values.
+    """
+    if (series := _series(given)) is None:
+        frame = frame_of("", given) if _narwhals() is not None else None
+        if frame is None or not frame.columns:
+            return np.asanyarray(given)
+        return np.column_stack(list(map(as_array, frame.columns)))
+    if not series.null_count() or series.dtype.is_nested():
+        return np.asarray(series.to_native())
+    is_null, known = series.is_null().to_numpy(), np.asarray(series.drop_nulls().to_native())
+    is_number = known.dtype.kind in "fiu"
+    dtype = np.result_type(known.dtype, np.float32) if is_number else object
+    array = np.full(len(series), np.nan if is_number else None, dtype)
+    array[~is_null] = known
+    return array
+
+
+def _series(given: Any) -> Any:
+    """Returns `given` as a series of narwhals, or None if it is no series."""
+    if isinstance(given, _NON_FRAME_TYPES) or (nw := _narwhals()) is None:
+        return None
+    given, arrow = _native(given), nw.dependencies.get_pyarrow()
+    if arrow and isinstance(given, arrow.Array):
+        given = arrow.chunked_array([given])
+    is_known = nw.dependencies.is_into_series(given)
+    return nw.from_native(given, series_only=True) if is_known else None
+
+
+def _native(given: Any) -> Any:
+    """Unwraps a frame or a series of narwhals, whichever version of its API made it."""
+    return given.to_native() if type(given).__module__.startswith("narwhals.") else given
 
 
 def require_eager(name: str, given: object) -> None:
     """Raises if `given` is a lazy frame, whose rows have no fixed order."""
     nw = None if isinstance(given, _NON_FRAME_TYPES) else _narwhals()
+    given = _native(given)
     if nw is None or nw.dependencies.is_into_dataframe(given):
         return
     if isinstance(nw.from_native(given, pass_through=True), nw.LazyFrame):
@@ -126,9 +168,7 @@ def warn_of_reordered_rows(named: Mapping[str, Any]) -> None:
 
     Rows are matched by position, which a pandas user may not expect.
     """
-    others = {
-        name: value for name, value in named.items() if not isinstance(value, _NON_FRAME_TYPES)
-    }
+    others = {name: _native(x) for name, x in named.items() if not isinstance(x, _NON_FRAME_TYPES)}
     if len(others) < 2 or (nw := _narwhals()) is None:
         return
     kinds = nw.dependencies.is_pandas_like_dataframe, nw.dependencies.is_pandas_like_series
@@ -176,7 +216,7 @@ def _non_zeros(name: str, column: Any) -> tuple[np.ndarray, np.ndarray]:
     """Returns the values and the row indices of a column's non-zeros."""
     if _is_sparse(column):
         return numeric(name, column.sparse.sp_values), column.array.sp_index.indices
-    values = numeric(name, np.asarray(column))
+    values = numeric(name, as_array(column))
     return values[values != 0], np.flatnonzero(values)
 
 

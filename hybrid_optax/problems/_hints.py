@@ -44,6 +44,7 @@ class Hints(NamedTuple):
             params.
         has_sparse_rows: Whether the rows are those of a sparse matrix.
         is_quadratic: Whether the Hessian is the same everywhere.
+        is_convex: Whether the loss is known to be convex, so that it has no saddle or plateau.
         may_have_kinks: False if the gradient is known to be smooth.
         has_ridge: Whether the regularizer is a weighted sum of squares. The weights may be zero.
         ridge_proves_gap: Whether that ridge is on every param and the rest of the loss is convex,
@@ -63,6 +64,7 @@ class Hints(NamedTuple):
     rows_per_params_pass: int = 1
     has_sparse_rows: bool = False
     is_quadratic: bool = False
+    is_convex: bool = False
     may_have_kinks: bool = True
     has_ridge: bool = False
     ridge_proves_gap: bool = False

@@ -6,6 +6,7 @@ import tracemalloc
 
 import jax
 import jax.numpy as jnp
+import narwhals
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -228,3 +229,48 @@ def test_emptied_batches_are_skipped_wherever_they_are():
     frame = pd.DataFrame({"a": [1.0, 3.0], "b": [True, False]})
     batches = [frame[frame.a > 9].astype(object), frame, pd.DataFrame(), frame[:0], frame]
     np.testing.assert_allclose(column_means(hx.out_of_core, lambda: iter(batches)), [2, 0.5])
+
+
+def coded(values):
+    """A dictionary column, whose null NumPy reads as one of the other values."""
+    return pa.chunked_array([pa.array(values).dictionary_encode()])
+
+
+@pytest.mark.parametrize("wrap", [lambda x: x, lambda x: x.chunk(0), lambda x: pa.table({"a": x})])
+@pytest.mark.parametrize("argument", ["y", "sample_weight", "offset"])
+def test_a_null_in_a_dictionary_is_no_number(argument, wrap):
+    given = {"y": Y[:4], argument: wrap(coded([1.0, None, 2.0, 1.0]))}
+    with pytest.raises(ValueError, match=rf"{argument}\[1\].* nan"):
+        hx.problems.glm(X[:4], family="gaussian", **given)
+
+
+def test_a_null_in_a_dictionary_is_no_label_or_feature():
+    for labels in (["a", None, "b", "a"], [1, None, -1, 1]):
+        with pytest.raises(ValueError, match="missing"):
+            hx.problems.glm(X[:4], coded(labels))
+    with pytest.raises(ValueError, match=r"y\[1\] is nan"):
+        hx.problems.nonconvex_logistic(X[:4], coded([1, None, -1, 1]))
+    with pytest.warns(match="categories"), pytest.raises(ValueError, match="Row 1.*'a' holds nan"):
+        regression(pa.table({"a": coded([1, None, 2, 1])}), Y[:4])
+
+
+@pytest.mark.parametrize("make", [hx.finite_sum, hx.out_of_core])
+def test_a_null_in_a_dictionary_reaches_a_loss_as_nan(make):
+    column = coded([1.0, None, 2.0, 1.0])
+    for data in (column, pa.table({"a": column})):
+        problem = make(lambda w, rows: w * jnp.isnan(rows).mean(), data)
+        assert problem.evaluate(1.0)[0] == 0.25
+
+
+def test_a_nested_column_does_not_shift_the_names():
+    wide = pl.Series([[1.0, 2.0], [3.0, 4.0]], dtype=pl.Array(pl.Float64, 2))
+    assert regression(pl.DataFrame({"e": wide, "z": [5.0, 6.0]}), Y[:2]).num_features == 3
+    with pytest.raises(ValueError, match="column 'z' holds nan"):
+        regression(pl.DataFrame({"e": wide, "z": [5.0, None], "after": [1, 2]}), Y[:2])
+
+
+@pytest.mark.filterwarnings("error")
+def test_narwhals_own_frames_are_read():
+    frame = narwhals.from_native(pl.DataFrame(columns()))
+    found = regression(frame, frame["a"]).predict(PARAMS, frame.select("c", "a", "b"))
+    np.testing.assert_allclose(found, SCORES, 1e-5)

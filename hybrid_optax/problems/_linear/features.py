@@ -13,18 +13,27 @@ from hybrid_optax._base.checks import is_traced, warn
 from hybrid_optax._base.errors import RowError
 from hybrid_optax._base.types import Matrix, Scalar
 from hybrid_optax._tracing.experimental import from_jax_sparse
-from hybrid_optax.problems._frames import Names, frame_of
+from hybrid_optax.problems._frames import Frame, Names, as_array, frame_of
 from hybrid_optax.problems._linear.sparse import SparseRows
 
 Features: TypeAlias = jax.Array | SparseRows
 
 _NUMBERS_PER_CHUNK = 2**22
+_MAX_PARAMS = 2**28  # The solver's state is then 17 GB in float32.
 
 
-def as_matrix(X: Matrix, order: Names | None = None) -> tuple[Matrix, Names | None]:
-    """Returns X as an array or a CSR matrix without duplicate entries, and its column names.
+def require_few_params(columns: int, outputs: int = 1) -> None:
+    if columns * outputs > _MAX_PARAMS:
+        raise ValueError(
+            f"The {columns:,} columns of `X` make {columns * outputs:,} params, and the limit is "
+            f"{_MAX_PARAMS:,}. Drop the empty columns, or hash the columns into fewer."
+        )
 
-    The names are None unless X is a data frame. A frame's columns are put in `order`, if given.
+
+def as_matrix(X: Matrix, order: Names | None = None) -> tuple[Matrix, Frame | None]:
+    """Returns X as an array or a CSR matrix without duplicate entries, and as a frame.
+
+    The frame is None unless X is a data frame. Its columns are put in `order`, if given.
     """
     frame = frame_of("X", X)
     if frame is not None and order is not None:
@@ -37,20 +46,21 @@ def as_matrix(X: Matrix, order: Names | None = None) -> tuple[Matrix, Names | No
             "numbers, convert them to floats."
         )
     if not (hasattr(X, "tocsr") or isinstance(X, jax.Array)):
-        X = np.asarray(numeric("X", np.asanyarray(X)))
+        X = np.asarray(numeric("X", as_array(X)))
     if X.ndim != 2 or 0 in X.shape:
         raise ValueError(
             f"`X` must be a non-empty matrix with a row a sample; got shape {X.shape}."
         )
+    require_few_params(X.shape[1])
     if hasattr(X, "tocsr"):
         X = X.tocsr()
         if not X.has_canonical_format:
             X = X.copy()
             X.sum_duplicates()
-    return X, frame and frame.names
+    return X, frame
 
 
-def checked_features(X: Matrix, names: Names | None) -> tuple[Features, Scalar]:
+def checked_features(X: Matrix, frame: Frame | None) -> tuple[Features, Scalar]:
     """Returns the matrix from `as_matrix` on the device, and its largest squared row norm."""
     sparse = hasattr(X, "tocsr")
     if jnp.issubdtype(X.dtype, jnp.floating):
@@ -68,7 +78,7 @@ def checked_features(X: Matrix, names: Names | None) -> tuple[Features, Scalar]:
         column = int(np.argmax(np.abs(row)))  # NaN counts as the largest.
         raise RowError(
             f"Row {bad[0]} of `X` is not finite, or too large to square in {dtype}: column "
-            f"{names[column] if names else column!r} holds {row[column]}. "
+            f"{frame.name_at(column) if frame else column!r} holds {row[column]}. "
             "Remove or fill NaN and infinite values, and scale the rows.",
             row=int(bad[0]),
             value=float(row[column]),
@@ -103,7 +113,7 @@ def _segment_squares(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
 
 def checked_labels(given: ArrayLike | Sequence[float], size: int, dtype: DTypeLike) -> jax.Array:
     """Returns the labels on the device, after checking that untraced ones are +1 or −1."""
-    y = jnp.asarray(given) if is_traced(given) else numeric("y", np.asanyarray(given))
+    y = jnp.asarray(given) if is_traced(given) else numeric("y", as_array(given))
     if y.shape != (size,):
         raise ValueError(f"`y` must have shape ({size},), a label a row of X; got {y.shape}.")
     if not is_traced(y) and (bad := np.flatnonzero((y != 1) & (y != -1))).size:

@@ -1,6 +1,7 @@
 """Generalized linear models."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Collection
 from typing import Literal, Self
 
@@ -12,7 +13,6 @@ from numpy.typing import ArrayLike
 
 from hybrid_optax._base.arrays import (
     private_copy,
-    real_array,
     warn_if_integers_overflow,
     weights_of,
 )
@@ -23,7 +23,7 @@ from hybrid_optax._base.trees import pytree, real_dtype, static
 from hybrid_optax._base.types import Matrix
 from hybrid_optax._tracing.capture import capture_unless_pure
 from hybrid_optax.problems._batches import Request
-from hybrid_optax.problems._frames import Names, warn_of_reordered_rows
+from hybrid_optax.problems._frames import Names, as_array, warn_of_reordered_rows
 from hybrid_optax.problems._hints import Hints
 from hybrid_optax.problems._linear.centring import (
     Columns,
@@ -34,7 +34,7 @@ from hybrid_optax.problems._linear.centring import (
     typical_target,
 )
 from hybrid_optax.problems._linear.families import CUSTOM_FAMILY, FAMILIES, Family
-from hybrid_optax.problems._linear.features import as_matrix, checked_features
+from hybrid_optax.problems._linear.features import as_matrix, checked_features, require_few_params
 from hybrid_optax.problems._linear.glm_loss import (
     GlmLoss,
     RidgeGlmLoss,
@@ -56,6 +56,8 @@ from hybrid_optax.problems._linear.targets import (
     checked_signs,
     checked_targets,
     checked_weights,
+    real_column,
+    traced_classes,
 )
 from hybrid_optax.problems._linear.wide import BlockSizes, Segments
 
@@ -75,6 +77,7 @@ class Glm(LinearModel):
         _level: A typical target, or None. It is set only where shifting the targets does no more
             than shift the intercept.
         _levelled: The targets minus `_level`, subtracted before they were rounded.
+        _traced_classes: The two labels if `y` was traced, when `_classes` only stands in for them.
     """
 
     _: dataclasses.KW_ONLY
@@ -87,13 +90,16 @@ class Glm(LinearModel):
     _survey: Columns = Columns()
     _level: jax.Array | None = None
     _levelled: jax.Array | None = None
+    _traced_classes: jax.Array | None = None
 
     @property
-    def classes(self) -> np.ndarray | None:
+    def classes(self) -> np.ndarray | jax.Array | None:
         """The labels in the order of the outputs, or None for a regression.
 
         Of two labels, the second is the positive class.
         """
+        if self._traced_classes is not None:
+            return self._traced_classes
         return None if self._classes is None else np.array(self._classes)
 
     @property
@@ -105,6 +111,7 @@ class Glm(LinearModel):
         hints = linear_hints(self, has_ridge=True)
         return hints._replace(
             is_quadratic=self._family_name == "gaussian",
+            is_convex=self._family_name is not None,
             # On targets far larger than 1, Huber's loss is nearly the absolute error.
             may_have_kinks=self._family_name in (None, "huber"),
             ridge_proves_gap=self._family_name is not None and not self._has_intercept,
@@ -269,6 +276,8 @@ class Glm(LinearModel):
 
     def _labels(self, indices: jax.Array) -> jax.Array | np.ndarray:
         """Returns the labels of the classes with these indices."""
+        if self._traced_classes is not None:
+            return self._traced_classes[indices]
         classes = np.array(self._classes)
         if not is_traced(indices):
             return classes[np.asarray(indices)]
@@ -331,8 +340,8 @@ def glm(
     if not isinstance(intercept, bool | np.bool_):
         raise ValueError(f"`intercept` must be True or False; got {intercept!r}.")
     family_spec = CUSTOM_FAMILY if name is None else FAMILIES[name]
-    matrix, columns = as_matrix(X)
-    features, max_squared_norm = checked_features(matrix, columns)
+    matrix, frame = as_matrix(X)
+    features, max_squared_norm = checked_features(matrix, frame)
     warn_of_reordered_rows({"X": X, "y": y, "sample_weight": sample_weight, "offset": offset})
     (size, width), dtype, classes = features.shape, features.dtype, None
     if name == "logistic":
@@ -342,7 +351,8 @@ def glm(
     else:
         exact_targets, targets = checked_targets(y, family_spec, size, dtype)
     outputs = (len(classes or ()),) if name == "multinomial" else targets.shape[1:]
-    strength = weights_of("l2", l2)
+    require_few_params(width, math.prod(outputs))
+    strength = weights_of("l2", l2 if is_traced(l2) else as_array(l2))
     if strength.shape not in ((), (width,), (width, *outputs)):
         raise ValueError(
             f"`l2` must be one number, or one for each of the {width} columns of `X`; got shape "
@@ -351,7 +361,7 @@ def glm(
     weights, max_weight = checked_weights(sample_weight, size, dtype)
     has_known_weights = sample_weight is not None and not is_traced(sample_weight)
     weighted_rows = (
-        np.flatnonzero(real_array("sample_weight", sample_weight)) if has_known_weights else None
+        np.flatnonzero(real_column("sample_weight", sample_weight)) if has_known_weights else None
     )
     level = levelled = None
     if intercept and family_spec.is_residual_loss and not is_traced(exact_targets):
@@ -378,8 +388,9 @@ def glm(
         _has_intercept=bool(intercept),
         _outputs=outputs,
         _classes=classes,
-        _columns=columns,
+        _columns=frame and frame.names,
         _survey=measure_columns(matrix, dtype, bool(intercept), weighted_rows),
         _level=level,
         _levelled=levelled,
+        _traced_classes=traced_classes(y) if name == "logistic" else None,
     )

@@ -9,7 +9,7 @@ import numpy as np
 from hybrid_optax._base.arrays import can_hold, numeric, warn_if_integers_overflow
 from hybrid_optax._base.trees import structure_and_shapes
 from hybrid_optax._base.types import Arrays
-from hybrid_optax.problems._frames import Names, frame_of
+from hybrid_optax.problems._frames import Names, as_array, frame_of
 from hybrid_optax.problems._rows import describe_rows
 
 
@@ -71,7 +71,7 @@ class Batches:
                 frame = frame.in_order(rows, first, "which its first batch had")
             return frame.dense(rows)
         with wrap_source_errors(start):  # A lazy array reads its data here.
-            array = np.asanyarray(leaf)
+            array = as_array(leaf)
         if array.ndim == 0:
             raise ValueError(
                 f"`source` must give dense arrays with a row a sample, and from row {start} it "

@@ -241,3 +241,27 @@ def test_traced_input_out_of_range_gives_nan():
     l2, weight, y = np.zeros(4), np.ones((4, 3)), np.tile([0, 1, 1], (4, 1))
     l2[1], weight[2, 0], y[3, 0] = -1, -1, 2
     np.testing.assert_allclose(jax.jit(jax.vmap(loss))(l2, weight, y), [np.log(2), *[np.nan] * 3])
+
+
+@pytest.mark.parametrize("classes", [[-1.0, 1.0], [0, 1], [False, True]])
+def test_traced_labels_keep_their_classes(classes):
+    rows, labels = np.array([[-1.0], [1.0], [2.0]]), np.array(classes)[[0, 1, 1]]
+    params = {"coef": np.ones(1), "intercept": 0.0}
+
+    def predicted(labels):
+        problem = glm(rows, labels)
+        return problem.predict(params, rows, kind="class"), problem.classes
+
+    chex.assert_trees_all_equal(jax.jit(predicted)(labels), (labels, np.array(classes)))
+
+
+def test_what_cannot_fit_is_refused():
+    with pytest.raises(ValueError, match="200,000 classes, and the limit is 65,536"):
+        glm(np.ones((200_000, 1)), np.arange(200_000), "multinomial")
+    for width, build in [
+        (2 * 10**9, glm),
+        (2 * 10**9, hx.problems.nonconvex_logistic),
+        (2 * 10**8, lambda *data: glm(*data, "multinomial")),
+    ]:
+        with pytest.raises(ValueError, match="params, and the limit is 268,435,456"):
+            build(scipy.sparse.csr_array(([1.0, 1.0], ([0, 1], [0, 1])), (2, width)), [1, -1])
