@@ -127,6 +127,8 @@ def accelerate(
     References:
         Nocedal, 1980, doi:10.1090/S0025-5718-1980-0572855-7.
     """
+    if penalty is not None:
+        require_penalty(penalty)
     memory = None if memory is None else whole_number("memory", memory)
     return as_transformation("accelerate", Acceleration(as_part(inner), penalty, memory))
 
@@ -159,4 +161,6 @@ def safeguard(
         >>> float(optax.tree.get(state, "best_params"))
         1.0
     """
+    if penalty is not None:
+        require_penalty(penalty)
     return as_transformation("safeguard", Safeguard(as_part(inner), penalty))

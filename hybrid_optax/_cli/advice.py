@@ -9,9 +9,23 @@ def flag(setting: str) -> str:
     return "--" + setting.replace("_", "-")
 
 
-def explain_error(error: BaseException) -> str:
+def explain_error(error: BaseException, command: str | None = None) -> str:
     """Returns one line that says what went wrong and, where known, which flags to change."""
-    return " ".join(_explained(error).split()) or type(error).__name__
+    explained = _explained_for_stream if command == "stream" else _explained
+    return " ".join(explained(error).split()) or type(error).__name__
+
+
+def _explained_for_stream(error: BaseException) -> str:
+    match error:
+        case StepCountError(steps=steps):
+            return f"{_too_many_updates(steps)} Lower --grad-evals."
+        case MemoryError():
+            return f"out of memory. Lower --records or --seeds. {error}"
+    return str(error)
+
+
+def _too_many_updates(steps: int) -> str:
+    return f"The budget comes to {steps} updates, above the {MAX_STEPS} that Optax can count."
 
 
 def _explained(error: BaseException) -> str:
@@ -25,10 +39,7 @@ def _explained(error: BaseException) -> str:
                 f"{needed}. Raise --epochs, or lower --batch-size."
             )
         case StepCountError(steps=steps):
-            return (
-                f"The budget comes to {steps} updates, above the {MAX_STEPS} that Optax can count. "
-                "Raise --batch-size or lower --epochs."
-            )
+            return f"{_too_many_updates(steps)} Raise --batch-size or lower --epochs."
         case LabelError(finding=finding, needs_choice=needs_choice):
             advice = "Say which class is positive with --positive-label." if needs_choice else ""
             return f"{finding} {advice}"

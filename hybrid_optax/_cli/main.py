@@ -17,9 +17,10 @@ _COMMANDS = {"compare": compare.compare, "stream": stream.stream, "sweep": sweep
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs the command with `argv`, by default the process's arguments, and returns its status."""
-    output = None
+    output = command = None
     try:
         args = arguments.parse(argv)
+        command = args.command
         for module in ("sklearn", "matplotlib", "tqdm"):  # Fail early if one is missing.
             import_extra(module, "cli")
         refuse_overwrite(args)
@@ -31,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             output = Output(args, prepared)
             return _COMMANDS[args.command](args, prepared, output)
     except (ValueError, OSError, ImportError, MemoryError, jax.errors.JaxRuntimeError) as error:
-        print("hybrid-optax: error:", explain_error(error), file=sys.stderr)
+        print("hybrid-optax: error:", explain_error(error, command), file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         saved = "nothing was saved"

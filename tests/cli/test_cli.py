@@ -219,6 +219,7 @@ def test_bundled_data_needs_no_argument(folder):
         (["sweep", NAME, "--epochs", "0.01"], 1, "Raise --epochs, or lower --batch-size."),
         (["sweep", NAME, "--epochs", "1e12"], 1, "lower --epochs"),
         (["compare", "--epochs", "0"], 2, "--epochs: expected a number above 0.*compare --help"),
+        (["stream", "--grad-evals", str(10**21)], 1, "can count. Lower --grad-evals.$"),
         (["stream", "--grad-evals", "9"], 2, "from 1000 up.*stream --help"),
         (["compare", "--methods", "adam"], 2, "invalid choice"),
         (["compare", "--c1", "1"], 2, "unrecognized.*compare --help"),

@@ -161,3 +161,9 @@ def test_beta_and_safety_can_be_swept(x64):
     results = hx.sweep(make, case.problem, case.start, KEY, configs, 2)
     assert results.succeeded.all() and len(np.unique(results.history.loss[:, 0, 3])) == 4
     assert max(map(case.gap, results.params.reshape(-1, 6))) < 1e-9
+
+
+@pytest.mark.parametrize("wrapper", [accelerate, safeguard])
+def test_a_penalty_must_be_one(wrapper):
+    with pytest.raises(ValueError, match="`penalty` must come from hx.prox; got float"):
+        wrapper(plain(1.0), 0.1)
