@@ -47,7 +47,7 @@ def estimate_constants(
         (5.0, 9.0)
     """
     problem, model, key = checked_start(problem, params, jax.random.key(0) if key is None else key)
-    params = model.params
+    problem, params = model.problem_of_params(problem), model.params
     counts = (
         whole_number("num_samples", num_samples, minimum=2),
         whole_number("num_iterations", num_iterations),

@@ -95,12 +95,7 @@ def captured_metrics(metrics: Metrics | None, params: optax.Params) -> Metrics:
 def checked_start(
     problem: Problem, params: optax.Params, key: jax.Array
 ) -> tuple[Problem, Model, jax.Array]:
-    """Checks the problem, params and key.
-
-    Returns:
-        The problem as a function of the trained params alone, the model that holds those params,
-        and a typed key.
-    """
+    """Checks the problem, params and key. It returns the params as a model, and a typed key."""
     problem, model = checked_problem(problem), Model(params)
     arrays = (x for x in jax.tree.leaves((problem, model.params, key)) if is_traced(x))
     if any(map(varies_in_shard_map, arrays)):
@@ -110,7 +105,7 @@ def checked_start(
             "on each, give shard_map check_vma=False."
         )
     problem.check_params(model.params)
-    return model.problem_of_params(problem), model, checked_key(key)
+    return problem, model, checked_key(key)
 
 
 def checked_method(method: object, problem: Problem) -> Method:

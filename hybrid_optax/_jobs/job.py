@@ -1,5 +1,6 @@
 """A run or a sweep in progress, which can be advanced, saved and restored."""
 
+from collections.abc import Callable
 from typing import Generic, Self, TypeVar, cast
 
 from hybrid_optax._base.checks import whole_number
@@ -7,7 +8,7 @@ from hybrid_optax._base.types import FilePath
 from hybrid_optax._engine.results import Result
 from hybrid_optax._jobs import checkpoint
 from hybrid_optax._jobs.driver import Driver, restored
-from hybrid_optax._jobs.models import Model
+from hybrid_optax._jobs.models import Model, resuming_older_saves
 from hybrid_optax._jobs.outcome import has_failed, result_of
 
 R_co = TypeVar("R_co", bound=Result, covariant=True)
@@ -28,8 +29,8 @@ class Job(Generic[R_co]):
         (4, False, True)
     """
 
-    def __init__(self, driver: Driver, model: Model) -> None:
-        self._driver, self._model = driver, model
+    def __init__(self, driver_of: Callable[[Model], Driver], model: Model) -> None:
+        self._driver_of, self._driver, self._model = driver_of, driver_of(model), model
         self._has_warned = False
 
     @property
@@ -135,8 +136,14 @@ class Job(Generic[R_co]):
             ...     hx.start_run(*arguments).restore(directory).records_done
             4
         """
-        if (driver := restored(self._driver, directory)) is not None:
-            self._driver = driver
+
+        def restored_for(model: Model) -> tuple[Driver | None, Model]:
+            fresh = self._driver if model is self._model else self._driver_of(model)
+            return restored(fresh, directory), model
+
+        driver, model = resuming_older_saves(restored_for, self._model)
+        if driver is not None:
+            self._driver, self._model = driver, model
         elif not missing_ok:
             raise FileNotFoundError(
                 f"No checkpoint in {directory}. Pass `missing_ok=True` to start afresh."

@@ -26,6 +26,7 @@ from hybrid_optax._jobs.inputs import (
     checked_start,
 )
 from hybrid_optax._jobs.job import Job
+from hybrid_optax._jobs.models import Model
 from hybrid_optax._jobs.work import Prepared
 from hybrid_optax.methods._method import Method
 from hybrid_optax.methods._traced import CapturedMethod
@@ -109,15 +110,15 @@ def start_run(
         (0, False)
     """
     problem, model, key = checked_start(problem, params, key)
-    params, metrics = model.params, model.metrics_of_params(metrics)
     method, num_records = checked_method(method, problem), whole_number("num_records", num_records)
 
-    def driver_of(chosen: Method) -> Driver:
+    def driver_of(model: Model, chosen: Method = method) -> Driver:
+        of_params, recorded = model.problem_of_params(problem), model.metrics_of_params(metrics)
+        prepared = prepared_run(chosen, of_params, model.params, key, num_records, recorded, mesh)
         earlier = chosen.recipe.predecessor
-        prepared = prepared_run(chosen, problem, params, key, num_records, metrics, mesh)
-        return Driver(prepared, lambda: None if earlier is None else driver_of(earlier))
+        return Driver(prepared, lambda: None if earlier is None else driver_of(model, earlier))
 
-    return Job(driver_of(method), model)
+    return Job(driver_of, model)
 
 
 def prepared_run(

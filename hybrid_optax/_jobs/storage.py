@@ -7,6 +7,7 @@ import os
 import re
 import shutil
 import tempfile
+import threading
 import traceback
 import urllib.parse
 import urllib.request
@@ -32,6 +33,8 @@ _WORKING_FOLDER = ".hybrid-optax-unfinished"
 _ENTRIES = ("about", "state", "_CHECKPOINT_METADATA", "commit_success.txt")
 # Paths that are safe to pass to Orbax as they are.
 _PLAIN_PATH = re.compile(r"([\w/ -]|\.(?!_))*", re.A)
+# Orbax numbers its operations with one counter for the process, so they must not overlap.
+_ORBAX_LOCK = threading.RLock()
 
 
 def location(directory: FilePath) -> str:
@@ -197,7 +200,7 @@ class Store:
         Orbax reads brackets and backslashes as patterns, so a directory with unusual characters is
         reached through a temporary link with a plain name.
         """
-        with contextlib.ExitStack() as stack:
+        with _ORBAX_LOCK, contextlib.ExitStack() as stack:
             folder = self._root / path
             if self._is_local and os.name == "posix":
                 if _is_unmerged(folder / "state"):

@@ -143,14 +143,18 @@ def start_sweep(
     configs, num_records = checked_configs(configs), whole_number("num_records", num_records)
     if not callable(problem):
         _require_sweepable(problem, mesh)
-        problem = model.problem_of_params(problem)
     sizes = _Sizes(
         whole_number("num_seeds", num_seeds),
         num_records,
         None if chunk_size is None else whole_number("chunk_size", chunk_size),
     )
-    makers, metrics = Makers(make_method, problem, model), model.metrics_of_params(metrics)
-    return Job(_driver_of(makers, key, configs, sizes, metrics, mesh), model)
+
+    def driver_of(model: Model) -> Driver:
+        of_params = problem if callable(problem) else model.problem_of_params(problem)
+        makers, recorded = Makers(make_method, of_params, model), model.metrics_of_params(metrics)
+        return _driver_of(makers, key, configs, sizes, recorded, mesh)
+
+    return Job(driver_of, model)
 
 
 class _Sizes(NamedTuple):

@@ -20,8 +20,8 @@ _REMEDIES = {
     STATUSES[STALLED]: (
         "No step lowers it further, yet its curvature shows no minimum. If it fell to nearly zero, "
         "as on separable classes, it has none: add a ridge term. Otherwise look for a kink or a "
-        "wall of NaN, which belongs in `penalty`, or for a wrong gradient; or start elsewhere, or "
-        "turn on float64."
+        "wall of NaN, which belongs in `penalty`, or for a wrong gradient. On a plateau, as of a "
+        "saturated sigmoid, start elsewhere. Or turn on float64."
     ),
     STATUSES[NON_FINITE]: NON_FINITE_START,
 }
@@ -85,6 +85,14 @@ def warn_of_unconverged_derivative() -> None:
     warn(
         "minimize did not converge, so its derivative, which assumes a minimum, is unreliable. "
         "Call it outside jit and grad to learn why, or check `converged`."
+    )
+
+
+def warn_of_kinked_derivative() -> None:
+    warn(
+        "The minimum lies at a kink of the loss, whose curvature JAX does not see, so the "
+        "derivative of minimize is NaN. Smooth the kink, as Huber's loss does, or move it into "
+        "`penalty`."
     )
 
 

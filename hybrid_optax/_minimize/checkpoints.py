@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 from hybrid_optax._base.types import Arrays, FilePath
 from hybrid_optax._jobs import checkpoint
-from hybrid_optax._jobs.checkpoint import NEWEST_FORMAT, Identity
+from hybrid_optax._jobs.checkpoint import NEWEST_FORMAT, About, Identity
 from hybrid_optax._jobs.compiling import CompiledCode
 from hybrid_optax._jobs.contents import contents_of
 from hybrid_optax._jobs.devices import Placement, replicate
@@ -23,7 +23,7 @@ from hybrid_optax._jobs.fingerprint import (
     problem_contents,
     problem_fingerprint,
 )
-from hybrid_optax._minimize.fit import Fit, Progress, Records, padded_to_budget, unevaluated_fit
+from hybrid_optax._minimize.fit import Fit, Progress, Records, resized, unevaluated_fit
 from hybrid_optax._minimize.limits import Limits, smaller_budget_error
 from hybrid_optax._minimize.stages import affordable_stages
 from hybrid_optax._minimize.task import Task
@@ -68,9 +68,7 @@ class Checkpoints:
     @property
     def has_newton_state(self) -> bool:
         """Whether the last save holds the state of Newton's method, as opposed to the stages."""
-        return self._latest is not None and any(
-            row[0] == ".state.point.x" for row in self._latest[1]["arrays"]
-        )
+        return self._latest is not None and ".state.point.x" in _shapes(self._latest[1])
 
     @property
     def is_format_1(self) -> bool:
@@ -80,14 +78,11 @@ class Checkpoints:
         """Returns the saved state of Newton's method, or None if the fit had not reached it."""
         if not self.has_newton_state and self._task.plan.has_stages:
             return None
-        earlier = dataclasses.replace(self._task, budget=self.earlier_limits.budget)
-        start = self._placement.to_host(Progress(self._start))
-        like = jax.tree.map(np.asarray, unevaluated_fit(earlier, start))
-        found = checkpoint.restore(self._directory, like, self._identity)
-        if found is None:
-            return None
-        fit = jax.tree.map(np.array, found[1])
-        return fit._replace(records=padded_to_budget(self._task, fit.records))
+        assert self._latest is not None
+        like = unevaluated_fit(self._task, self._placement.to_host(Progress(self._start)))
+        like = like._replace(records=resized(like.records, _room_for_records(self._latest[1])))
+        found = checkpoint.restore(self._directory, jax.tree.map(np.asarray, like), self._identity)
+        return None if found is None else jax.tree.map(np.array, found[1])
 
     def tidy(self) -> None:
         """Removes unfinished and superseded saves, for a fit that may end without saving again."""
@@ -108,7 +103,8 @@ class Checkpoints:
         superseded, number = None, int(fit.num_records) - 1
         if latest is not None:  # A save in format 1 can have a number far above its record count.
             number = max(number, latest[0] + 1)
-            superseded = latest[0] if self._saved_at == -np.inf else None
+            has_grown = len(fit.records.loss) != _room_for_records(latest[1])
+            superseded = latest[0] if self._saved_at == -np.inf or has_grown else None
         checkpoint.save(self._directory, fit, number, self._identity, superseded)
 
     def read_format_1(self) -> Progress:
@@ -196,6 +192,14 @@ class Checkpoints:
         if not np.isfinite(measured[PROBLEM]).all():
             measured[PROBLEM_AT_START] = fingerprint_at(start)[PROBLEM]
         return measured
+
+
+def _shapes(about: About) -> dict[object, Arrays]:
+    return {path: shape for path, shape, _ in about["arrays"]}
+
+
+def _room_for_records(about: About) -> int:
+    return _shapes(about).get(".records.loss", [0])[-1]
 
 
 def _fingerprint(

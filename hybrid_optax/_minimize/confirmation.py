@@ -2,8 +2,10 @@
 
 Half of the samples give the step z = H⁻¹g. The other half give a second gradient g, and ⟨g, z⟩/2
 estimates the gap. Using one gradient for both would let its noise bias the estimate upward.
+A gap that passes is then examined for a saddle or a plateau, on the Hessian's samples.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,11 +14,13 @@ import jax.numpy as jnp
 import optax
 
 from hybrid_optax._base.differences import value_and_slope
-from hybrid_optax._base.trees import copy_like, real_dtype, widen
+from hybrid_optax._base.trees import copy_like, real_dtype, select, widen
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._minimize.coordinates import Coordinates
+from hybrid_optax._newton.arrays import unless
 from hybrid_optax._newton.linear_solve import Goal, solve
-from hybrid_optax._newton.objective import Tolerance
+from hybrid_optax._newton.objective import Curvature, Point, Tolerance
+from hybrid_optax._newton.saddles import escape
 from hybrid_optax._transforms.newton.preconditioner import Metric, PreconditionerState
 from hybrid_optax._transforms.step_rule import ratio
 from hybrid_optax.problems._batches import ValueAndGrad
@@ -53,13 +57,16 @@ class Verdict(NamedTuple):
         is_met: Whether the samples confirm the tolerance.
         gap: Their estimate of f − f*, or infinity if they show no minimum nearby.
         gradients: The number of batch gradients that the check computed.
-        products: The number of batch Hessian-vector products that it computed.
+        products: The number of batch Hessian-vector products that it computed. The search for a
+            saddle or a plateau counts its gradients here too.
+        params: The params to go on from. They have moved if that search found a way down.
     """
 
     is_met: jax.Array
     gap: jax.Array
     gradients: jax.Array
     products: jax.Array
+    params: optax.Params
 
 
 def confirm(
@@ -113,8 +120,46 @@ def confirm(
     variance_per_gap = ratio(mean_square - gap**2, decrease * half, 0)
     variance = variance_per_gap * (MARGIN + jnp.maximum(decrease, MARGIN))
     is_met = is_solved & (gap + _Z_SCORE * jnp.sqrt(jnp.maximum(variance, 0)) <= MARGIN)
-    gap = jnp.where(is_solved, gap * allowed, jnp.inf)
-    return Verdict(is_met, gap, half + second_half, products * hessian_batches)
+
+    def on_hessian_batches(point: optax.Params) -> ValueAndGrad:
+        at_point = functools.partial(sampler.value_and_grad, point)
+        return mean_over(at_point, 2 * half, hessian_batches, (zero, gradient))
+
+    def examine() -> tuple[optax.Params, jax.Array, jax.Array]:
+        return _examined(on_hessian_batches, product, params, gradient, preconditioner, allowed)
+
+    params, is_minimum, passes = unless(~is_met, examine, (params, is_solved, 0 * products))
+    gap = jnp.where(is_minimum, gap * allowed, jnp.inf)
+    products = (products + passes) * hessian_batches
+    return Verdict(is_met & is_minimum, gap, half + second_half, products, params)
+
+
+def _examined(
+    value_and_grad: Callable[[optax.Params], ValueAndGrad],
+    product: Callable[[optax.Params], optax.Updates],
+    params: optax.Params,
+    gradient: optax.Updates,
+    preconditioner: PreconditionerState,
+    allowed: jax.Array,
+) -> tuple[optax.Params, jax.Array, jax.Array]:
+    """Returns the params to go on from, whether they are a minimum, and the passes taken."""
+    vectors = Coordinates.of(params)
+
+    def evaluate(x: jax.Array) -> Point:
+        loss, grad = value_and_grad(vectors.unravel(x))
+        return Point(x, loss, jnp.zeros_like(loss), vectors.ravel(grad))
+
+    def operator(vector: jax.Array) -> jax.Array:
+        return vectors.ravel(product(vectors.unravel(vector, rounded=False)))
+
+    at = evaluate(vectors.ravel(params))._replace(grad=vectors.ravel(gradient))
+    # The preconditioner has learnt nothing of a param that has no gradient.
+    inverse_scale = vectors.ravel(preconditioner.scales(gradient)) * (at.grad != 0)
+    scale = ratio(jnp.sqrt(abs(preconditioner.mean_eigenvalue)), inverse_scale, 0)
+    curvature = Curvature(scale**2, None, operator, vectors.epsilon)
+    found = escape(evaluate, None, at, curvature, scale, allowed)
+    params = select(found.is_lower, vectors.unravel(found.point.x), params)
+    return params, found.is_minimum, found.passes + 1
 
 
 def _newton_step(

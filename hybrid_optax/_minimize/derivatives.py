@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from hybrid_optax._base.checks import MAX_STEPS, is_traced
 from hybrid_optax._jobs.compiling import CompiledCode
 from hybrid_optax._minimize.advice import (
+    warn_of_kinked_derivative,
     warn_of_unconverged_derivative,
     warn_of_unsolved_derivative,
 )
@@ -20,7 +21,9 @@ from hybrid_optax._minimize.result import MinimizeResult
 from hybrid_optax._minimize.task import Task
 from hybrid_optax._newton.status import DTYPE_LIMIT, TOLERANCE_MET
 
-_WARNINGS = FailureCallbacks(warn_of_unconverged_derivative, warn_of_unsolved_derivative)
+_WARNINGS = FailureCallbacks(
+    warn_of_unconverged_derivative, warn_of_unsolved_derivative, warn_of_kinked_derivative
+)
 
 
 def differentiable(task: Task, fit: Progress) -> Progress:

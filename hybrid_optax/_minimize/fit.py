@@ -16,19 +16,19 @@ from hybrid_optax._minimize import oracles
 from hybrid_optax._minimize.evaluator import Evaluator
 from hybrid_optax._minimize.task import Task, user_gradient
 from hybrid_optax._newton import iteration, prox_maps, secant
-from hybrid_optax._newton.arrays import Array, dot, length, namespace
+from hybrid_optax._newton.arrays import Array, dot, length, namespace, unless
 from hybrid_optax._newton.iteration import NewtonState
 from hybrid_optax._newton.objective import Point
 from hybrid_optax._newton.status import DTYPE_LIMIT, RUNNING, STALLED, STUCK, TOLERANCE_MET
 from hybrid_optax._newton.trial import resolution
 
-_MAX_RECORDS = 2**24
+_FIRST_RECORDS, _MAX_RECORDS = 32, 2**24
 # A fit may take 5 Hessian-vector products for each pass in its budget, and at least 5,000.
 _PRODUCTS_PER_PASS, _MIN_PASSES_FOR_PRODUCTS = 5, 1000
 
 
 class Records(NamedTuple):
-    """The columns of a `History`, allocated for as many records as the budget allows.
+    """The columns of a `History`, with room for more records.
 
     Attributes:
         loss: The lowest f + ψ so far.
@@ -117,20 +117,28 @@ def unevaluated_fit(task: Task, start: Progress) -> Fit:
     return Fit(
         iteration.init_state(point, start.status),
         secant.init_secants(x) if task.plan.has_secants else None,
-        padded_to_budget(task, records),
+        with_room(task, records, start.num_records),
         xp.asarray(start.num_records, "int32"),
     )
 
 
-def padded_to_budget(task: Task, records: Records) -> Records:
-    """Pads or truncates each column to one record for each pass in the budget."""
-    xp = namespace(records.loss)
-    capacity = min(task.budget // task.problem.evaluation_size, _MAX_RECORDS)
+def max_records(task: Task) -> int:
+    """Returns the number of passes in the budget, each of which can take a record."""
+    return min(task.budget // task.problem.evaluation_size, _MAX_RECORDS)
+
+
+def with_room(task: Task, records: Records, in_use: Array | int) -> Records:
+    """Makes room for more records. Under a trace, that is for all that the budget allows."""
+    xp, size = namespace(records.loss), max_records(task)
+    return resized(records, size if xp is jnp else min(size, 2 * int(in_use) + _FIRST_RECORDS))
+
+
+def resized(records: Records, size: int) -> Records:
+    """Truncates each column to this size, or pads it with zeros."""
 
     def padded(column: Array) -> Array:
-        return xp.concatenate([column, xp.zeros((capacity, *column.shape[1:]), column.dtype)])[
-            :capacity
-        ]
+        xp, missing = namespace(column), max(0, size - len(column))
+        return xp.concatenate([column[:size], xp.zeros((missing, *column.shape[1:]), column.dtype)])
 
     return jax.tree.map(padded, records)
 
@@ -138,18 +146,23 @@ def padded_to_budget(task: Task, records: Records) -> Records:
 def newton_iteration(evaluator: Evaluator, fit: Fit) -> Fit:
     """Takes one damped Newton iteration and records it."""
     task, objective, xp = evaluator.task, evaluator.objective, namespace(fit.num_records)
-    state, products = iteration.iterate(objective, task.tolerance, fit.state)
+    curvature = objective.measure(fit.state.point.x, fit.state.scale)
+    state, products = iteration.iterate(objective, task.tolerance, fit.state, curvature)
+    has_ended = (state.status != RUNNING) & (state.status != STALLED)
     if_stuck: Array | int = STALLED
     if fit.secants is None:  # With no BFGS to fall back on, rejected steps must not end the fit.
         state = state._replace(misses=0 * state.misses)
     else:
         if_stuck = secant.status_when_stuck(objective, task.tolerance, state, fit.secants)
     status = xp.where(state.status == STUCK, if_stuck, state.status).astype("int32")
+    state, passes = state._replace(status=status), xp.zeros([], "int32")
+    if not task.hints.is_convex:
+        examine = functools.partial(iteration.examined, objective, task.tolerance, state, curvature)
+        state, passes = unless(~has_ended, examine, (state, passes))
     assert fit.records.matrices is not None
     # The Hessian matrix of a quadratic is measured, and counted, only once.
     reuses_matrix = task.hints.is_quadratic & (fit.records.matrices[fit.num_records - 1] > 0)
-    fit = fit._replace(state=state._replace(status=status))
-    return _append_record(evaluator, fit, products, ~reuses_matrix)
+    return _append_record(evaluator, fit._replace(state=state), products + passes, ~reuses_matrix)
 
 
 def secant_iteration(evaluator: Evaluator, fit: Fit) -> Fit:
@@ -171,11 +184,11 @@ def is_unfinished(task: Task, fit: Fit) -> Array:
     assert records.products is not None
     spent_high, spent_low = records.evals_high[last], records.evals_low[last]
     has_gradients = (spent_high < high) | (spent_high == high) & (spent_low <= low)
-    max_products = _PRODUCTS_PER_PASS * max(len(records.loss), _MIN_PASSES_FOR_PRODUCTS)
+    max_products = _PRODUCTS_PER_PASS * max(max_records(task), _MIN_PASSES_FOR_PRODUCTS)
     has_budget = (
         has_gradients
         & (records.products[last] < max_products)
-        & (fit.num_records < len(records.loss))
+        & (fit.num_records < max_records(task))
     )
     return ((status == RUNNING) | (status == STUCK)) & has_budget
 
@@ -233,6 +246,8 @@ def _append_record(
     The record adds one pass of gradients, `products` and `matrices` to the counts so far.
     """
     task, xp, point = evaluator.task, namespace(fit.num_records), fit.state.point
+    if xp is not jnp and fit.num_records == len(fit.records.loss):
+        fit = fit._replace(records=with_room(task, fit.records, fit.num_records))
     last = jax.tree.map(lambda column: column[xp.maximum(fit.num_records - 1, 0)], fit.records)
     high, low = divmod(task.problem.evaluation_size, WORD)
     carried = last.evals_low + low >= WORD

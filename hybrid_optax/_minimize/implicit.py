@@ -23,6 +23,9 @@ from hybrid_optax._base.types import Arrays, T
 from hybrid_optax._engine.records import metrics_at
 from hybrid_optax._minimize.evaluator import Evaluator
 from hybrid_optax._minimize.task import Task
+from hybrid_optax._newton import prox_maps
+from hybrid_optax._newton.arrays import finite_or_zero, random_vector
+from hybrid_optax._newton.objective import Curvature, Point
 from hybrid_optax._stages.whitening import whitened
 from hybrid_optax._tracing.capture import Captured
 from hybrid_optax._tracing.lockstep import min_over_vmap
@@ -34,6 +37,10 @@ _Attempt: TypeAlias = tuple[jax.Array, jax.Array]  # A solution and its residual
 
 # The linear solve aims for a relative residual of ε^0.6 and accepts ε^0.3, for machine epsilon ε.
 _TARGET_EXPONENT, _ACCEPTED_EXPONENT = 0.6, 0.3
+# The probe for a kink spans this multiple of the fit's error, within bounds that keep a smooth
+# loss nearly quadratic and the move well above rounding.
+_SPAN, _MAX_GAP, _MIN_ULPS = 4, 1e-4, 100
+_MAX_MISMATCH = 0.25
 
 
 class Optimum(NamedTuple):
@@ -64,10 +71,12 @@ class FailureCallbacks(NamedTuple):
     Attributes:
         fit: Called if the fit did not converge.
         solve: Called if the linear solve did not converge.
+        kink: Called if the minimum lies at a kink of the loss.
     """
 
     fit: Callable[[], None]
     solve: Callable[[], None]
+    kink: Callable[[], None]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -93,7 +102,9 @@ def _optimum_jvp(
         )
     _report_unless(solution.converged, callbacks.fit)
     linearized = _Linearization(task, tangents[0], optimum.params)
-    root = _preconditioner_root(*held_constant((task, optimum.params)))
+    fixed_task, x = held_constant((task, task.coordinates.ravel(optimum.params)))
+    curvature = Evaluator(fixed_task).curvature(x, jnp.zeros_like(x))
+    root = _preconditioner_root(fixed_task, curvature)
 
     def solve(operator: _Operator, vector: jax.Array) -> jax.Array:
         checked = functools.partial(_checked_cg, callbacks, solution)
@@ -102,6 +113,15 @@ def _optimum_jvp(
     x_change, loss_change = (_smooth_tangents if task.penalty is None else _penalized_tangents)(
         linearized, root, solve
     )
+    if task.hints.may_have_kinks:
+        at = Point(x, *held_constant((optimum.loss, 0 * optimum.loss, linearized.gradient)))
+        is_smooth = ~_is_at_kink(fixed_task, at, curvature)
+        _report_unless(is_smooth, callbacks.kink)
+        # JAX may know the tangents above to be zero, and would then drop a factor of NaN on them.
+        total = sum(change.sum().real for change in linearized.changes.values())
+        nan_at_kink = jnp.where(is_smooth, 0, jnp.nan) * total
+        x_change += nan_at_kink.astype(x_change.dtype)
+        loss_change += nan_at_kink
     params_change = copy_like(linearized.unravel(x_change), optimum.params)
     metrics = linearized.jvp(
         lambda varied, x: metrics_at(varied.metrics, x), (optimum.params, params_change)
@@ -114,24 +134,56 @@ def held_constant(tree: T) -> T:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
-def _preconditioner_root(task: Task, params: optax.Params) -> jax.Array:
+def _is_at_kink(task: Task, at: Point, curvature: Curvature) -> jax.Array:
+    """Returns whether the gradient changes across the minimum by more than the Hessian explains.
+
+    It compares the two over a move that spans the fit's own error. A param without curvature has
+    no such scale, so it moves far, and its gradient must not change at all.
+    """
+    assert curvature.product is not None
+    evaluator, eps, x = Evaluator(task), task.coordinates.epsilon, at.x
+    scale, noise = jnp.sqrt(finite_or_zero(abs(curvature.diagonal))), random_vector(x)
+    gap = jnp.clip(task.tolerance.at(at.loss), *(abs(at.loss) * share for share in (eps, _MAX_GAP)))
+    unit = jnp.where(scale > 0, 1 / scale, 0)
+    near = jnp.maximum(_SPAN * jnp.sqrt(gap), _MIN_ULPS * eps * norm(scale * x)) * unit * noise
+    far = (scale == 0) * (abs(x) + 1) * noise
+    moves = jnp.stack([near, -near, far, -far])
+
+    def probe(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        index, points, gradients = carry
+        target = x + moves[index]
+        if task.penalty is not None:  # A kink that the penalty shields does no harm.
+            root = jnp.where(scale > 0, unit, 1) if evaluator.separable else 1 / (1 + scale.max())
+            stepped = target / root - root * at.grad
+            target = root * evaluator.apply(prox_maps.prox, root, stepped)[0]
+        point = evaluator.evaluate(target.astype(x.dtype))
+        return index + 1, points.at[index].set(point.x), gradients.at[index].set(point.grad)
+
+    # Under `jax.grad`, a `scan` would hoist a copy of the data out of its loop.
+    start = jnp.int32(0), moves, moves
+    _, points, gradients = jax.lax.while_loop(lambda carry: carry[0] < len(moves), probe, start)
+    expected = curvature.product(points[0] - points[1])
+    near_change, far_change = finite_or_zero(gradients[::2] - gradients[1::2])
+    is_rough = norm(unit * (near_change - expected)) > _MAX_MISMATCH * norm(unit * expected)
+    return is_rough | ((scale == 0) & (points[2] != points[3]) & (far_change != 0)).any()
+
+
+def _preconditioner_root(task: Task, curvature: Curvature) -> jax.Array:
     """Returns R such that R·Rᵀ approximates the inverse Hessian.
 
     R is a matrix if there is a Hessian matrix and no penalty, and a scalar if the penalty is not
     separable. Otherwise it is diagonal, and is returned as a vector.
     """
-    x = task.coordinates.ravel(params)
-    curvature = Evaluator(task).curvature(x, jnp.zeros_like(x))
-    diagonal = jnp.where(jnp.isfinite(curvature.diagonal), abs(curvature.diagonal), 0)
+    diagonal = finite_or_zero(abs(curvature.diagonal))
     if task.penalty is not None and not task.penalty.separable:
-        return jnp.ones([], x.dtype)
+        return jnp.ones([], diagonal.dtype)
     diagonal_root = (
         jnp.where(diagonal > 0, diagonal, jnp.where(diagonal.any(), diagonal.max(), 1)) ** -0.5
     )
     if task.penalty is not None or curvature.matrix is None:
         return diagonal_root
     # Less damping would amplify rounding errors along a flat direction.
-    damping = curvature.accuracy ** (1 / 3) * jnp.eye(len(x), dtype=x.dtype)
+    damping = curvature.accuracy ** (1 / 3) * jnp.eye(len(diagonal), dtype=diagonal.dtype)
     root = whitened(
         diagonal_root[:, None] * curvature.matrix * diagonal_root[None] + damping,
         jnp.diag(diagonal_root),
@@ -144,6 +196,7 @@ class _Linearization:
 
     Attributes:
         task: The task.
+        changes: The tangents of its leaves, by index. Symbolic zeros, often the data, are left out.
         push_forward: `jax.jvp`, or finite differences if JAX cannot differentiate the functions.
         x: The params as one vector.
         unravel: Maps such a vector back to a pytree.
@@ -153,7 +206,12 @@ class _Linearization:
     """
 
     def __init__(self, task: Task, tangents: Task, params: optax.Params) -> None:
-        self.task, self._tangents, self._params = task, tangents, params
+        self.task, self._params = task, params
+        self.changes = {
+            index: tangent
+            for index, tangent in enumerate(jax.tree.leaves(tangents))
+            if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+        }
         programs = (function.programs[0] for function in nodes_of_type(task, Captured))
         has_exact_jvp = all(program.supports_forward_mode for program in programs)
         self.push_forward = jax.jvp if has_exact_jvp else differences.jvp
@@ -168,21 +226,15 @@ class _Linearization:
     def jvp(self, function: Callable[..., T], *pairs: tuple[Arrays, Arrays]) -> tuple[T, T]:
         """Returns the value and the tangent of `function(task, *others)`.
 
-        `pairs` holds a value and a tangent for each of `others`. Leaves of the task whose tangent
-        is a symbolic zero, often the data, are left out of the differentiation.
+        `pairs` holds a value and a tangent for each of `others`.
         """
         leaves, structure = jax.tree.flatten(self.task)
-        nonzero = {
-            index: tangent
-            for index, tangent in enumerate(jax.tree.leaves(self._tangents))
-            if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-        }
 
         def of_varied_leaves(values: dict[int, jax.Array], *others: Arrays) -> T:
             varied = [values.get(index, leaf) for index, leaf in enumerate(leaves)]
             return function(jax.tree.unflatten(structure, varied), *others)
 
-        task_pair = {index: leaves[index] for index in nonzero}, nonzero
+        task_pair = {index: leaves[index] for index in self.changes}, self.changes
         values, changes = zip(task_pair, *pairs, strict=True)
         return self.push_forward(of_varied_leaves, values, changes)
 

@@ -9,12 +9,12 @@ from hybrid_optax._base.checks import is_traced, non_negative
 from hybrid_optax._base.types import FilePath
 from hybrid_optax._engine.setup import Metrics
 from hybrid_optax._jobs.inputs import checked_start
+from hybrid_optax._jobs.models import Model, resuming_older_saves
 from hybrid_optax._minimize.advice import warn_unless_stream_converged
 from hybrid_optax._minimize.derivatives import without_derivative
 from hybrid_optax._minimize.finite_sum_fit import FiniteSumFit
 from hybrid_optax._minimize.limits import Limits
 from hybrid_optax._minimize.result import MinimizeResult
-from hybrid_optax._minimize.stages import require_two_snapshots
 from hybrid_optax._minimize.stream_fit import StreamFit
 from hybrid_optax._newton.objective import Tolerance
 from hybrid_optax._transforms.proximal import Penalty, require_penalty
@@ -79,24 +79,33 @@ def minimize(
         (4.0, True, 'tolerance met')
     """
     problem, model, key = checked_start(problem, params, key)
-    params, metrics = model.params, model.metrics_of_params(metrics)
     if penalty is not None:
         require_penalty(penalty)
     tolerance = Tolerance(non_negative("tol", tol), non_negative("atol", atol))
     budget = gradients_in(max_epochs, problem.size or problem.evaluation_size, "max_epochs")
-    if has_exact_snapshots(problem):
-        require_two_snapshots(problem, penalty, budget, max_epochs)
-        finite_sum_fit = FiniteSumFit(
-            problem, params, key, tolerance, budget, penalty, metrics, mesh
+    is_finite_sum = has_exact_snapshots(problem)
+    if is_finite_sum and budget < 2 * problem.evaluation_size:
+        raise ValueError(
+            "`max_epochs` must be at least 2, since one pass evaluates the start and another tries "
+            f"a step; got {max_epochs}. For less, run hx.methods.auto."
         )
-        return model.with_whole_trees(finite_sum_fit.result(checkpoint, progress))
-    if penalty is not None:
+    if penalty is not None and not is_finite_sum:
         raise ValueError(
             "`penalty` needs a finite sum whose loss takes no key. Fix a sample and pass it to "
             "hx.finite_sum, or run hx.methods.proximal(method, penalty)."
         )
-    stream_fit = StreamFit(problem, key, Limits(tolerance, budget), metrics, mesh)
-    result = stream_fit.result(params, checkpoint, progress)
-    if not is_traced(result):
-        warn_unless_stream_converged(result)
-    return model.with_whole_trees(without_derivative(result))
+
+    def fitted(model: Model) -> MinimizeResult:
+        of_params, recorded = model.problem_of_params(problem), model.metrics_of_params(metrics)
+        if is_finite_sum:
+            fit = FiniteSumFit(
+                of_params, model.params, key, tolerance, budget, penalty, recorded, mesh
+            )
+            return model.with_whole_trees(fit.result(checkpoint, progress))
+        stream_fit = StreamFit(of_params, key, Limits(tolerance, budget), recorded, mesh)
+        result = stream_fit.result(model.params, checkpoint, progress)
+        if not is_traced(result):
+            warn_unless_stream_converged(result)
+        return model.with_whole_trees(without_derivative(result))
+
+    return resuming_older_saves(fitted, model)

@@ -4,7 +4,6 @@ A stage is a snapshot, which computes the exact gradient, followed by steps on m
 """
 
 import dataclasses
-import math
 
 import numpy as np
 import optax
@@ -33,7 +32,8 @@ from hybrid_optax.methods._method import Sizes
 from hybrid_optax.methods._solver import Solver, stage_sizes, wide_stage_sizes
 from hybrid_optax.problems._problem import Problem
 
-_MAX_STAGES_WITH_MATRIX = 64
+# Room for each stage's record is allocated at the start, so a large budget must not raise these.
+_MAX_STAGES, _MAX_STAGES_WITH_MATRIX = 1024, 64
 _SHORTEST_WINDOW_WITHOUT_MATRIX = 3
 
 
@@ -42,22 +42,6 @@ def affordable_stages(problem: Problem, penalty: Penalty | None, budget: int) ->
     stage = penalty is None and wide_stage_sizes(problem) or stage_sizes(problem)
     count = 1 + (budget - problem.evaluation_size) // Solver.of().stage_cost(stage)
     return stage._replace(num_stages=min(count, MAX_STEPS // stage.num_steps))
-
-
-def require_two_snapshots(
-    problem: Problem, penalty: Penalty | None, budget: int, max_epochs: float
-) -> None:
-    """Raises an error unless the budget pays for two snapshots and the steps between them.
-
-    This minimum applies whether or not the fit starts with stages.
-    """
-    stage = affordable_stages(problem, penalty, budget)
-    if stage.num_stages < 2:
-        least = math.ceil(1 + Solver.of().stage_cost(stage) / problem.evaluation_size)
-        raise ValueError(
-            f"`max_epochs` must be at least {least}, which pays for two snapshots and the steps "
-            f"between; got {max_epochs}. For less, run hx.methods.auto."
-        )
 
 
 def run_stages(
@@ -94,12 +78,21 @@ def run_stages(
     )
     recipe = UntilHandover(solver, Handover(task.tolerance, window, ridge, is_convex, reported))
     metrics = in_user_units(metrics, task.standardization)
-    run = prepared_run(assemble(recipe, sizes), problem, params, task.key, MONITOR, metrics, mesh)
-    work, start = held_constant((run.work, run.params))
+
+    def driver_of(count: int) -> Driver:
+        method = assemble(recipe, sizes._replace(num_stages=count))
+        run = prepared_run(method, problem, params, task.key, MONITOR, metrics, mesh)
+        work, start = held_constant((run.work, run.params))
+
+        def without_limit() -> Driver | None:
+            """Release 4e4f6e9 saved as many stages as the budget paid for."""
+            return None if count == sizes.num_stages else driver_of(sizes.num_stages)
+
+        # No user holds this state, and allocating a large one takes as long as a stage.
+        return Driver(run._replace(work=work, params=start), without_limit, donates_state=True)
 
     autosave = Autosave(checkpoint, Limits(task.tolerance, task.budget), NEWEST_FORMAT)
-    # No user holds this state, so it can be donated. Allocating a large one takes a stage's time.
-    driver = autosave.resumed(Driver(run._replace(work=work, params=start), donates_state=True))
+    driver = autosave.resumed(driver_of(min(sizes.num_stages, _MAX_STAGES)))
 
     def save() -> None:
         # Saves are numbered by the snapshots taken. After an early stop the driver's record count

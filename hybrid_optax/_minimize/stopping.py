@@ -172,7 +172,8 @@ class UntilConfirmed(Run):
             last_record=ends * record,
             is_met=verdict.is_met,
         )
-        state = state._replace(iterate=state.iterate._replace(opt_state=(optimizer, stopping)))
+        iterate = state.iterate._replace(params=verdict.params, opt_state=(optimizer, stopping))
+        state = state._replace(iterate=iterate)
 
         # Add the check's gradients to the planned cost, and subtract the steps that a stop skips.
         extra_gradients = verdict.gradients * np.array([1, 0], np.int32)

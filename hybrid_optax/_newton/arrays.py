@@ -67,6 +67,27 @@ def length(vector: Array) -> Array:
     return largest * xp.sqrt(dot(relative, relative))
 
 
+def finite_or_zero(array: Array) -> Array:
+    xp = namespace(array)
+    return xp.where(xp.isfinite(array), array, 0)
+
+
+def random_words(seed: Array, count: int) -> Array:
+    """Returns pseudo-random uint32 from a multiplicative hash, the same in NumPy and in JAX."""
+    xp = namespace(seed)
+    bits = xp.arange(count, dtype="uint32") + seed.astype("uint32") * xp.uint32(count)
+    for _ in range(3):
+        bits = (bits ^ (bits >> 16)) * xp.uint32(2654435761)
+    return bits
+
+
+def random_vector(like: Array) -> Array:
+    """Returns fixed pseudo-random entries of either sign, with magnitudes between 0.5 and 1.5."""
+    xp = namespace(like)
+    uniform = random_words(xp.ones([], "uint32"), len(like)).astype(like.dtype) / 2.0**31 - 1
+    return uniform + xp.copysign(0.5, uniform)
+
+
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Returns the eigenvalues of a symmetric matrix in ascending order, and its eigenvectors."""
     if isinstance(matrix, jax.Array):

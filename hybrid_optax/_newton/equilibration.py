@@ -1,6 +1,6 @@
 """Estimates each param's scale from Hessian-vector products alone."""
 
-from hybrid_optax._newton.arrays import Array, namespace, while_loop
+from hybrid_optax._newton.arrays import Array, namespace, random_words, while_loop
 from hybrid_optax._newton.objective import Operator
 
 _FIRST_PROBES, _LATER_PROBES = 16, 4
@@ -18,9 +18,8 @@ def equilibrate(product: Operator, scale: Array) -> tuple[Array, Array]:
 
     def refine(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         probes_left, scale, has_response = carry
-        response = abs(
-            product(xp.where(_random_bits(probes_left, len(scale)), 1 / scale, -1 / scale))
-        )
+        is_positive = random_words(probes_left, len(scale)) >> 31 == 1
+        response = abs(product(xp.where(is_positive, 1 / scale, -1 / scale)))
         is_usable = (response > 0) & (response < xp.inf)
         # A response can be tiny by chance, so one probe may lower a scale only by a fixed factor.
         lowest = xp.where(probes_left > _LATER_PROBES, scale / 100, scale / 2)
@@ -30,12 +29,3 @@ def equilibrate(product: Operator, scale: Array) -> tuple[Array, Array]:
     start = probes, xp.where(scale > 0, scale, 1), xp.zeros(scale.shape, bool)
     _, scale, has_response = while_loop(lambda carry: carry[0] > 0, refine, start)
     return scale * has_response, probes
-
-
-def _random_bits(seed: Array, count: int) -> Array:
-    """Returns pseudo-random booleans from a multiplicative hash, the same in NumPy and in JAX."""
-    xp = namespace(seed)
-    bits = xp.arange(count, dtype="uint32") + seed.astype("uint32") * xp.uint32(count)
-    for _ in range(3):
-        bits = (bits ^ (bits >> 16)) * xp.uint32(2654435761)
-    return bits >> 31 == 1

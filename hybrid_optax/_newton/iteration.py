@@ -7,7 +7,8 @@ decrease of an undamped step are within the tolerance.
 from typing import NamedTuple
 
 from hybrid_optax._newton.arrays import Array, dot, namespace, select
-from hybrid_optax._newton.objective import Objective, Point, Tolerance
+from hybrid_optax._newton.objective import Curvature, Objective, Point, Tolerance
+from hybrid_optax._newton.saddles import escape
 from hybrid_optax._newton.status import (
     DTYPE_LIMIT,
     NON_FINITE,
@@ -64,18 +65,33 @@ def init_state(point: Point, status: Array | int = RUNNING) -> NewtonState:
 
 
 def iterate(
-    objective: Objective, tolerance: Tolerance, state: NewtonState
+    objective: Objective, tolerance: Tolerance, state: NewtonState, curvature: Curvature
 ) -> tuple[NewtonState, Array]:
     """Returns the next state, and the number of Hessian-vector products taken.
 
-    It evaluates the loss once.
+    It evaluates the loss once. `curvature` is that at the state's point.
     """
-    curvature = objective.measure(state.point.x, state.scale)
     scale = _next_scale(state, curvature.diagonal)
     step = propose(objective, tolerance, state.point, curvature, scale, state.damping)
     trial = try_step(objective, state.point, scale, step)
     new_state = _next_state(objective, tolerance, state._replace(scale=scale), trial)
     return new_state, curvature.products + step.products
+
+
+def examined(
+    objective: Objective, tolerance: Tolerance, state: NewtonState, curvature: Curvature
+) -> tuple[NewtonState, Array]:
+    """Looks for a saddle or a plateau under a state whose Newton steps have ended.
+
+    Returns:
+        The state, which goes on from a lower point if there is one, and the passes taken.
+    """
+    xp, (at, scale, *_) = namespace(state.scale), state
+    negligible = xp.maximum(tolerance.at(at.loss), resolution(objective, at, scale))
+    found = escape(objective.evaluate, objective.penalty, at, curvature, scale, negligible)
+    status = xp.where(found.is_minimum | (state.status == STUCK), state.status, STALLED)
+    stays = state._replace(status=status.astype("int32"))
+    return select(found.is_lower, init_state(found.point), stays), found.passes
 
 
 def _next_scale(state: NewtonState, diagonal: Array) -> Array:

@@ -29,8 +29,13 @@ _FORCING_IF_SAMPLED = 0.1
 _SAFETY_MARGIN = 10  # Inflates the estimate of the remaining gain.
 _MIN_CURVATURE, _MIN_CURVATURE_WITHOUT_MATRIX = 1e-20, 1e-9
 _WORST_CASE_NOISE = 16  # As a multiple of `Goal.noise`.
-_CONVEXITY_TOLERANCE = 20  # A negative eigenvalue within this many floors counts as rounding.
+CONVEXITY_TOLERANCE = 20  # A negative eigenvalue within this many floors counts as rounding.
 _MAX_SIZE_FOR_EIGH = 32
+
+
+def floor_of(accuracy: float) -> float:
+    """Returns the shift added to a scaled matrix's eigenvalues, well above their rounding error."""
+    return accuracy ** (2 / 3)
 
 
 class Goal(NamedTuple):
@@ -43,17 +48,24 @@ class Goal(NamedTuple):
         accuracy: The relative error of a Hessian-vector product.
         is_sampled: Whether the matrix comes from a sample of the rows. It is then too inexact to
             show that the system is not convex.
+        products_to_confirm: The most products while the gain is negligible. The model is then
+            final, so a restart would only discard what the solve has learnt.
     """
 
     negligible: Array
     noise: Array
     accuracy: float
     is_sampled: bool
+    products_to_confirm: int = MAX_PRODUCTS
+
+    def is_spent(self, products: Array, gain: Array) -> Array:
+        """Returns whether a solve that has gained this much has used up its products."""
+        may_confirm = (gain <= self.negligible) & (products < self.products_to_confirm)
+        return (products >= MAX_PRODUCTS) & ~may_confirm
 
     @property
     def floor(self) -> float:
-        """The shift added to the scaled matrix's eigenvalues, well above their rounding error."""
-        return self.accuracy ** (2 / 3)
+        return floor_of(self.accuracy)
 
     @property
     def min_curvature(self) -> float:
@@ -106,7 +118,7 @@ def solve(
     xp = namespace(b)
     inverse, is_convex = (None, xp.ones([], bool))
     if matrix is not None:
-        inverse, is_convex = _inverse(matrix, damping, goal.floor)
+        inverse, is_convex = matrix_inverse(matrix, damping, goal.floor)
         is_convex |= goal.is_sampled
     # With a sampled matrix, the next Newton step gains as much as another product would, so the
     # solve ends sooner.
@@ -142,7 +154,7 @@ def solve(
         residual = old.residual - size * change
         z, r_dot_z, is_small = preconditioned(residual)
         good_enough = (gain > goal.negligible) & (r_dot_z <= forcing * gain)
-        done = is_small | good_enough | ~is_curved | (old.products + 1 >= MAX_PRODUCTS)
+        done = is_small | good_enough | ~is_curved | goal.is_spent(old.products + 1, gain)
         direction, complete = z + r_dot_z / old.r_dot_z * old.direction, is_small & is_curved
         gains = gain, xp.minimum(old.rough_gain, gain_if_noise(residual, gain))
         return _Iterate(x, residual, direction, r_dot_z, *gains, old.products + 1, complete, done)
@@ -185,7 +197,7 @@ class _Iterate(NamedTuple):
     done: Array
 
 
-def _inverse(matrix: Array, damping: Scalar, floor: float) -> tuple[Operator, Array]:
+def matrix_inverse(matrix: Array, damping: Scalar, floor: float) -> tuple[Operator, Array]:
     """Returns the preconditioner, and whether the matrix is positive semidefinite up to rounding.
 
     The preconditioner is v ↦ (|matrix| + damping + floor)⁻¹v, where |matrix| has the absolute
@@ -196,7 +208,7 @@ def _inverse(matrix: Array, damping: Scalar, floor: float) -> tuple[Operator, Ar
     def by_eigenvectors() -> tuple[Array, Array]:
         values, vectors = eigh(matrix)
         root = vectors / xp.sqrt(abs(values) + damping + floor)[None]
-        return root, values[0] > -_CONVEXITY_TOLERANCE * floor
+        return root, values[0] > -CONVEXITY_TOLERANCE * floor
 
     if len(matrix) <= _MAX_SIZE_FOR_EIGH:
         root, is_convex = by_eigenvectors()

@@ -141,7 +141,9 @@ def _semismooth_newton(model: Model, goal: Goal, start: ModelSolution) -> ModelS
         else:  # After a full step, the error due to the eigenvalue floor is left to the products.
             may_be_final, stops_early = size == 1, ~inner.is_convex
             is_settled = is_tiny | progress.may_be_final & (active_set == progress.active_set).all()
-        done = is_settled | stops_early | (xp.maximum(progress.steps, products) >= max_steps)
+        done = (
+            is_settled | stops_early | (progress.steps >= max_steps) | goal.is_spent(products, gain)
+        )
         move, gradient = old.move + size * direction, old.gradient + size * change
         rough_gain = old.gain + inner.rough_gain
         new = ModelSolution(move, gradient, gain, rough_gain, is_settled & inner.complete, products)

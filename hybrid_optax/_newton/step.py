@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from hybrid_optax._newton import prox_maps
-from hybrid_optax._newton.arrays import Array, dot, length, namespace, while_loop
+from hybrid_optax._newton.arrays import Array, dot, finite_or_zero, length, namespace, while_loop
 from hybrid_optax._newton.linear_solve import Goal, solve
 from hybrid_optax._newton.objective import Curvature, Objective, Operator, Penalized, Point
 from hybrid_optax._newton.proximal import Model, minimize_model
@@ -58,14 +58,10 @@ def newton_step(
 
 def _scale_hessian(curvature: Curvature, scale: Array, damping: Array) -> _ScaledHessian:
     """Returns the Hessian in the coordinates scale·x, with zeros for its non-finite entries."""
-    xp, matrix, hessian = namespace(scale), curvature.matrix, curvature.product
-
-    def finite(array: Array) -> Array:
-        return xp.where(xp.isfinite(array), array, 0)
-
+    matrix, hessian = curvature.matrix, curvature.product
     if matrix is not None:
-        matrix = finite(matrix / scale[:, None] / scale[None])
-    product = None if hessian is None else lambda v: finite(hessian(v / scale) / scale)
+        matrix = finite_or_zero(matrix / scale[:, None] / scale[None])
+    product = None if hessian is None else lambda v: finite_or_zero(hessian(v / scale) / scale)
     return _ScaledHessian(scale, damping, matrix, product)
 
 

@@ -10,6 +10,7 @@ from hybrid_optax._newton.step import Step, newton_step
 # The relative rounding errors of the loss and of the scaled gradient, in machine epsilons.
 LOSS_ROUNDING, _GRADIENT_ROUNDING = 4, 0.25
 _POOR_GAIN_RATIO = 0.25
+_PRODUCTS_PER_PARAM, _MAX_PRODUCTS_TO_CONFIRM = 4, 4000  # For a solve that has no matrix.
 _MAX_SHRINK_FACTOR, _MIN_SHRINK_FACTOR = 0.5, 0.1
 
 
@@ -53,6 +54,9 @@ def propose(
     negligible = xp.maximum(tolerance.at(at.loss), resolution(objective, at, scale))
     noise = _GRADIENT_ROUNDING * objective.epsilon * residual_size
     goal = Goal(negligible, noise, curvature.accuracy, curvature.is_sampled)
+    if curvature.matrix is None:
+        products = min(_PRODUCTS_PER_PARAM * len(at.x), _MAX_PRODUCTS_TO_CONFIRM)
+        goal = goal._replace(products_to_confirm=products)
     # A param that the loss ignores may still have a penalty, which should move it all the way.
     fallback_scale = xp.where((at.x != 0) & (residual_size > 0), residual_size / abs(at.x), 1)
     return newton_step(

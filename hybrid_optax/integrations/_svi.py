@@ -177,6 +177,8 @@ def fit(
                 if verdict.is_met:
                     status = TOLERANCE_MET
                     break
+                count = state.optim_state[0]
+                state = state._replace(optim_state=(count, (verdict.params, optimizer)))
                 next_check = min(int(next_check_step(steps, verdict.gap, threshold)), max_steps)
     if status != TOLERANCE_MET:
         reason = _reason(status, float(optimizer.gap), verdict)

@@ -141,6 +141,46 @@ _SAVES = {
 }
 
 
+def scaled_model():
+    """An Equinox module with a Python float, which that release trained, and its problem."""
+    import equinox as eqx
+
+    class Scaled(eqx.Module):
+        w: jax.Array
+        temperature: float
+
+    def loss(model, rows):
+        return jnp.mean((model.w / model.temperature - rows) ** 2)
+
+    return Scaled(jnp.ones(2), 2.0), hx.finite_sum(loss, jnp.arange(16.0).reshape(8, 2) / 8)
+
+
+def scaled_job():
+    model, problem = scaled_model()
+    return hx.start_run(hx.Method(optax.sgd(0.1), 8, 2), problem, model, jax.random.key(7), 4)
+
+
+def scaled_fit(directory):
+    model, problem = scaled_model()
+    return hx.minimize(problem, model, jax.random.key(7), checkpoint=directory)
+
+
+def _write_constant(path):
+    """Unlike the others, these were written on JAX 0.12."""
+    job = scaled_job().advance(2)
+    job.save(path / "run")
+    results = {"run": job.advance().result(), "fit": scaled_fit(path / "fit")}
+    temperatures = {name: float(result.params.temperature) for name, result in results.items()}
+    (path / "temperatures.json").write_text(json.dumps(temperatures))
+    _make_notes_relative(path)
+
+
+def _make_notes_relative(path):
+    """Orbax copies the absolute path of a save into its notes of success."""
+    for note in path.rglob("commit_success.txt"):
+        note.write_text(note.read_text().replace(str(path.resolve()), str(path)))
+
+
 def _describe(path, result, count=None):
     history = result.history
     about = {"loss": history.loss[..., :count], "grad_evals": history.grad_evals[..., :count]}
@@ -154,9 +194,7 @@ def _write_state(path, tree):
 
     with orbax.StandardCheckpointer() as checkpointer:
         checkpointer.save(path.resolve(), tree)
-    # Orbax needs an absolute path here, and copies it into its notes of success.
-    for note in path.rglob("commit_success.txt"):
-        note.write_text(note.read_text().replace(str(path.resolve()), str(path)))
+    _make_notes_relative(path)
     path.with_suffix(".pickle").write_bytes(pickle.dumps(tree, 4))
     path.with_suffix(".json").write_text(json.dumps(checksums(tree)))
 
@@ -190,6 +228,8 @@ def write_saves(folder):
         paths = {name: folder / f"{prefix}-{name}" for name in names}
         return [(name, path) for name, path in paths.items() if not path.exists()]
 
+    if not (folder / "constant").exists():
+        _write_constant(folder / "constant")
     for kind in WIDTHS:
         for count, path in missing(f"state-{kind}", UPDATES):
             _write_state(path, train(kind, start(kind), 0, count))

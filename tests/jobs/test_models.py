@@ -1,5 +1,8 @@
 """`minimize`, `run` and `sweep` take a model as it is."""
 
+import json
+import shutil
+
 import chex
 import equinox as eqx
 import jax
@@ -7,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import stored_4e4f6e9 as third
 from flax import nnx
-from support import KEY
+from support import KEY, ROOT
 
 import hybrid_optax as hx
 
@@ -92,3 +96,42 @@ def test_an_integer_in_a_plain_container_is_held_with_a_warning():
     with pytest.warns(RuntimeWarning, match=r"params\['b'\]` must hold floats to be trained"):
         found = hx.run(sgd(), problem, {"w": np.ones(2), "b": 1}, KEY, 1).params
     assert found["b"] == 1 and abs(found["w"]).max() < 1
+
+
+def test_a_python_float_in_an_equinox_module_is_a_constant():
+    model, problem = third.scaled_model()
+    assert eqx.filter_grad(problem.loss)(model, problem.data).temperature is None
+    found = hx.run(sgd(), problem, model, KEY, 1).params
+    assert found.temperature == 2 and found.w.all()
+    plain = hx.finite_sum(lambda p, rows: jnp.mean((p["b"] - 1 + 0 * rows[1]) ** 2), DATA)
+    assert hx.run(sgd(), plain, {"b": 0.0}, KEY, 1).params["b"] > 0.9
+
+
+class Masked(nnx.Module):
+    def __init__(self, mask):
+        self.w, self.mask = nnx.Param(jnp.zeros(2)), mask
+
+
+@pytest.mark.parametrize("wrap", [nnx.BatchStat, jnp.asarray])
+def test_only_an_nnx_param_is_trained_or_penalized(wrap):
+    def loss(model, rows):
+        return jnp.mean((rows[0] @ (model.w[...] * model.mask[...]) - rows[1]) ** 2)
+
+    model, problem = Masked(wrap(jnp.ones(2))), hx.finite_sum(loss, DATA)
+    found = hx.minimize(problem, model, KEY, penalty=hx.prox.l1(0.1))
+    np.testing.assert_array_equal(found.params.mask[...], 1)
+    expected = loss(found.params, DATA) + 0.1 * abs(found.params.w[...]).sum()
+    np.testing.assert_allclose(found.history.loss[-1], expected, 1e-5)
+
+
+@pytest.mark.slow
+def test_saves_that_trained_a_constant_go_on_as_they_began(tmp_path):
+    saves = shutil.copytree(ROOT / "tests/fixtures/4e4f6e9/constant", tmp_path / "saves")
+    expected = json.loads((saves / "temperatures.json").read_text())
+    with pytest.warns(RuntimeWarning, match="constants among its params"):
+        job = third.scaled_job().restore(saves / "run")
+    assert job.records_done == 2
+    np.testing.assert_allclose(job.advance().result().params.temperature, expected["run"], 1e-5)
+    with pytest.warns(RuntimeWarning, match="constants among its params"):
+        fit = third.scaled_fit(saves / "fit")
+    assert fit.converged and fit.params.temperature == expected["fit"] != 2

@@ -204,3 +204,32 @@ def test_a_stream_has_no_derivative():
 
     with pytest.raises(ValueError, match="derivative only on a finite sum"):
         jax.grad(outcome)(1.0)
+
+
+NOISE = np.random.default_rng(0).normal(size=101)
+KINKED = {
+    "median": (lambda w, y: jnp.mean(abs(w - y)), NOISE),
+    "flat median": (lambda w, y: jnp.mean(abs(w - y)), 1e6 * NOISE[:10]),
+    "with a ridge": (lambda w, y: jnp.mean(jax.nn.relu(y - w)) + 0.01 * w**2, NOISE),
+}
+
+
+@pytest.mark.parametrize("name", KINKED)
+def test_a_derivative_at_a_kink_is_nan(name):
+    loss, y = KINKED[name]
+
+    def minimizer(shift):
+        return hx.minimize(hx.finite_sum(loss, y + shift), 0.0, KEY).params
+
+    with pytest.warns(RuntimeWarning, match="lies at a kink"):
+        assert np.isnan(jax.grad(minimizer)(0.0))
+
+
+def test_a_kink_elsewhere_leaves_the_derivative():
+    """Below both rows the slope is −1, so the minimizer is 1/(2·ridge)."""
+
+    def minimizer(ridge):
+        problem = hx.finite_sum(lambda w, y: jnp.mean(abs(w - y)) + ridge * w**2, NOISE + 9)
+        return hx.minimize(problem, 0.0, KEY).params
+
+    np.testing.assert_allclose(jax.grad(minimizer)(1.0), -0.5, 1e-6)

@@ -1,6 +1,7 @@
 """A checkpoint is never taken for that of another problem, and a saved fit can go further."""
 
 import json
+from concurrent.futures import ThreadPoolExecutor
 
 import chex
 import jax
@@ -166,3 +167,38 @@ def test_a_restored_claim_on_a_stream_is_checked(tmp_path):
     forget_what_was_compared(tmp_path)
     found = fit(stream(1.5), tmp_path, atol=1e-3)
     np.testing.assert_allclose(found.params, 1.5, atol=0.1)
+
+
+@pytest.mark.slow
+def test_threads_save_to_directories_of_their_own(tmp_path):
+    def fit(number):
+        return hx.minimize(PLAIN, START, KEY, checkpoint=tmp_path / str(number)).params
+
+    expected = fit(0)
+    with ThreadPoolExecutor(4) as pool:
+        chex.assert_trees_all_equal(expected, *pool.map(fit, [0, 1, 2, 3, 4]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_stages", [False, True])
+def test_a_large_budget_takes_no_room_for_records(tmp_path, monkeypatch, has_stages):
+    """Room for all its records of this metric would be 4 TB."""
+    monkeypatch.setattr(plan, "_MAX_PARAMS_FOR_MATRIX", 0 if has_stages else 3)
+    metrics = {"large": lambda w: jnp.full(10**4, w[0])}
+    options = {"max_epochs": 10**8, "metrics": metrics, "checkpoint": tmp_path}
+    first, resumed = (hx.minimize(PLAIN, START, KEY, **options) for _ in range(2))
+    assert first.converged
+    chex.assert_trees_all_equal(first.history.metrics, resumed.history.metrics)
+
+
+@pytest.mark.slow
+def test_saves_go_on_as_the_records_grow(tmp_path, monkeypatch):
+    monkeypatch.setattr("hybrid_optax._minimize.fit._FIRST_RECORDS", 1)
+    with pytest.warns(RuntimeWarning, match="budget spent"):
+        hx.minimize(logistic(l2=1e-4), logistic().init(), KEY, max_epochs=4, checkpoint=tmp_path)
+    resumed, whole = (
+        hx.minimize(logistic(l2=1e-4), logistic().init(), KEY, checkpoint=directory)
+        for directory in (tmp_path, None)
+    )
+    assert len(whole.history.loss) > 7 and len(list(tmp_path.iterdir())) == 1
+    chex.assert_trees_all_equal(resumed.history.loss, whole.history.loss)
