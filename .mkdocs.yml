@@ -33,6 +33,7 @@ nav:
       - guide/libraries.md
       - guide/variational-inference.md
       - guide/sweeps.md
+      - guide/comparing.md
       - guide/minimize.md
       - guide/tables.md
       - guide/checkpoints.md

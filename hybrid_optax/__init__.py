@@ -35,6 +35,7 @@ _MODULE_OF_LAZY_NAME = {
     "grid": "_jobs.configs",
     "estimate_constants": "_jobs.constants",
     "Job": "_jobs.job",
+    "per_seed": "_jobs.models",
     "run": "_jobs.run",
     "start_run": "_jobs.run",
     "start_sweep": "_jobs.sweep",
@@ -54,6 +55,7 @@ if TYPE_CHECKING:
     from hybrid_optax._jobs.configs import grid
     from hybrid_optax._jobs.constants import estimate_constants
     from hybrid_optax._jobs.job import Job
+    from hybrid_optax._jobs.models import per_seed
     from hybrid_optax._jobs.run import run, start_run
     from hybrid_optax._jobs.sweep import start_sweep, sweep
     from hybrid_optax._jobs.sweep_result import SweepResult
@@ -101,6 +103,7 @@ __all__ = [
     "methods",
     "minimize",
     "out_of_core",
+    "per_seed",
     "plots",
     "problems",
     "prox",

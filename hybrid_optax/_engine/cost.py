@@ -20,17 +20,10 @@ _HALF_WORD = 2**15
 Count: TypeAlias = tuple[jax.Array, jax.Array]
 
 
-def _batch_sizes(setup: Setup) -> np.ndarray:
-    """Returns the first and second batch size, for a snapshot step (row 0) and a plain step."""
-    first, second = setup.method.sizes.batches
-    return np.array([[setup.snapshot_size, second], [first, second]], np.int64)
-
-
 def planned(setup: Setup, optimizer: TracedOptimizer, iterate: Iterate) -> Count:
     """Returns the cost up to each record, as far as it is known before the run."""
-    passes = np.array([optimizer.planned_cost(*iterate[:2], restart) for restart in (True, False)])
-    # The added pass over the first batch is for the gradient that the optimizer is given.
-    snapshot_cost, step_cost = ((passes + [1, 0]) * _batch_sizes(setup)).sum(axis=1)
+    batch_sizes = setup.method.batch_sizes(setup.problem)
+    snapshot_cost, step_cost = optimizer.planned_gradients(*iterate[:2], batch_sizes)
     steps = setup.record_positions
     snapshots = -(-steps // setup.method.sizes.num_steps)
     high, low = np.divmod(snapshots * snapshot_cost + (steps - snapshots) * step_cost, WORD)
@@ -41,10 +34,11 @@ def with_unplanned(setup: Setup, count: Count, unplanned: jax.Array) -> Count:
     """Returns `count` with the cost of the unplanned passes added.
 
     `unplanned[r, kind, batch]` holds the passes made between records r − 1 and r, with the last two
-    axes as in `_batch_sizes`. An entry is negative where fewer were made than planned.
+    axes as in `batch_sizes`. An entry is negative where fewer were made than planned.
     """
     passes = jnp.divmod(jnp.cumsum(unplanned, axis=0, dtype=jnp.int32), _HALF_WORD)
-    sizes = [part.astype(np.int32) for part in np.divmod(_batch_sizes(setup), _HALF_WORD)]
+    batch_sizes = setup.method.batch_sizes(setup.problem)
+    sizes = [part.astype(np.int32) for part in np.divmod(batch_sizes, _HALF_WORD)]
     # Long multiplication in half words, so that no partial product overflows.
     products = jnp.stack([half * size[None] for half in passes for size in sizes])
     carries, remainders = (

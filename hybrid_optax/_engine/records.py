@@ -8,7 +8,7 @@ import optax
 
 from hybrid_optax._base.trees import copy_like, map_nodes, nodes_of_type, norm
 from hybrid_optax._base.types import Arrays
-from hybrid_optax._engine.setup import Iterate, Metrics, Record, Setup
+from hybrid_optax._engine.setup import Iterate, Metrics, Record, Setup, StateMetrics
 from hybrid_optax._transforms.proximal import ProximalState
 from hybrid_optax.methods._closures import Oracle
 from hybrid_optax.methods._traced import TracedOptimizer
@@ -27,15 +27,30 @@ def measure(setup: Setup, optimizer: TracedOptimizer, iterate: Iterate) -> Recor
         loss, grad_norm = objective(setup.problem, optimizer, params, iterate.opt_state)
     else:
         params, loss, grad_norm = setup.monitor.best(iterate.opt_state)
-    record = Record(loss, grad_norm, metrics_at(setup.metrics, params))
+    of_state = metrics_at(setup.state_metrics, params, iterate.opt_state)
+    record = Record(loss, grad_norm, _merged(metrics_at(setup.metrics, params), of_state))
     return copy_like(record, record)
 
 
-def metrics_at(metrics: Metrics, params: optax.Params) -> Arrays:
-    """Evaluates a dict of metrics, or a single metric function, at `params`."""
+def metrics_at(metrics: Metrics | StateMetrics, *arguments: Arrays) -> Arrays:
+    """Evaluates a dict of metrics, or a single metric function."""
     if isinstance(metrics, Mapping):
-        return {name: metric(params) for name, metric in metrics.items()}
-    return metrics(params)
+        return {name: metric(*arguments) for name, metric in metrics.items()}
+    return metrics(*arguments)
+
+
+def _merged(of_params: Arrays, of_state: Arrays) -> Arrays:
+    for one, other in ((of_params, of_state), (of_state, of_params)):
+        if isinstance(other, dict) and not other:
+            return one
+    if not (isinstance(of_params, dict) and isinstance(of_state, dict)):
+        raise ValueError(
+            "`metrics` and `state_metrics` share history.metrics, so both need names. Pass dicts, "
+            'such as {"error": function}.'
+        )
+    if both := of_params.keys() & of_state.keys():
+        raise ValueError(f"`metrics` and `state_metrics` both have {sorted(both)}. Rename one.")
+    return of_params | of_state
 
 
 def objective(

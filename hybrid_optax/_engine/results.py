@@ -1,5 +1,7 @@
 """The result of a run, and its history."""
 
+import textwrap
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,9 @@ from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._engine.constants import Constants
 from hybrid_optax._engine.cost import WORD
+from hybrid_optax._engine.tables import long_table
+
+_MAX_LINE = 100
 
 
 @pytree
@@ -59,6 +64,10 @@ class History:
             return sum(float(cost) * n for cost, n in zip(self._prices, counts, strict=True))  # type: ignore[return-value]
         return np.tensordot(np.array(self._prices, np.int64), np.asarray(counts), 1)
 
+    def __repr__(self) -> str:
+        columns = {"loss": self.loss, "grad_norm": self.grad_norm, "metrics": self.metrics}
+        return summary(self, {name: described(column) for name, column in columns.items()})
+
 
 @pytree
 class Result:
@@ -82,3 +91,70 @@ class Result:
     history: History
     succeeded: jax.Array
     constants: Constants | None
+
+    def table(self) -> dict[str, np.ndarray]:
+        """Returns the history in long form, ready for `pandas.DataFrame` or `polars.DataFrame`.
+
+        Returns:
+            Columns by name, with a row for each record of each run. They are a sweep's settings;
+                the indices `config`, `seed` and `record`, as far as the result has those axes;
+                `grad_evals`, `loss`, `grad_norm` and `succeeded`; and the metrics. A setting or
+                metric of several numbers has a column for each, such as `error[0]`.
+
+        Raises:
+            ValueError: If a setting or a metric has the name of another column.
+
+        Examples:
+            >>> import jax, jax.numpy as jnp, optax, hybrid_optax as hx
+            >>> problem = hx.finite_sum(lambda x, a: jnp.mean((x - a) ** 2), jnp.arange(9.0))
+            >>> result = hx.run(hx.Method(optax.sgd(0.1), 10), problem, 0.0, jax.random.key(0), 2)
+            >>> result.table()["grad_evals"].tolist()
+            [0, 5, 10]
+        """
+        history = self.history
+        names = "grad_evals", "loss", "grad_norm"
+        records = {name: getattr(history, name) for name in names} | {"succeeded": self.succeeded}
+        return long_table(history.loss.shape, self._settings, records, history.metrics)
+
+    @property
+    def _settings(self) -> Arrays:
+        return {}
+
+    def _facts(self) -> dict[str, str]:
+        """Returns the lines of the `repr`."""
+        loss, succeeded = self.history.loss, self.succeeded
+        facts = {"params": described(self.params), "history.loss": described(loss)}
+        if _is_concrete(loss) and _is_concrete(succeeded) and np.ndim(loss) and np.size(loss):
+            last = np.asarray(loss, float)[..., -1].ravel()
+            ends = dict.fromkeys(f"{end.reduce(last):.6g}" for end in (np.fmin, np.fmax))
+            facts["history.loss"] += f", ending at {' to '.join(ends)}"
+            count = f"{np.count_nonzero(succeeded)} of {succeeded.size}"
+            facts["succeeded"] = count if succeeded.ndim else str(succeeded)
+        if jax.tree.leaves(metrics := self.history.metrics):
+            facts["history.metrics"] = described(metrics)
+        return facts
+
+    def __repr__(self) -> str:
+        return summary(self, self._facts())
+
+
+def summary(owner: object, facts: dict[str, str]) -> str:
+    """Returns a `repr` with one short line for each fact."""
+    lines = (textwrap.shorten(f"{name}: {fact}", _MAX_LINE) for name, fact in facts.items())
+    return f"<{type(owner).__name__}" + "".join(f"\n  {line}" for line in lines) + ">"
+
+
+def described(tree: Arrays) -> str:
+    """Returns the names in a dict, the dtype and shape of an array, or the size of another tree."""
+    if isinstance(tree, dict):
+        return "{" + ", ".join(f"{name}: {described(x)}" for name, x in tree.items()) + "}"
+    if hasattr(tree, "shape") and hasattr(tree, "dtype"):
+        return f"{tree.dtype}{list(tree.shape)}"
+    return f"{type(tree).__name__} of {len(jax.tree.leaves(tree))} leaves"
+
+
+def _is_concrete(leaf: object) -> bool:
+    """A result may also hold tracers, shapes, or arrays that lie in other processes."""
+    if isinstance(leaf, jax.Array):
+        return not is_traced(leaf) and (leaf.is_fully_addressable or leaf.is_fully_replicated)
+    return isinstance(leaf, np.ndarray | np.generic)

@@ -1,5 +1,6 @@
 """The fixed inputs of a run (`Setup`), and the state that changes as it advances (`State`)."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
 
@@ -19,6 +20,8 @@ _NUMBERS_PER_BLOCK = 2**13
 
 Metric: TypeAlias = Callable[[optax.Params], Arrays]
 Metrics: TypeAlias = Metric | Mapping[str, Metric]
+StateMetric: TypeAlias = Callable[[optax.Params, optax.OptState], Arrays]
+StateMetrics: TypeAlias = StateMetric | Mapping[str, StateMetric]
 
 
 class Monitor(NamedTuple):
@@ -47,6 +50,7 @@ class Setup:
         metrics: The user's metrics, captured.
         num_records: The number of records after the initial one.
         monitor: Reads the state of an optimizer that stops by itself, or is None.
+        state_metrics: The user's metrics of the params and the optimizer's state, captured.
     """
 
     method: CapturedMethod
@@ -55,6 +59,7 @@ class Setup:
     metrics: Metrics
     num_records: int = static()
     monitor: Monitor | None = static(default=None)
+    state_metrics: StateMetrics = dataclasses.field(default_factory=dict)
 
     @property
     def snapshot_size(self) -> int:

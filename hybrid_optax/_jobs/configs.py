@@ -16,7 +16,13 @@ from hybrid_optax._base.arrays import warn_if_integers_overflow
 from hybrid_optax._base.checks import is_traced
 from hybrid_optax._base.trees import abstract, real_dtype
 from hybrid_optax._base.types import Scalar, T
-from hybrid_optax._jobs.inputs import captured_problem, checked_method
+from hybrid_optax._engine.setup import Metrics, StateMetrics
+from hybrid_optax._jobs.inputs import (
+    captured_metrics,
+    captured_problem,
+    captured_state_metrics,
+    checked_method,
+)
 from hybrid_optax._jobs.models import Model
 from hybrid_optax._tracing.capture import Captured, capture
 from hybrid_optax.methods._method import Method
@@ -82,11 +88,20 @@ class Makers(NamedTuple):
         method: The `make_method` of `sweep`.
         problem: A function that makes the problem, or one problem for all configurations.
         model: Separates the trained params from the rest of the user's model.
+        metrics: The user's metrics.
+        state_metrics: The user's metrics of the optimizer's state.
     """
 
     method: Callable[..., Method]
     problem: Problem | Callable[..., Problem]
     model: Model
+    metrics: Metrics | None
+    state_metrics: StateMetrics | None
+
+    @property
+    def makes_metrics(self) -> bool:
+        """Whether the metrics depend on a seed's constants, or on the optimizer that is made."""
+        return bool(self.model.seed_constants) or self.state_metrics is not None
 
     def check(self, configs: Configs) -> None:
         """Raises ValueError if `method` is not callable, or if neither function takes a setting.
@@ -107,10 +122,10 @@ class Makers(NamedTuple):
                 )
 
     def problem_for(self, config: _Config) -> Problem:
-        if not callable(self.problem):
-            return self.problem
-        made = checked_problem(self.problem(**_settings_for(self.problem, config)))
-        return self.model.problem_of_params(made)
+        problem = self.problem
+        if callable(problem):
+            problem = checked_problem(problem(**_settings_for(problem, config)))
+        return self.model.problem_of_params(problem)
 
     def method_for(self, config: _Config, problem: Problem) -> Method:
         given: dict[str, object] = dict(config)
@@ -139,22 +154,24 @@ def _settings_for(function: Callable[..., object], settings: Mapping[str, T]) ->
     return {name: value for name, value in settings.items() if takes_all or name in parameters}
 
 
-class MethodAndProblem(NamedTuple):
-    """The method and the problem of one configuration, captured.
+class Made(NamedTuple):
+    """The parts of a setup that are made for one entry of a sweep, captured.
 
     Attributes:
         method: The method.
         problem: The problem, or None if all configurations share one.
+        metrics: The metrics and the state metrics, or None if the common setup has them.
     """
 
     method: CapturedMethod
     problem: Problem | None
+    metrics: tuple[Metrics, StateMetrics] | None
 
 
 def captured_maker(
     makers: Makers, configs: Configs, params: optax.Params, key: jax.Array
-) -> tuple[Captured[MethodAndProblem], MethodAndProblem, bool, bool]:
-    """Captures the makers as one function of a configuration and a smoothness estimate.
+) -> tuple[Captured[Made], Made, bool, bool]:
+    """Captures the makers as one function of a configuration, L and a seed's constants.
 
     Returns:
         The captured function, its output with None for every leaf, whether the method uses the
@@ -163,30 +180,41 @@ def captured_maker(
     makers.check(configs)
     traits: list[bool] = []
 
-    def make(config: _Config, smoothness: Scalar) -> MethodAndProblem:
-        problem = makers.problem_for(config)
+    def make(config: _Config, smoothness: Scalar, constants: dict[int, jax.Array]) -> Made:
+        model = makers.model.with_constants(constants)
+        problem = makers._replace(model=model).problem_for(config)
         problem.check_params(params)
         method = makers.method_for(config, problem)
         traits.extend([method.recipe.needs_smoothness, method.recipe.predecessor is not None])
-        captured = CapturedMethod.of(method, params, smoothness)
-        if problem is makers.problem:
-            return MethodAndProblem(captured, None)
-        return MethodAndProblem(captured, captured_problem(captured, problem, params, key))
+        made = Made(CapturedMethod.of(method, problem, params, smoothness), None, None)
+        if callable(makers.problem) or constants:
+            made = made._replace(problem=captured_problem(made.method, problem, params, key))
+        if makers.makes_metrics:
+            metrics = captured_metrics(model.metrics_of_params(makers.metrics), abstract(params))
+            of_state = model.metrics_of_params(makers.state_metrics, "state_metrics")
+            of_state = captured_state_metrics(of_state, made.method, params)
+            made = made._replace(metrics=(metrics, of_state))
+        return made
 
-    config = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), abstract(configs))
-    smoothness = jax.ShapeDtypeStruct((), real_dtype(params))
+    config, constants = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype),
+        abstract((configs, makers.model.seed_constants)),
+    )
+    arguments = config, jax.ShapeDtypeStruct((), real_dtype(params)), constants
     try:
-        maker = capture(jax.tree_util.Partial(make), [(config, smoothness)])
+        maker = capture(jax.tree_util.Partial(make), [arguments])
     except (
         jax.errors.ConcretizationTypeError,
         jax.errors.TracerArrayConversionError,
         jax.errors.TracerIntegerConversionError,
     ) as error:
-        who = "`make_method` or `problem`" if callable(makers.problem) else "`make_method`"
+        who = "`make_method`" + " or `problem`" * callable(makers.problem)
+        who += " or a metric" * makers.makes_metrics
         raise ValueError(
             f"{who} needed a concrete value of one of {list(configs)}. A setting that sets a shape "
             "or picks a branch cannot be swept: loop over it in Python. One that indexes an array "
-            "needs a JAX array."
+            "needs a JAX array. To sweep the peak of an Optax schedule, build the schedule with a "
+            "peak of 1, and pass `lambda t: rate * schedule(t)`."
         ) from error
-    template = jax.tree.map(lambda _: None, maker.output_shapes(config, smoothness))
+    template = jax.tree.map(lambda _: None, maker.output_shapes(*arguments))
     return maker, template, traits[0], traits[1]

@@ -1,18 +1,16 @@
 """Checks and captures the arguments that `run`, `sweep` and `estimate_constants` share."""
 
-from collections.abc import Mapping
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
 from hybrid_optax._base.checks import is_traced
-from hybrid_optax._base.functions import as_pytree
 from hybrid_optax._base.sharding import varies_in_shard_map
 from hybrid_optax._base.trees import abstract
-from hybrid_optax._engine.setup import Metrics, Monitor, Setup
-from hybrid_optax._jobs.models import Model
+from hybrid_optax._base.types import Arrays
+from hybrid_optax._engine.setup import Metrics, Monitor, Setup, StateMetrics
+from hybrid_optax._jobs.models import Model, PerSeed, map_metrics
 from hybrid_optax._tracing.capture import capture
 from hybrid_optax._transforms.saga import Table
 from hybrid_optax.methods._method import Method
@@ -84,19 +82,25 @@ def captured_setup(
 
 
 def captured_metrics(metrics: Metrics | None, params: optax.Params) -> Metrics:
-    if metrics is None or isinstance(metrics, Mapping):
-        return {
-            name: capture(as_pytree(f"metrics[{name!r}]", metric), [(params,)])
-            for name, metric in (metrics or {}).items()
-        }
-    return capture(as_pytree("metrics", metrics), [(params,)])
+    return map_metrics(lambda metric: capture(metric, [(params,)]), "metrics", metrics)
+
+
+def captured_state_metrics(
+    metrics: StateMetrics | None, method: CapturedMethod, params: optax.Params
+) -> StateMetrics:
+    def captured(metric: Arrays) -> Arrays:
+        state = jax.eval_shape(lambda point: method.optimizer(point).init(point), params)
+        return capture(metric, [abstract((params, state))])
+
+    return map_metrics(captured, "state_metrics", metrics)
 
 
 def checked_start(
     problem: Problem, params: optax.Params, key: jax.Array
 ) -> tuple[Problem, Model, jax.Array]:
     """Checks the problem, params and key. It returns the params as a model, and a typed key."""
-    problem, model = checked_problem(problem), Model(params)
+    problem, key = checked_problem(problem), checked_key(key)
+    model = Model(params.start(key) if isinstance(params, PerSeed) else params)
     arrays = (x for x in jax.tree.leaves((problem, model.params, key)) if is_traced(x))
     if any(map(varies_in_shard_map, arrays)):
         raise ValueError(
@@ -105,7 +109,7 @@ def checked_start(
             "on each, give shard_map check_vma=False."
         )
     problem.check_params(model.params)
-    return problem, model, checked_key(key)
+    return problem, model, key
 
 
 def checked_method(method: object, problem: Problem) -> Method:

@@ -3,8 +3,9 @@
 import contextlib
 import copy
 import dataclasses
+import functools
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeVar
 
 import jax
@@ -12,17 +13,58 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from hybrid_optax._base.checks import warn
+from hybrid_optax._base.checks import MAX_STEPS, is_traced, warn
 from hybrid_optax._base.functions import as_pytree
 from hybrid_optax._base.types import Arrays, T
 from hybrid_optax._engine.results import Result
-from hybrid_optax._engine.setup import Metrics
 from hybrid_optax._jobs.checkpoint import AnotherJobError
 from hybrid_optax.problems._problem import Problem
 
 R = TypeVar("R", bound=Result)
 
 _CONTAINER_KEYS = jax.tree_util.DictKey, jax.tree_util.SequenceKey
+
+
+@dataclasses.dataclass(frozen=True)
+class PerSeed:
+    """A function that makes each run's starting params, as `per_seed` returns it."""
+
+    init: Callable[[jax.Array], optax.Params]
+
+    def start(self, key: jax.Array) -> optax.Params:
+        """The run folds numbers up to `MAX_STEPS` + 2 into its key, so this folds in the next."""
+        return self.init(jax.random.fold_in(key, MAX_STEPS + 3))
+
+
+def per_seed(init: Callable[[jax.Array], optax.Params]) -> PerSeed:
+    """Gives each seed a start of its own. Pass it as `params` to `sweep` or `run`.
+
+    The configurations of a sweep share a seed's start. Its key is derived from the seed's, and the
+    samples are the same as with fixed params.
+
+    Args:
+        init: `init(key)`, which returns a pytree of params, or an Equinox or Flax NNX model. Its
+            results may differ only in the values of their arrays.
+
+    Returns:
+        An object to pass in the place of the starting params.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, optax, hybrid_optax as hx
+        >>> problem = hx.finite_sum(lambda x, a: jnp.mean((x - a) ** 2), jnp.arange(9.0))
+        >>> starts, configs = hx.per_seed(jax.random.normal), hx.grid(step=[0.01, 0.1])
+        >>> def make_method(step):
+        ...     return hx.Method(optax.sgd(step), num_steps=5)
+        >>> results = hx.sweep(make_method, problem, starts, jax.random.key(0), configs, 3)
+        >>> len(set(results.history.loss[:, :, 0].ravel().tolist()))
+        3
+    """
+    if not callable(init):
+        raise ValueError(
+            f"`init` must be a function from a key to params; got {type(init).__name__}. Pass "
+            "fixed params without per_seed."
+        )
+    return PerSeed(init)
 
 
 class Model:
@@ -32,10 +74,17 @@ class Model:
 
     Attributes:
         params: The tree with None in place of each leaf that is not a param.
+        seed_params: The params of each seed, stacked, or None if the seeds share `params`.
+        seed_constants: Likewise, the fixed arrays that differ between the seeds, by leaf index.
     """
 
     def __init__(self, tree: object) -> None:
         named = jax.tree.leaves_with_path(tree)
+        if callable(tree) and jax.tree_util.all_leaves([tree]):
+            raise ValueError(
+                "`params` is a function. Pass its result, such as init(key), or for a start of its "
+                "own in each seed, hx.per_seed(init)."
+            )
         if not named:
             raise ValueError("`params` holds no arrays. Pass the starting point.")
         is_float = np.array([_is_float(leaf) for _, leaf in named])
@@ -60,6 +109,32 @@ class Model:
             )
         self._tree, self._older_split = tree, (is_candidate, is_statistic)
         self._split(is_param, is_statistic)
+        self.seed_params: optax.Params = None
+        self.seed_constants: dict[int, jax.Array] = {}
+
+    @classmethod
+    def of_seeds(cls, trees: Sequence[object]) -> "Model":
+        """Returns the model of the first seed's tree, with the arrays of all the seeds."""
+        model, layouts = cls(trees[0]), list(map(_layout, trees))
+        if any(layout != layouts[0] for layout in layouts):
+            raise ValueError(
+                "The starts from per_seed's `init` may differ only in the values of their arrays. "
+                "Give them all one structure, and the same shapes and dtypes."
+            )
+        stacks = []
+        for index, leaves in enumerate(zip(*map(jax.tree.leaves, trees), strict=True)):
+            is_fixed = index in model._fixed
+            stacks.append(None if is_fixed else jnp.stack(list(map(_as_array, leaves))))
+            if is_fixed and not _are_same(leaves):
+                model.seed_constants[index] = jnp.stack(leaves)
+        model.seed_params = jax.tree.unflatten(model._structure, stacks)
+        return model
+
+    def with_constants(self, constants: dict[int, jax.Array]) -> "Model":
+        """Returns the model with one seed's entries of `seed_constants`."""
+        model = copy.copy(self)
+        vars(model)["_fixed"] = self._fixed | constants
+        return model
 
     def _split(self, is_param: np.ndarray, is_fixed: np.ndarray) -> None:
         """Sets the params. One that `is_fixed` is optimized, but the loss never sees the result."""
@@ -72,7 +147,7 @@ class Model:
     @property
     def predecessor(self) -> "Model | None":
         """The model as 4e4f6e9 split it, with constants among the params, if that differs."""
-        if np.array_equal(self._older_split[0], self._is_param):
+        if self.seed_params is not None or np.array_equal(self._older_split[0], self._is_param):
             return None
         older = copy.copy(self)
         older._split(*self._older_split)  # noqa: SLF001
@@ -88,8 +163,9 @@ class Model:
             leaf = next(given) if is_param else None
             if index in self._fixed:
                 leaf = self._fixed[index]
-                if axes and isinstance(leaf, jax.Array | np.ndarray):
-                    leaf = jnp.broadcast_to(leaf, axes + leaf.shape)
+                stacked = self.seed_constants.get(index, leaf)
+                if axes and isinstance(stacked, jax.Array | np.ndarray):
+                    leaf = jnp.broadcast_to(stacked, axes + np.shape(leaf))
             leaves.append(leaf)
         return jax.tree.unflatten(self._structure, leaves)
 
@@ -99,15 +175,11 @@ class Model:
             return problem
         return dataclasses.replace(problem, loss=self._of_params("loss", problem.loss))
 
-    def metrics_of_params(self, metrics: Metrics | None) -> Metrics | None:
+    def metrics_of_params(self, metrics: Arrays, name: str = "metrics") -> Arrays:
         """Returns the metrics as functions of the params alone, not of the whole tree."""
         if metrics is None or not self._fixed:
             return metrics
-        if not isinstance(metrics, Mapping):
-            return self._of_params("metrics", metrics)
-        return {
-            name: self._of_params(f"metrics[{name!r}]", metric) for name, metric in metrics.items()
-        }
+        return map_metrics(functools.partial(self._of_params, name), name, metrics)
 
     def with_whole_trees(self, result: R) -> R:
         """Returns the result with whole trees as its `params` and `sampled_params`."""
@@ -123,6 +195,13 @@ class Model:
         """Converts a function of the whole tree to a function of the params."""
         function = as_pytree(name, function)
         return as_pytree(name, lambda params, *rest: function(self.with_params(params), *rest))
+
+
+def map_metrics(function: Callable[[Arrays], Arrays], name: str, metrics: Arrays) -> Arrays:
+    """Applies `function` to one metric, or to each of a dict. `name` is for error messages."""
+    if metrics is not None and not isinstance(metrics, Mapping):
+        return function(as_pytree(name, metrics))
+    return {key: function(as_pytree(f"{name}[{key!r}]", x)) for key, x in (metrics or {}).items()}
 
 
 def resuming_older_saves(resume: Callable[[Model], T], model: Model) -> T:
@@ -151,6 +230,22 @@ def _dtype(leaf: object) -> np.dtype:
     if dtype is None and hasattr(leaf, "__array__"):
         dtype = np.asarray(leaf).dtype
     return dtype if isinstance(dtype, np.dtype) else np.dtype(object)
+
+
+def _layout(tree: object) -> list[object]:
+    """Returns each leaf's path and shape. Structures cannot be compared if they hold closures."""
+    return [
+        (jax.tree_util.keystr(path), getattr(leaf, "shape", None), _dtype(leaf))
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    ]
+
+
+def _are_same(leaves: Sequence[Arrays]) -> bool:
+    """Returns whether fixed leaves are known to be equal. Those that are no numbers count as so."""
+    if is_traced(leaves):
+        return False
+    is_numeric = isinstance(leaves[0], jax.Array | np.ndarray | np.generic | int | float)
+    return not is_numeric or all(np.all(leaf == leaves[0]) for leaf in leaves)
 
 
 def _is_float(leaf: object) -> bool:

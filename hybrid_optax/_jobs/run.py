@@ -12,7 +12,7 @@ from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Arrays, T
 from hybrid_optax._engine import kernel
 from hybrid_optax._engine.results import Result
-from hybrid_optax._engine.setup import Metrics, Monitor, Setup, State
+from hybrid_optax._engine.setup import Metrics, Monitor, Setup, State, StateMetrics
 from hybrid_optax._jobs.constants import usable_constants
 from hybrid_optax._jobs.contents import Contents, contents_of
 from hybrid_optax._jobs.devices import Placement, Shardings, shard_like_params, shardings_of
@@ -22,6 +22,7 @@ from hybrid_optax._jobs.fingerprint import OPTIMIZER, problem_contents
 from hybrid_optax._jobs.inputs import (
     captured_problem,
     captured_setup,
+    captured_state_metrics,
     checked_method,
     checked_start,
 )
@@ -43,6 +44,7 @@ def run(
     metrics: Metrics | None = None,
     progress: bool | str = False,
     mesh: Mesh | None = None,
+    state_metrics: StateMetrics | None = None,
 ) -> Result:
     """Runs a method on a problem in one compiled loop. It works inside `jit` and `vmap`.
 
@@ -50,7 +52,8 @@ def run(
         method: A method from `hx.methods`, or any optimizer wrapped in an `hx.Method`.
         problem: A problem from `finite_sum`, `expectation`, `out_of_core` or `hx.problems`.
         params: The starting point: a pytree, or an Equinox or Flax NNX model. Leaves that are not
-            floats are held fixed, and are returned in the result.
+            floats are held fixed, and are returned in the result. `hx.per_seed(init)` draws the
+            start from `key`.
         key: The random key that determines every sample.
         num_records: How many times to record the loss, gradient norm and metrics, in addition to
             the record at the start. Records are evenly spaced in steps, at most one per step. They
@@ -61,6 +64,9 @@ def run(
             `progress` extra.
         mesh: A mesh over whose first axis each batch is split. Sharded params keep their sharding,
             with or without it.
+        state_metrics: Like `metrics`, but functions of the params and the optimizer's state, such
+            as the error of the estimate v. They join `history.metrics`, and are not charged. The
+            first record sees the state from `init`.
 
     Returns:
         A `Result` with the last params, the history of records and whether the run succeeded.
@@ -73,7 +79,16 @@ def run(
         >>> round(float(result.params)), int(result.history.grad_evals[-1])
         (4, 1980)
     """
-    job = start_run(method, problem, params, key, num_records, metrics=metrics, mesh=mesh)
+    job = start_run(
+        method,
+        problem,
+        params,
+        key,
+        num_records,
+        metrics=metrics,
+        mesh=mesh,
+        state_metrics=state_metrics,
+    )
     return job.advance(progress=progress).result()
 
 
@@ -86,6 +101,7 @@ def start_run(
     *,
     metrics: Metrics | None = None,
     mesh: Mesh | None = None,
+    state_metrics: StateMetrics | None = None,
 ) -> Job[Result]:
     """Sets up a run as a `Job`, which can be advanced in parts, saved and restored.
 
@@ -97,6 +113,7 @@ def start_run(
         num_records: The number of records, as in `run`. The job can pause and be saved at each.
         metrics: Further quantities to record, as in `run`.
         mesh: A mesh to split each batch over, as in `run`.
+        state_metrics: Functions of the params and the optimizer's state to record, as in `run`.
 
     Returns:
         A `Job` that has not yet taken a step. Advanced to the end, it gives the result of `run`.
@@ -114,7 +131,10 @@ def start_run(
 
     def driver_of(model: Model, chosen: Method = method) -> Driver:
         of_params, recorded = model.problem_of_params(problem), model.metrics_of_params(metrics)
-        prepared = prepared_run(chosen, of_params, model.params, key, num_records, recorded, mesh)
+        of_state = model.metrics_of_params(state_metrics, "state_metrics")
+        prepared = prepared_run(
+            chosen, of_params, model.params, key, num_records, recorded, mesh, of_state
+        )
         earlier = chosen.recipe.predecessor
         return Driver(prepared, lambda: None if earlier is None else driver_of(model, earlier))
 
@@ -129,14 +149,17 @@ def prepared_run(
     records: int | Monitor,
     metrics: Metrics | None,
     mesh: Mesh | None,
+    state_metrics: StateMetrics | None = None,
 ) -> Prepared:
     """Places and captures a run's checked inputs. `records` is as in `captured_setup`."""
     placement, problem, params = placed(problem, params, mesh)
     with placement.tracing():
         constants = usable_constants(problem, params) if method.recipe.needs_smoothness else None
-        captured = CapturedMethod.of(method, params, constants and constants.smoothness)
+        captured = CapturedMethod.of(method, problem, params, constants and constants.smoothness)
         for_kernel = captured_problem(captured, problem, params, key)
         setup = captured_setup(captured, for_kernel, params, key, metrics, records)
+        of_state = captured_state_metrics(state_metrics, captured, params)
+        setup = dataclasses.replace(setup, state_metrics=of_state)
     source = problem.storage.out_of_core
     feed = None if source is None else Feed(source, setup, params, placement)
     work = Run(setup, shardings_of(params))

@@ -5,13 +5,17 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import optax
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
 from hybrid_optax._base.checks import whole_number
 from hybrid_optax._base.contexts import no_mesh
-from hybrid_optax._engine.setup import Metrics
+from hybrid_optax._base.trees import real_dtype
+from hybrid_optax._base.types import Arrays
+from hybrid_optax._engine.constants import Constants
+from hybrid_optax._engine.setup import Metrics, StateMetrics
 from hybrid_optax._jobs.configs import (
     Configs,
     Makers,
@@ -24,9 +28,9 @@ from hybrid_optax._jobs.devices import Placement
 from hybrid_optax._jobs.driver import Driver
 from hybrid_optax._jobs.inputs import captured_problem, captured_setup, checked_key
 from hybrid_optax._jobs.job import Job
-from hybrid_optax._jobs.models import Model
+from hybrid_optax._jobs.models import Model, PerSeed
 from hybrid_optax._jobs.sweep_result import SweepResult
-from hybrid_optax._jobs.sweep_work import Sweep
+from hybrid_optax._jobs.sweep_work import BySeed, Sweep
 from hybrid_optax._jobs.work import Prepared
 from hybrid_optax.methods._method import Method
 from hybrid_optax.problems._problem import Problem, checked_problem
@@ -46,6 +50,7 @@ def sweep(
     chunk_size: int | None = None,
     progress: bool | str = False,
     mesh: Mesh | None = None,
+    state_metrics: StateMetrics | None = None,
 ) -> SweepResult:
     """Runs every configuration with every seed. New values reuse the compiled program.
 
@@ -59,7 +64,7 @@ def sweep(
         problem: A problem as in `run`, or a function that makes one from traced settings. Each of
             the two functions then gets the settings that it names as arguments, and `make_method`
             may also name `problem`.
-        params: The starting point of every entry, as in `run`.
+        params: The starting point of every entry, as in `run`, or `hx.per_seed(init)`.
         key: The random key that determines every sample.
         configs: A dict of equally long arrays, such as `grid` returns. Sizes cannot be swept.
         num_seeds: The number of independent runs of each configuration.
@@ -69,6 +74,7 @@ def sweep(
             memory, but the results of all configurations are still kept.
         progress: Whether to show a progress bar, as in `run`.
         mesh: A mesh over all of whose devices the configurations are divided.
+        state_metrics: Functions of the params and the optimizer's state to record, as in `run`.
 
     Returns:
         A `SweepResult`, whose arrays have the leading axes (configuration, seed).
@@ -94,6 +100,7 @@ def sweep(
         metrics=metrics,
         chunk_size=chunk_size,
         mesh=mesh,
+        state_metrics=state_metrics,
     )
     return job.advance(progress=progress).result()
 
@@ -110,13 +117,14 @@ def start_sweep(
     metrics: Metrics | None = None,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
+    state_metrics: StateMetrics | None = None,
 ) -> Job[SweepResult]:
     """Sets up a sweep as a `Job`, which can be advanced in parts, saved and restored.
 
     Args:
         make_method: A function from one configuration to a `Method`, as in `sweep`.
         problem: A problem, or a function that makes one, as in `sweep`.
-        params: The starting point of every entry, as in `run`.
+        params: The starting point of every entry, as in `run`, or `hx.per_seed(init)`.
         key: The random key that determines every sample.
         configs: A dict of equally long arrays, such as `grid` returns.
         num_seeds: The number of independent runs of each configuration.
@@ -124,6 +132,7 @@ def start_sweep(
         metrics: Further quantities to record, as in `run`.
         chunk_size: The most configurations that a device works on at once.
         mesh: A mesh over all of whose devices the configurations are divided.
+        state_metrics: Functions of the params and the optimizer's state to record, as in `run`.
 
     Returns:
         A `Job` that has not yet taken a step. Advanced to the end, it gives the result of `sweep`.
@@ -139,7 +148,7 @@ def start_sweep(
         (3, 1, 5)
     """
     problem = problem if callable(problem) else checked_problem(problem)
-    model, key = Model(params), checked_key(key)
+    key = checked_key(key)
     configs, num_records = checked_configs(configs), whole_number("num_records", num_records)
     if not callable(problem):
         _require_sweepable(problem, mesh)
@@ -148,11 +157,14 @@ def start_sweep(
         num_records,
         None if chunk_size is None else whole_number("chunk_size", chunk_size),
     )
+    if isinstance(params, PerSeed):
+        model = Model.of_seeds(list(map(params.start, jax.random.split(key, sizes.num_seeds))))
+    else:
+        model = Model(params)
 
     def driver_of(model: Model) -> Driver:
-        of_params = problem if callable(problem) else model.problem_of_params(problem)
-        makers, recorded = Makers(make_method, of_params, model), model.metrics_of_params(metrics)
-        return _driver_of(makers, key, configs, sizes, recorded, mesh)
+        makers = Makers(make_method, problem, model, metrics, state_metrics)
+        return _driver_of(makers, key, configs, sizes, mesh)
 
     return Job(driver_of, model)
 
@@ -176,37 +188,35 @@ def _require_sweepable(problem: Problem, mesh: Mesh | None) -> None:
 
 
 def _driver_of(
-    makers: Makers,
-    key: jax.Array,
-    configs: Configs,
-    sizes: _Sizes,
-    metrics: Metrics | None,
-    mesh: Mesh | None,
+    makers: Makers, key: jax.Array, configs: Configs, sizes: _Sizes, mesh: Mesh | None
 ) -> Driver:
     """Places and captures a sweep's checked inputs, and returns its driver."""
-    placement = Placement.find(mesh, (makers.model.params, makers.problem))
-    problem, params = placement.put((makers.problem, makers.model.params))
+    model = makers.model
+    placement = Placement.find(mesh, (model.params, makers.problem))
+    problem, params, starts = placement.put((makers.problem, model.params, model.seed_params))
     makers, constants = makers._replace(problem=problem), None
     with placement.tracing():
         with contextlib.nullcontext() if mesh is None else no_mesh():
-            maker, (method, problem_template), needs_smoothness, has_predecessor = captured_maker(
+            maker, made, needs_smoothness, has_predecessor = captured_maker(
                 makers, configs, params, key
             )
-            common_problem = problem_template or captured_problem(
-                method, checked_problem(problem), params, key
+            common = made.problem or captured_problem(
+                made.method, makers.problem_for({}), params, key
             )
-            setup = captured_setup(method, common_problem, params, key, metrics, sizes.num_records)
-        if needs_smoothness and callable(problem):
-            constants = jax.lax.map(
-                lambda config: usable_constants(makers.problem_for(config), params), configs
-            )
+            metrics = None if makers.makes_metrics else model.metrics_of_params(makers.metrics)
+            setup = captured_setup(made.method, common, params, key, metrics, sizes.num_records)
+        shape = len(next(iter(configs.values()))), sizes.num_seeds
+        if needs_smoothness and starts is None:
+            constants = _constants_at(params, makers, configs)
         elif needs_smoothness:
-            constants = usable_constants(checked_problem(problem), params)
+            constants = _constants_by_seed(starts, makers, configs, shape)
+    unused = 1.0 if starts is None else jnp.ones(shape, real_dtype(params))
     work = Sweep(
         setup,
         maker,
         configs,
-        smoothness=1.0 if constants is None else constants.smoothness,
+        smoothness=unused if constants is None else constants.smoothness,
+        seed_constants=model.seed_constants,
         num_seeds=sizes.num_seeds,
         chunk_size=sizes.chunk_size,
         # Seeds share no samples, so on a CPU vectorizing them only overflows the cache.
@@ -219,6 +229,27 @@ def _driver_of(
 
     def predecessor() -> Driver | None:
         earlier = makers._replace(method=making_predecessors(makers.method))
-        return _driver_of(earlier, key, configs, sizes, metrics, mesh) if has_predecessor else None
+        return _driver_of(earlier, key, configs, sizes, mesh) if has_predecessor else None
 
-    return Driver(Prepared(work, params, placement, settings, constants), predecessor)
+    start = params if starts is None else BySeed(starts)
+    return Driver(Prepared(work, start, placement, settings, constants), predecessor)
+
+
+def _constants_at(params: optax.Params, makers: Makers, configs: Configs) -> Constants:
+    """Estimates L once, or for each configuration if each has its own problem."""
+    if not callable(makers.problem):
+        return usable_constants(makers.problem_for({}), params)
+    return jax.lax.map(lambda config: usable_constants(makers.problem_for(config), params), configs)
+
+
+def _constants_by_seed(
+    starts: optax.Params, makers: Makers, configs: Configs, shape: tuple[int, int]
+) -> Constants:
+    """Estimates L at each seed's start, with the axes (configuration, seed)."""
+
+    def of_seed(seed: Arrays) -> Constants:
+        model = makers.model.with_constants(seed[1])
+        return _constants_at(seed[0], makers._replace(model=model), configs)
+
+    constants = jax.lax.map(of_seed, (starts, makers.model.seed_constants))
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf.T, shape), constants)

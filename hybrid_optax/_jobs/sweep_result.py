@@ -1,13 +1,14 @@
 """The result of a sweep, and the choice of its best configuration."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 
 from hybrid_optax._base.trees import pytree
-from hybrid_optax._engine.results import Result
+from hybrid_optax._base.types import Arrays
+from hybrid_optax._engine.results import Result, described, summary
 
 
 class Best(NamedTuple):
@@ -30,11 +31,42 @@ class Best(NamedTuple):
 class SweepResult(Result):
     """The result of `sweep`: a `Result` whose arrays have the leading axes (configuration, seed).
 
+    `results[i]` is the `Result` of configuration i, with its axis of seeds, and `results[i, s]` is
+    one run. A slice, a list or a mask of configurations gives a smaller `SweepResult`.
+
     Attributes:
-        configs: The settings of each entry, by name.
+        configs: The settings of each entry, by name. For a data frame, use `table`.
     """
 
     configs: dict[str, np.ndarray | jax.Array]
+
+    def __len__(self) -> int:
+        return len(self.succeeded)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: Arrays) -> Result:
+        try:  # JAX would clamp an index that is out of range.
+            np.empty(self.succeeded.shape)[index]
+        except IndexError:
+            raise IndexError(
+                f"Index a sweep by configuration and then seed, within {self.succeeded.shape}; got "
+                f"{index!r}. To select by a setting, use `table` or a mask."
+            ) from None
+        parts = index if isinstance(index, tuple) else (index,)
+        chosen = tuple(x if isinstance(x, int | slice) else np.asarray(x) for x in parts)
+        part = jax.tree.map(lambda leaf: leaf[chosen] if np.ndim(leaf) else leaf, self)
+        if part.succeeded.ndim == 2:
+            return cast(Result, part)
+        return Result(*(getattr(part, field.name) for field in dataclasses.fields(Result)))
+
+    @property
+    def _settings(self) -> Arrays:
+        return self.configs
+
+    def __repr__(self) -> str:
+        return summary(self, {"configs": described(self.configs)} | self._facts())
 
     def scores(self, by: str = "loss") -> np.ndarray:
         """Returns each configuration's last record of `by`, as the median over seeds.
@@ -100,10 +132,6 @@ class SweepResult(Result):
                 "one configuration to hx.run to see its error."
             )
         position = int(np.nanargmax(scores) if maximize else np.nanargmin(scores))
-        chosen = jax.tree.map(lambda leaf: leaf[position] if np.ndim(leaf) else leaf, self)
-        config = {
-            name: np.asarray(values[0]).tolist() if values.ndim == 1 else values[0]
-            for name, values in chosen.configs.items()
-        }
-        result = Result(*(getattr(chosen, field.name) for field in dataclasses.fields(Result)))
-        return Best(position, config, float(scores[position]), result)
+        chosen = {name: values[position, 0] for name, values in self.configs.items()}
+        config = {name: x if x.ndim else np.asarray(x).tolist() for name, x in chosen.items()}
+        return Best(position, config, float(scores[position]), self[position])

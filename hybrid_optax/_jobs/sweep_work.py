@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +15,18 @@ from hybrid_optax._base.types import Arrays, Scalar, T
 from hybrid_optax._engine import kernel
 from hybrid_optax._engine.results import Result
 from hybrid_optax._engine.setup import Setup, State
-from hybrid_optax._jobs.configs import (
-    Configs,
-    MethodAndProblem,
-)
+from hybrid_optax._jobs.configs import Configs, Made
 from hybrid_optax._jobs.contents import Contents, contents_of
 from hybrid_optax._jobs.devices import replicate
 from hybrid_optax._jobs.fingerprint import problem_contents
 from hybrid_optax._jobs.sweep_result import SweepResult
 from hybrid_optax._tracing.capture import Captured
+
+
+class BySeed(NamedTuple):
+    """An argument of `map_entries` that has a leading axis of seeds."""
+
+    stacked: Arrays
 
 
 @pytree
@@ -36,9 +40,11 @@ class Sweep:
     Attributes:
         setup: The setup that all entries share. Its method has no leaves, and nor has its problem
             if each configuration makes its own.
-        maker: Makes the method and the problem from a configuration and a smoothness.
+        maker: Makes the method and the problem from a configuration, L and a seed's constants.
         configs: The settings, with a leading axis of configurations.
         smoothness: The estimate of L, shared or one per configuration. It is 1 if none is needed.
+            If each seed has its own start, there is one for each configuration and seed.
+        seed_constants: The model's fixed arrays that differ between the seeds, stacked.
         num_seeds: The number of runs of each configuration.
         chunk_size: The most configurations that a device works on at once, or None for all.
         vectorize_seeds: Whether the seeds run under `vmap`, and not one after another.
@@ -47,9 +53,10 @@ class Sweep:
     """
 
     setup: Setup
-    maker: Captured[MethodAndProblem]
+    maker: Captured[Made]
     configs: Configs
     smoothness: Scalar
+    seed_constants: dict[int, jax.Array]
     num_seeds: int = static()
     chunk_size: int | None = static()
     vectorize_seeds: bool = static()
@@ -74,6 +81,18 @@ class Sweep:
     def has_stopped(self, state: State) -> bool:
         return False
 
+    def setup_for(self, *inputs: Arrays) -> Setup:
+        """Returns the setup with the parts that `maker` makes from these inputs."""
+        made, setup = self.maker(*inputs), self.setup
+        metrics, state_metrics = made.metrics or (setup.metrics, setup.state_metrics)
+        return dataclasses.replace(
+            setup,
+            method=made.method,
+            problem=made.problem or setup.problem,
+            metrics=metrics,
+            state_metrics=state_metrics,
+        )
+
     def map_entries(
         self, function: Callable[..., T], per_entry: tuple[Arrays, ...], *shared: Arrays
     ) -> T:
@@ -85,23 +104,22 @@ class Sweep:
         def on_device(entries: Arrays, sweep: Sweep, shared: tuple[Arrays, ...]) -> T:
             # The keys are not batched over configurations, so all configurations share samples.
             keys = jax.random.split(sweep.setup.key, self.num_seeds)
+            stacked = {i: x.stacked for i, x in enumerate(shared) if isinstance(x, BySeed)}
 
             def of_config(entry: Arrays) -> T:
                 config, states, estimate = entry
-                method, problem = sweep.maker(
-                    config, sweep.smoothness if estimate is None else estimate
-                )
-                config_setup = dataclasses.replace(
-                    sweep.setup, method=method, problem=problem or sweep.setup.problem
-                )
+                smoothness = sweep.smoothness if estimate is None else estimate
+                by_seed = (smoothness, sweep.seed_constants) if jnp.ndim(smoothness) else None
+                common = None if by_seed else sweep.setup_for(config, smoothness, {})
 
                 def of_seed(seed: Arrays) -> T:
-                    return function(
-                        dataclasses.replace(config_setup, key=seed[0]), *seed[1], *shared
-                    )
+                    key, own_states, own_arguments, own_inputs = seed
+                    setup = common or sweep.setup_for(config, *own_inputs)
+                    arguments = (own_arguments.get(i, x) for i, x in enumerate(shared))
+                    return function(dataclasses.replace(setup, key=key), *own_states, *arguments)
 
                 at_once = self.num_seeds if self.vectorize_seeds else 1
-                return _map(of_seed, (keys, states), at_once)
+                return _map(of_seed, (keys, states, stacked, by_seed), at_once)
 
             return _map(of_config, entries, width)
 
@@ -125,7 +143,7 @@ class Sweep:
         """Returns a `SweepResult`, with the settings and constants repeated for each seed."""
         shape = (self.num_configs, self.num_seeds)
         constants = jax.tree.map(
-            lambda leaf: jnp.broadcast_to(leaf[..., None], shape), result.constants
+            lambda x: x if x.ndim == 2 else jnp.broadcast_to(x[..., None], shape), result.constants
         )
         configs = {name: x[:, None].repeat(self.num_seeds, 1) for name, x in self.configs.items()}
         return SweepResult(
@@ -138,7 +156,10 @@ class Sweep:
         maker_contents = contents_of(
             "what a configuration makes", self.maker, is_computed=not maker_holds_data
         )
-        return problem_contents(self.setup.problem) | maker_contents
+        contents = problem_contents(self.setup.problem) | maker_contents
+        if self.seed_constants:
+            contents |= contents_of("the model's constants", self.seed_constants, is_computed=True)
+        return contents
 
     def _sharded(self, state: State) -> State:
         """Replicates the state on the mesh, but shards the iterates by configuration if it can."""

@@ -160,7 +160,7 @@ def _is_at_kink(task: Task, at: Point, curvature: Curvature) -> jax.Array:
         return index + 1, points.at[index].set(point.x), gradients.at[index].set(point.grad)
 
     # Under `jax.grad`, a `scan` would hoist a copy of the data out of its loop.
-    start = jnp.int32(0), moves, moves
+    start: tuple[jax.Array, ...] = jnp.int32(0), moves, moves
     _, points, gradients = jax.lax.while_loop(lambda carry: carry[0] < len(moves), probe, start)
     expected = curvature.product(points[0] - points[1])
     near_change, far_change = finite_or_zero(gradients[::2] - gradients[1::2])

@@ -5,7 +5,7 @@ import numpy as np
 
 from hybrid_optax._base.checks import is_traced
 from hybrid_optax._base.trees import pytree
-from hybrid_optax._engine.results import Result
+from hybrid_optax._engine.results import Result, summary
 from hybrid_optax._newton.status import DTYPE_LIMIT, STATUSES, TOLERANCE_MET
 
 
@@ -54,3 +54,9 @@ class MinimizeResult(Result):
             return self._status
         names = np.array(STATUSES)[np.asarray(self._status)]
         return names if names.ndim else str(names)
+
+    def __repr__(self) -> str:
+        facts = self._facts()
+        if "succeeded" in facts:  # Otherwise the result holds no values.
+            facts["status"] = ", ".join(np.unique(self.status))
+        return summary(self, facts)

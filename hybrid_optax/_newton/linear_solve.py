@@ -56,7 +56,7 @@ class Goal(NamedTuple):
     noise: Array
     accuracy: float
     is_sampled: bool
-    products_to_confirm: int = MAX_PRODUCTS
+    products_to_confirm: Array | int = 0
 
     def is_spent(self, products: Array, gain: Array) -> Array:
         """Returns whether a solve that has gained this much has used up its products."""

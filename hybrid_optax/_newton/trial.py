@@ -56,7 +56,7 @@ def propose(
     goal = Goal(negligible, noise, curvature.accuracy, curvature.is_sampled)
     if curvature.matrix is None:
         products = min(_PRODUCTS_PER_PARAM * len(at.x), _MAX_PRODUCTS_TO_CONFIRM)
-        goal = goal._replace(products_to_confirm=products)
+        goal = goal._replace(products_to_confirm=products * (damping == 0))
     # A param that the loss ignores may still have a penalty, which should move it all the way.
     fallback_scale = xp.where((at.x != 0) & (residual_size > 0), residual_size / abs(at.x), 1)
     return newton_step(

@@ -80,8 +80,9 @@ def call_closure(
     if has_masked(points):
         raise ValueError(
             f"{owner} is inside optax.masked or optax.partition, where `{name}` would see only "
-            "part of the model. Put the estimator in front: "
-            "optax.chain(hx.scale_by_hybrid(beta), optax.partition(...))."
+            f"part of the model. Put the estimator in front: optax.chain(hx.{owner}(...), "
+            "optax.partition(...)), where optax.scale gives a part its own rate, and "
+            "optax.set_to_zero freezes it."
         )
     closure = extra_args[name]
     if not callable(closure):
@@ -89,9 +90,18 @@ def call_closure(
             f"{owner} needs the function `{name}` and got a {type(closure).__name__}. Call: "
             f"{_example_call(name)}"
         )
-    if name == "value_fn":
-        return widen(_gradient_of_value(closure, extra_args, *points))
-    return widen(_checked_gradient(points[0], closure(*points), name))
+    try:
+        if name == "value_fn":
+            return widen(_gradient_of_value(closure, extra_args, *points))
+        return widen(_checked_gradient(points[0], closure(*points), name))
+    except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+        # Only the closure knows which params it expects, so the error may have another cause.
+        if getattr(points[0], "ndim", None) == 1:
+            error.add_note(
+                f"{owner} gave `{name}` the params as one vector. If it is inside optax.flatten, "
+                f"take it out: optax.chain(hx.{owner}(...), optax.flatten(...))."
+            )
+        raise
 
 
 def _gradient_of_value(

@@ -73,6 +73,10 @@ def scale_by_storm(beta: optax.ScalarOrSchedule) -> optax.GradientTransformation
     `updates`. Put this first in a chain, because any change that an earlier transformation makes to
     `updates` is amplified by 1/(1 − β).
 
+    Do not wrap it in `optax.MultiSteps` in your own loop. That passes the mean of several batches
+    as `updates` but the closure of only the last, which cannot be detected, and can diverge.
+    Accumulate inside one gradient function instead, or use `hx.Method`.
+
     Args:
         beta: β in [0, 1], or a schedule of it.
 
@@ -103,6 +107,10 @@ def scale_by_sarah() -> optax.GradientTransformationExtraArgs:
     `updates`. The error of v accumulates until `restart=True` sets v to `updates`. Put this first
     in a chain, because any changes that an earlier transformation makes to `updates` add up in v.
 
+    Do not wrap it in `optax.MultiSteps` in your own loop. That passes the mean of several batches
+    as `updates` but the closure of only the last, which cannot be detected, and can diverge.
+    Accumulate inside one gradient function instead, or use `hx.Method`.
+
     Returns:
         An `optax.GradientTransformationExtraArgs` that outputs the estimate. Its state is a
         `HybridState`.
@@ -130,6 +138,8 @@ def scale_by_svrg() -> optax.GradientTransformationExtraArgs:
     need `same_batch_grad_fn(params)`, the gradient g on the batch of `updates`. Put this first
     in a chain. Followed by `scale_by_hybrid`, it gives the paper's hybrid estimator with SVRG as
     the unbiased part.
+
+    As with `scale_by_sarah`, do not wrap it in `optax.MultiSteps` in your own loop.
 
     Returns:
         An `optax.GradientTransformationExtraArgs` that outputs the estimate. Its state is a

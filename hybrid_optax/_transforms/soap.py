@@ -221,7 +221,7 @@ def hybrid_soap(*, safety: ArrayLike | None = None) -> optax.GradientTransformat
         fresh, move = copy_like(updates, v), optax.tree.sub(widen(params), widen(prev_params))
         before, after, move = copy_like((before, after, move), (v, v, v))
         size = constant_norm(_stack(params)) / optax.tree.size(params) ** 0.5
-        seen = _Observation(*map(_stack, (fresh, before, after, move)), size)
+        seen = _Observation(size, *map(_stack, (fresh, before, after, move)))
         stacked = state._replace(estimator=HybridState(count, _stack(v), None))
         with full_precision():
             output, new = _advance(seen, stacked, restart, safety_factor, epsilon(params))
@@ -234,13 +234,13 @@ def hybrid_soap(*, safety: ArrayLike | None = None) -> optax.GradientTransformat
 
 
 class _Observation(NamedTuple):
-    """u, the closure's g(x_prev) and g(x), the move s, and the root mean square of the params."""
+    """The root mean square of the params, u, the closure's g(x_prev) and g(x), and the move s."""
 
+    size: jax.Array
     fresh: Stacks
     before: Stacks
     after: Stacks
     move: Stacks
-    size: jax.Array
 
 
 def _advance(

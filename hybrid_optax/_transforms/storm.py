@@ -38,6 +38,10 @@ def storm(
     `update` needs `params` and `same_batch_grad_fn(params)`. Put this first in a chain. A
     restart resets v and keeps the sum of squared norms.
 
+    Do not wrap it in `optax.MultiSteps` in your own loop. That passes the mean of several batches
+    as `updates` but the closure of only the last, which cannot be detected, and can diverge.
+    Accumulate inside one gradient function instead, or use `hx.Method`.
+
     Args:
         learning_rate: k, or a schedule of it.
         c: Scales 1 − β. Tune it together with k.

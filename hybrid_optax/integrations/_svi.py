@@ -18,6 +18,7 @@ from hybrid_optax._base.checks import is_traced, warn
 from hybrid_optax._base.contexts import full_precision
 from hybrid_optax._base.trees import all_finite, select
 from hybrid_optax._base.types import Arrays
+from hybrid_optax._engine.results import described, summary
 from hybrid_optax._jobs.inputs import checked_key
 from hybrid_optax._jobs.progress import progress_bar
 from hybrid_optax._minimize.confirmation import Sampler, Verdict, confirm
@@ -50,6 +51,9 @@ class SVIFit(NamedTuple):
     converged: bool
     status: str
     state: SVIState
+
+    def __repr__(self) -> str:
+        return summary(self, {"params": described(self.params), "status": self.status})
 
 
 class SVIObjective:

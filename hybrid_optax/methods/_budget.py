@@ -5,7 +5,7 @@ import math
 from hybrid_optax import theory
 from hybrid_optax._base.checks import positive, require_static, whole_number
 from hybrid_optax._base.errors import BudgetError
-from hybrid_optax.methods._method import Sizes, second_size
+from hybrid_optax.methods._method import Budget, Sizes, checked_step_count, second_size
 from hybrid_optax.problems._problem import Problem, checked_problem
 
 
@@ -29,6 +29,26 @@ def gradients_in(epochs: float, size: int, name: str = "epochs") -> int:
 
 def _gradient_budget(problem: Problem, epochs: float) -> int:
     return gradients_in(epochs, data_size(problem, "`epochs`"))
+
+
+def within_budget(
+    budget: Budget, sizes: Sizes, problem: Problem, snapshot_cost: int, step_cost: int
+) -> Sizes:
+    """Returns `sizes` with as many steps in each stage as the budget pays for."""
+    total = int(budget.amount)
+    if budget.name == "epochs":
+        if problem.size is None:
+            raise ValueError("`epochs` needs a finite sum. On an expectation, give `grad_evals`.")
+        total = gradients_in(budget.amount, problem.size)
+    if total < (needed := sizes.num_stages * snapshot_cost):
+        raise BudgetError(
+            f"`{budget.name}` allows {total} gradient evaluations, and the first step of each "
+            f"stage needs {needed} in all. Raise `{budget.name}`, or lower `init_batch_size`.",
+            budget=total,
+            needed=needed,
+        )
+    steps = 1 + (total // sizes.num_stages - snapshot_cost) // step_cost
+    return checked_step_count(sizes._replace(num_steps=steps))
 
 
 def cost_of_step(gradients_per_step: int, batch_size: int, second_batch_size: int) -> int:

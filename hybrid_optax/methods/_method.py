@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from hybrid_optax._base.checks import MAX_STEPS, whole_number
+from hybrid_optax._base.checks import MAX_STEPS, positive, require_static, whole_number
 from hybrid_optax._base.errors import StepCountError
-from hybrid_optax._base.types import Scalar
+from hybrid_optax._base.trees import pytree, static
+from hybrid_optax._base.types import Arrays, Scalar
 from hybrid_optax._compat.stored_names import ReadsOldPickles
 from hybrid_optax.methods._recipe import GivenOptimizer, Recipe
 
@@ -42,6 +43,44 @@ class Sizes(NamedTuple):
         return self.num_steps * self.num_stages
 
 
+def checked_step_count(sizes: Sizes) -> Sizes:
+    if sizes.total_steps > MAX_STEPS:
+        raise StepCountError(
+            f"`num_steps` × `num_stages` is {sizes.total_steps}, above the {MAX_STEPS} "
+            "updates that Optax can count. Use larger batches or a smaller budget.",
+            steps=sizes.total_steps,
+        )
+    return sizes
+
+
+@pytree
+class Budget:
+    """A limit on the gradients, from which a run works out its number of steps.
+
+    Attributes:
+        name: "epochs" or "grad_evals".
+        amount: The value of that argument.
+    """
+
+    name: str = static()
+    amount: float = static()
+
+
+def _checked_budget(
+    num_steps: int | None, epochs: float | None, grad_evals: int | None
+) -> Budget | None:
+    if sum(x is not None for x in (num_steps, epochs, grad_evals)) != 1:
+        raise ValueError(
+            "Give exactly one of `num_steps`, `epochs` and `grad_evals`, such as epochs=20."
+        )
+    if epochs is not None:
+        require_static("epochs", epochs)
+        return Budget("epochs", float(positive("epochs", epochs)))
+    if grad_evals is None:
+        return None
+    return Budget("grad_evals", whole_number("grad_evals", grad_evals))
+
+
 def second_size(batch_size: int, second_batch_size: int | None) -> int:
     """Returns the validated size of the second batch, which defaults to `batch_size`."""
     if second_batch_size is None:
@@ -60,7 +99,7 @@ class Method(ReadsOldPickles):
         optimizer: An Optax optimizer. Its `update` is offered every closure, such as `grad_fn`, and
             may ignore them. Differentially private optimizers are refused, since they need a
             gradient for each sample.
-        num_steps: m + 1, the number of updates in one stage.
+        num_steps: m + 1, the number of updates in one stage. Give this, `epochs` or `grad_evals`.
         batch_size: b̂, the number of samples in each mini-batch.
         init_batch_size: b, the number of samples in a snapshot; by default `batch_size`. If it is
             at least the number of samples n, the snapshot is the exact gradient and costs n.
@@ -71,6 +110,11 @@ class Method(ReadsOldPickles):
         second_batch_size: The number of samples in the second batch, which `grad_fn` evaluates; by
             default `batch_size`. A step of the hybrid estimator costs
             `batch_size + 2 * second_batch_size` gradients.
+        epochs: A budget of gradients for all the stages, in passes over a finite sum.
+        grad_evals: That budget in single-sample gradients. A run takes as many steps as it pays
+            for, at the cost of the optimizer's closure calls. If that cost varies, the run warns.
+            A `cond` is then counted at its dearest branch, so the run may spend less. A loop such
+            as a line search is counted as free, so the run may spend more.
 
     Examples:
         >>> import optax, hybrid_optax as hx
@@ -79,10 +123,12 @@ class Method(ReadsOldPickles):
         1
     """
 
+    budget: Budget | None = None
+
     def __init__(
         self,
         optimizer: optax.GradientTransformation,
-        num_steps: int,
+        num_steps: int | None = None,
         batch_size: int = 1,
         init_batch_size: int | None = None,
         num_stages: int = 1,
@@ -90,6 +136,8 @@ class Method(ReadsOldPickles):
         replace: bool = True,
         iterate_weights: ArrayLike | None = None,
         second_batch_size: int | None = None,
+        epochs: float | None = None,
+        grad_evals: int | None = None,
     ) -> None:
         if not isinstance(optimizer, Recipe):
             if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
@@ -99,8 +147,11 @@ class Method(ReadsOldPickles):
                 )
             optimizer = GivenOptimizer(optimizer.init, optimizer.update)
         self.recipe: Recipe = optimizer
-        self.sizes = Sizes(
-            whole_number("num_steps", num_steps),
+        self.budget = _checked_budget(num_steps, epochs, grad_evals)
+        if self.budget is not None and iterate_weights is not None:
+            raise ValueError("`iterate_weights` has one weight a step, so it needs `num_steps`.")
+        sizes = Sizes(
+            1 if num_steps is None else whole_number("num_steps", num_steps),
             whole_number("batch_size", batch_size),
             whole_number(
                 "init_batch_size", batch_size if init_batch_size is None else init_batch_size
@@ -109,12 +160,7 @@ class Method(ReadsOldPickles):
             bool(replace),
             second_size(batch_size, second_batch_size),
         )
-        if self.sizes.total_steps > MAX_STEPS:
-            raise StepCountError(
-                f"`num_steps` × `num_stages` is {self.sizes.total_steps}, above the {MAX_STEPS} "
-                "updates that Optax can count. Use larger batches or a smaller budget.",
-                steps=self.sizes.total_steps,
-            )
+        self.sizes = checked_step_count(sizes)
         self.iterate_weights = None if iterate_weights is None else jnp.array(iterate_weights)
         if self.iterate_weights is not None and self.iterate_weights.shape != (num_steps,):
             raise ValueError(
@@ -124,6 +170,11 @@ class Method(ReadsOldPickles):
 
     @property
     def num_steps(self) -> int:
+        if self.budget is not None:
+            raise AttributeError(
+                f"With `{self.budget.name}`, the number of steps depends on the problem and the "
+                "params. A run's history.grad_evals shows what it spent."
+            )
         return self.sizes.num_steps
 
     @property
@@ -179,18 +230,21 @@ class Method(ReadsOldPickles):
 
     def with_recipe(self, recipe: Recipe) -> "Method":
         """Returns a method with the same sizes and iterate weights, and another optimizer."""
-        return self.tree_unflatten(self.sizes, (recipe, self.iterate_weights))
+        return self.tree_unflatten(self.sizes, (recipe, self.iterate_weights, self.budget))
 
-    def tree_flatten(self) -> tuple[tuple[Recipe, jax.Array | None], Sizes]:
-        return (self.recipe, self.iterate_weights), self.sizes
+    def tree_flatten(self) -> tuple[tuple[Arrays, ...], Sizes]:
+        return (self.recipe, self.iterate_weights, self.budget), self.sizes
 
     @classmethod
-    def tree_unflatten(cls, sizes: Sizes, children: tuple[Recipe, jax.Array | None]) -> "Method":
+    def tree_unflatten(cls, sizes: Sizes, children: tuple[Arrays, ...]) -> "Method":
         method = object.__new__(cls)
         method.sizes = sizes
-        method.recipe, method.iterate_weights = children
+        method.recipe, method.iterate_weights, method.budget = children
         return method
 
     def __repr__(self) -> str:
         fields = self.sizes._asdict() | self.settings
+        if self.budget is not None:
+            del fields["num_steps"]
+            fields = {self.budget.name: self.budget.amount} | fields
         return f"Method({', '.join(f'{name}={value}' for name, value in fields.items())})"

@@ -10,6 +10,7 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
+from hybrid_optax._base.checks import warn
 from hybrid_optax._base.functions import Pure
 from hybrid_optax._base.trees import abstract, copy_like, nodes_of_type, pytree, static
 from hybrid_optax._base.types import Arrays, Scalar
@@ -17,11 +18,13 @@ from hybrid_optax._tracing.capture import Captured, capture
 from hybrid_optax._tracing.replay import has_fixed_cost, planned_cost, replay
 from hybrid_optax._transforms.proximal import ProximalState
 from hybrid_optax._transforms.saga import SagaState, Table
+from hybrid_optax.methods._budget import within_budget
 from hybrid_optax.methods._closures import ORACLE_COSTS, Oracle, closure_keywords, saga_keywords
 from hybrid_optax.methods._method import Method, Sizes
 from hybrid_optax.methods._recipe import Recipe, Update
 from hybrid_optax.methods._wrappers import adapt_to_wrappers, holds_estimator
 from hybrid_optax.problems._batches import ValueAndGrad
+from hybrid_optax.problems._problem import Problem
 
 _UNEXPECTED_KEYWORD = re.compile(r"unexpected keyword argument '(\w+)'")
 
@@ -110,6 +113,14 @@ class TracedOptimizer:
         program = self._update.program_for(*_example_arguments(params, state, restart))
         return planned_cost(program, ORACLE_COSTS)
 
+    def planned_gradients(
+        self, params: optax.Params, state: optax.OptState, batch_sizes: np.ndarray
+    ) -> list[int]:
+        """Returns the single-sample gradients of a snapshot step, and of a plain step."""
+        passes = np.array([self.planned_cost(params, state, restart) for restart in (True, False)])
+        # The added pass over the first batch is for the gradient that the optimizer is given.
+        return ((passes + [1, 0]) * batch_sizes).sum(axis=1).tolist()
+
     def state_after_update(self, params: optax.Params, state: optax.OptState) -> optax.OptState:
         """Returns the shapes and dtypes of the state after an update."""
         return abstract(self._update.output_shapes(*_example_arguments(params, state, False))[1])
@@ -133,7 +144,7 @@ class CapturedMethod:
 
     @classmethod
     def of(
-        cls, method: Method, params: optax.Params, smoothness: Scalar | None
+        cls, method: Method, problem: Problem, params: optax.Params, smoothness: Scalar | None
     ) -> "CapturedMethod":
         """Captures `method`. `smoothness` is used if its step size awaits an estimate of L."""
         recipe = method.recipe if smoothness is None else method.recipe.with_smoothness(smoothness)
@@ -143,7 +154,25 @@ class CapturedMethod:
             if recipe.needs_capture
             else recipe
         )
-        return cls(optimizer, method.iterate_weights, method.sizes, optimizer.table)
+        captured = cls(optimizer, method.iterate_weights, method.sizes, optimizer.table)
+        if method.budget is None:
+            return captured
+        traced = captured.optimizer(params)
+        if not traced.has_fixed_cost:
+            warn(
+                f"The cost of this optimizer's steps varies, so the run cannot keep to its "
+                f"`{method.budget.name}`. A cond is counted at its dearest branch, and a loop as "
+                "free. See history.grad_evals for the true cost, or give `num_steps`."
+            )
+        state = jax.eval_shape(traced.init, params)
+        costs = traced.planned_gradients(params, state, captured.batch_sizes(problem))
+        sizes = within_budget(method.budget, method.sizes, problem, *costs)
+        return dataclasses.replace(captured, sizes=sizes)
+
+    def batch_sizes(self, problem: Problem) -> np.ndarray:
+        """Returns the first and second batch size, for a snapshot step (row 0) and a plain step."""
+        (first, second), snapshot = self.sizes.batches, self.sizes.init_batch_size
+        return np.array([[problem.snapshot_size(snapshot), second], [first, second]], np.int64)
 
     @property
     def is_linear(self) -> bool:

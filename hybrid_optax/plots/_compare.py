@@ -8,6 +8,7 @@ import numpy as np
 
 from hybrid_optax._base.checks import whole_number
 from hybrid_optax._engine.results import Result
+from hybrid_optax._jobs.sweep_result import SweepResult
 from hybrid_optax.plots._style import (
     LineStyle,
     add_legend,
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
 
+_RANGE_FOR_LOG_AXIS = 100
+
 
 def compare(
     results: Mapping[str, Result | Sequence[Result]],
@@ -36,11 +39,13 @@ def compare(
 
     Lines are medians over seeds, and bands span the lowest to the highest seed. A caption gives the
     number of seeds and f*. Each method has a distinct marker. A method name that the command line
-    knows, such as "hybrid_sl", always has the same colour.
+    knows, such as "hybrid_sl", always has the same colour. A positive metric that spans two decades
+    or more gets a log axis.
 
     Args:
         results: The runs of each method by name, as a list of results, or as one result with or
-            without a seed axis.
+            without a seed axis. Of a sweep, the configuration with the lowest last loss is drawn,
+            and named in the legend. For another, pass `results[i]`.
         size: The number of samples n. If it is given, the horizontal axis counts epochs instead of
             gradient evaluations.
         reference_loss: f* in the residual (f − f*)/|f*|. The lowest recorded loss is used if it is
@@ -65,7 +70,8 @@ def compare(
     if unknown := [name for name in local_minima or {} if name not in results]:
         raise ValueError(f"`local_minima` names {unknown}. Use keys of `results`: {list(results)}.")
     evals_per_unit = 1 if size is None else whole_number("size", size)
-    curves = {name: _curves(runs) for name, runs in results.items()}
+    chosen = {name: _best_configuration(runs) for name, runs in results.items()}
+    curves = {name: _curves(runs) for name, (runs, _) in chosen.items()}
     best_loss = _to_residuals(curves, reference_loss)
     levels = _local_minimum_levels(local_minima or {}, best_loss)
     panels = list(dict.fromkeys(key for columns in curves.values() for key in columns))[1:]
@@ -79,29 +85,51 @@ def compare(
         axes = figure.add_subplot(num_rows, num_columns, position + 1)
         for name, columns in curves.items():
             if panel in columns:
-                lines[str(name)] = _draw_curve(
-                    axes, columns["grad_evals"][0] / evals_per_unit, columns[panel], styles[name]
-                )
+                cost = np.median(columns["grad_evals"], axis=0) / evals_per_unit
+                line = _draw_curve(axes, cost, columns[panel], styles[name])
+                lines[f"{name}{chosen[name][1]}"] = line
         y_name = "Loss residual (f − f*)/|f*|" if panel == "loss" else axis_name(panel)
         label_axes(axes, "Gradient evaluations" if size is None else "Epochs", y_name)
         axes.grid(alpha=0.25, linewidth=0.5)
         axes.set_xlim(left=0)
-        if panel in ("loss", "grad_norm"):
-            axes.set_yscale("log")
+        drawn = [columns[panel] for columns in curves.values() if panel in columns]
+        if panel in ("loss", "grad_norm") or _spans_decades(drawn):
+            axes.set_yscale("log", nonpositive="clip" if panel in ("loss", "grad_norm") else "mask")
         else:
-            _zoom_past_start(
-                axes, [columns[panel] for columns in curves.values() if panel in columns]
-            )
+            _zoom_past_start(axes, drawn)
 
     seeds = [len(columns["loss"]) for columns in curves.values()]
     caption = seeds_note(seeds) + ", in a band from the lowest to the highest" * (max(seeds) > 1)
     source = "the reference loss" if best_loss == reference_loss else "the lowest loss recorded"
     caption += f". f* = {best_loss:.9g}, {source}."
+    if any(note for _, note in chosen.values()):
+        caption += " Of a sweep, the configuration with the lowest last loss is shown."
     for loss, (residual, names) in levels.items():
         _draw_level(figure.axes[0], residual)
         caption += f"\nIn the basin of another local minimum, f = {loss}: {', '.join(names)}."
     add_legend(figure, lines, caption)
     return figure
+
+
+def _best_configuration(runs: Result | Sequence[Result]) -> tuple[Result | Sequence[Result], str]:
+    """Returns the runs to draw, and for a sweep a note that says which they are."""
+    if not isinstance(runs, SweepResult) or runs.succeeded.ndim != 2:
+        return runs, ""
+    if np.isnan(runs.scores()).all():
+        return runs[0], f" (the first of {len(runs)}, which all failed)"
+    best = runs.best()
+    settings = (
+        f"{name}={value:.6g}" if np.ndim(value) == 0 else f"{name} number {best.position}"
+        for name, value in best.config.items()
+    )
+    return best.result, f" ({', '.join(settings)})"
+
+
+def _spans_decades(curves: list[np.ndarray]) -> bool:
+    """Returns whether the curves suit a log axis. A metric of the state may begin at zero."""
+    values = np.concatenate([np.append(x[:, 1:], x[x[:, 0] != 0, 0]) for x in curves]).astype(float)
+    values = values[np.isfinite(values)]
+    return bool(values.size) and 0 < _RANGE_FOR_LOG_AXIS * values.min() <= values.max()
 
 
 def _curves(runs: Result | Sequence[Result]) -> dict[str, np.ndarray]:

@@ -211,10 +211,9 @@ def test_atol_ends_a_fit_whose_minimum_is_zero(x64):
 
 def test_a_saddle_is_not_a_minimum():
     problem = hx.finite_sum(lambda x, a: jnp.mean((x[0] * x[1] - a) ** 2), 1 + U)
-    with pytest.warns(RuntimeWarning, match="stalled.*start elsewhere"):
-        assert not hx.minimize(problem, np.zeros(2), KEY).converged
-    beside = hx.minimize(problem, np.array([1e-4, 0]), KEY)
-    assert beside.converged and beside.params.prod() == pytest.approx(1 + U.mean(), rel=1e-3)
+    for start in (0, 1e-4):
+        found = hx.minimize(problem, np.array([start, 0.0]), KEY)
+        assert found.converged and found.params.prod() == pytest.approx(1 + U.mean(), rel=1e-3)
 
 
 def test_a_wrong_gradient_stalls():

@@ -277,7 +277,7 @@ def test_an_expectation_spends_its_budget_and_says_so(metrics):
         ({"tol": np.nan}, "`tol` must lie in"),
         ({"atol": -1}, "`atol` must lie in"),
         ({"max_epochs": 0}, "`max_epochs` must lie in"),
-        ({"max_epochs": 2}, "`max_epochs` must be at least 4"),
+        ({"max_epochs": 1.5}, "`max_epochs` must be at least 2"),
         ({"penalty": abs}, "`penalty` must come from hx.prox"),
     ],
 )
