@@ -85,7 +85,7 @@ def random_vector(like: Array) -> Array:
     """Returns fixed pseudo-random entries of either sign, with magnitudes between 0.5 and 1.5."""
     xp = namespace(like)
     uniform = random_words(xp.ones([], "uint32"), len(like)).astype(like.dtype) / 2.0**31 - 1
-    return uniform + xp.copysign(0.5, uniform)
+    return xp.where(uniform < 0, uniform - 0.5, uniform + 0.5)  # A TPU has no 64-bit `copysign`.
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
