@@ -16,7 +16,7 @@ import optax
 from jax.typing import ArrayLike
 
 from hybrid_optax import Problem, Result
-from hybrid_optax._base.trees import copy_like
+from hybrid_optax._base.trees import all_finite, copy_like
 from hybrid_optax._cli.experiment import Experiment
 
 Loss: TypeAlias = Callable[[Problem, optax.Params], jax.Array]
@@ -66,7 +66,7 @@ def run(experiment: Experiment, epochs: float, num_records: int) -> tuple[Result
         )
     kept = np.linspace(0, steps, min(num_records, steps) + 1).round().astype(int)
     history: Any = jax.tree.map(lambda *column: np.array(column)[kept], *records)
-    finite = jnp.asarray(np.isfinite(point.loss) and np.isfinite(point.params).all())
+    finite = all_finite((point.loss, point.params))
     return Result(point.params, point.params, point.state, history, finite, None), steps
 
 

@@ -159,7 +159,7 @@ class Driver:
             point = self.code.jit(probe)(self.params)
         measured = self._measure_entries(fingerprint, point)
         # A probe where the loss is undefined would match any data.
-        if not np.isfinite(measured[PROBLEM]).all():
+        if not np.isfinite(np.asarray(measured[PROBLEM])).all():
             measured[PROBLEM_AT_START] = self._measure_entries(_loss_at, self.params)
         exact = setup.method.sizes._asdict() | {
             "num_records": setup.num_records,

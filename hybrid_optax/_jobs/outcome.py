@@ -1,7 +1,6 @@
 """Turns a driver's state into a result."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.sharding import Mesh
@@ -52,11 +51,12 @@ def _succeeded(driver: Driver, history: History) -> jax.Array:
     state = driver.recorded
     if driver.records_done == 0:
         return state.succeeded
-    as_array = jnp.asarray if is_traced(state) else np.asarray
-    loss, norm = as_array(history.loss), as_array(history.grad_norm)
+    loss, norm, succeeded = history.loss, history.grad_norm, state.succeeded
+    if not is_traced(state):
+        loss, norm, succeeded = jax.device_get((loss, norm, succeeded))
     with np.errstate(all="ignore"):
         higher = ended_higher(*((loss[..., i], norm[..., i]) for i in (0, -1)))
-    suspect = (higher & as_array(state.succeeded)).any()
+    suspect = (higher & succeeded).any()
 
     def full_test() -> jax.Array:
         compiled = driver.code.jit(_not_blown_up, static_argnums=(4,))

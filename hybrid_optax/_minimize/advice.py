@@ -38,10 +38,10 @@ def warn_unless_stream_converged(result: MinimizeResult) -> None:
         f"Look for a NaN in the loss or its gradient; otherwise {remedy}"
     )
     for state in nodes_of_type(result.opt_state, HybridNewtonState):
-        if np.isfinite(state.gap):
+        if np.isfinite(gap := float(state.gap)):
             reason = (
-                f"The estimated gap f − f* is {float(state.gap):.2g}. If that will do, pass about "
-                f"four times as much as `atol`, since a check costs samples too. Otherwise {remedy}"
+                f"The estimated gap f − f* is {gap:.2g}. If that will do, pass about four times "
+                f"as much as `atol`, since a check costs samples too. Otherwise {remedy}"
             )
     warn_unless_converged(result, reason)
 

@@ -189,7 +189,7 @@ class Checkpoints:
 
         measured = fingerprint_at(point)
         # A probe where the loss is undefined would match any data.
-        if not np.isfinite(measured[PROBLEM]).all():
+        if not np.isfinite(np.asarray(measured[PROBLEM])).all():
             measured[PROBLEM_AT_START] = fingerprint_at(start)[PROBLEM]
         return measured
 

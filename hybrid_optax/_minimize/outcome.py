@@ -46,7 +46,7 @@ def result_of(
         params, status = end.params, jnp.asarray(end.status)
         succeeded = status != NON_FINITE
     else:  # Slice in NumPy, since JAX would compile a slice for each length.
-        count, code = int(end.num_records), np.int32(end.status)
+        count, code = int(end.num_records), np.int32(int(end.status))
         records = jax.tree.map(lambda column: np.asarray(column)[:count], end.records)
         flags = np.asarray(code), np.asarray(code != NON_FINITE)
         records, (status, succeeded) = cast(Arrays, placement.from_host((records, flags)))
