@@ -88,7 +88,7 @@ def escape(
         return evaluate(chart.target(move))
 
     plateau = _probe_plateau(moved, at, is_flat, noise, curvature.accuracy)
-    rays = xp.concatenate([xp.stack([down, -down]) * chart.unit, plateau.rays])
+    rays = xp.concatenate([xp.stack([down * chart.unit, -down * chart.unit]), plateau.rays])
     point, trials, levels_off = _search(moved, at, rays, negligible)
     is_lower = point.loss < at.loss
     passes = plateau.probes + trials + (1 + products) * (not is_exact)
@@ -210,7 +210,7 @@ def _probe_plateau(
 ) -> _Plateau:
     xp, near, far = namespace(at.x), accuracy**0.5 * noise, _FAR * (abs(at.x) + 1) * noise
     # Most saturating functions are steep near the origin.
-    moves = xp.stack([near * (at.x == 0), near - at.x, far, -far]) * is_flat
+    moves = xp.stack([near * (at.x == 0), near - at.x, far, -far]) * is_flat[None]
     count = (len(moves) * is_flat.any()).astype("int32")
 
     def probe(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -220,7 +220,7 @@ def _probe_plateau(
 
     start = 0 * count, xp.zeros_like(is_flat), xp.zeros([], bool)
     _, is_live, is_degenerate = while_loop(lambda carry: carry[0] < count, probe, start)
-    return _Plateau(moves[1:] * is_live, is_degenerate | (is_flat & ~is_live).all(), count)
+    return _Plateau(moves[1:] * is_live[None], is_degenerate | (is_flat & ~is_live).all(), count)
 
 
 class _Search(NamedTuple):

@@ -184,11 +184,16 @@ def test_a_source_that_raises_leaves_a_checkpoint_to_go_on_from(tmp_path):
     assert int(next(tmp_path.iterdir()).name) > 0
     calls = []
     counted = problem_of(lambda: calls.append(1) or batches())
-    resumed = hx.minimize(counted, START, KEY, checkpoint=tmp_path)
-    resumed_calls, whole = len(calls), hx.minimize(counted, START, KEY)
+
+    def fit_and_reads(directory):
+        calls.clear()
+        return hx.minimize(counted, START, KEY, checkpoint=directory), len(calls)
+
+    (resumed, reads), (whole, all_reads) = fit_and_reads(tmp_path), fit_and_reads(None)
     jax.tree.map(np.testing.assert_array_equal, resumed, whole)
-    # A resumed fit also reads for two fingerprints and one window, and checks its end again.
-    assert resumed_calls - 6 < len(calls) - resumed_calls
+    # Any resumed fit reads to recognize its data and to check its end again, even a finished one.
+    overhead = fit_and_reads(tmp_path)[1]
+    assert 0 < reads - overhead < all_reads
 
 
 @pytest.mark.parametrize(
