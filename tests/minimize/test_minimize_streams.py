@@ -26,8 +26,8 @@ def gap(x):
     return np.sum((UNITS * np.asarray(x, float) - TRUTH) ** 2, axis=-1) / 2
 
 
-def fit(key=KEY, **options):
-    return hx.minimize(PROBLEM, START, key, **{"tol": 0.0, "max_epochs": EPOCHS} | options)
+def fit(key=KEY, start=START, **options):
+    return hx.minimize(PROBLEM, start, key, **{"tol": 0.0, "max_epochs": EPOCHS} | options)
 
 
 @pytest.mark.parametrize("options", [{"atol": 1e-4}, {"tol": 2e-4}])
@@ -64,14 +64,15 @@ def test_checks_stay_within_the_budget_and_noise_does_not_choose_the_params():
 
 
 @pytest.mark.exhaustive
-def test_each_entry_of_a_vmap_stops_by_itself():
-    tolerances = np.array([1e-3, 1e-4], "float32")
-    together = jax.vmap(lambda atol: fit(atol=atol))(tolerances)
+def test_each_entry_of_a_vmap_stops_by_itself(x64):
+    """In float32, the other rounding of `vmap` can tip one decision, and so change the path."""
+    tolerances, start = np.array([1e-3, 1e-4]), START.astype(float)
+    together = jax.vmap(lambda atol: fit(start=start, atol=atol))(tolerances)
     for index, atol in enumerate(tolerances):
-        alone = fit(atol=float(atol))
+        alone = fit(start=start, atol=float(atol))
         assert together.converged[index]
         assert together.history.grad_evals[index, -1] == alone.history.grad_evals[-1]
-        assert gap(together.params[index]) == pytest.approx(gap(alone.params), rel=0.05)
+        assert gap(together.params[index]) == pytest.approx(gap(alone.params), rel=1e-8)
 
 
 @pytest.mark.exhaustive
