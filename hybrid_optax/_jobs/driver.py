@@ -25,9 +25,9 @@ from hybrid_optax._jobs.checkpoint import Identity
 from hybrid_optax._jobs.compiling import CompiledCode, compiler_options
 from hybrid_optax._jobs.devices import replicate
 from hybrid_optax._jobs.fingerprint import (
-    PROBLEM,
     PROBLEM_AT_START,
     fingerprint,
+    is_undefined_at_probe,
     loss_and_norm,
     probe,
 )
@@ -158,8 +158,7 @@ class Driver:
         with self.placement.tracing():
             point = self.code.jit(probe)(self.params)
         measured = self._measure_entries(fingerprint, point)
-        # A probe where the loss is undefined would match any data.
-        if not np.isfinite(np.asarray(measured[PROBLEM])).all():
+        if is_undefined_at_probe(measured):
             measured[PROBLEM_AT_START] = self._measure_entries(_loss_at, self.params)
         exact = setup.method.sizes._asdict() | {
             "num_records": setup.num_records,

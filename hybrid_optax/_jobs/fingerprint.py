@@ -9,6 +9,7 @@ from collections.abc import Container
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from hybrid_optax._base.trees import nodes_of_type, widen
@@ -61,6 +62,11 @@ def problem_fingerprint(params: optax.Params, at_probe: ValueAndGrad) -> dict[st
         "the initial params": jnp.stack([_norm(params), _norm(shifted)]),
         PROBLEM: loss_and_norm(at_probe),
     }
+
+
+def is_undefined_at_probe(measured: dict[str, jax.Array]) -> bool:
+    """Returns whether the loss or gradient there is not finite, and so would match any data."""
+    return not np.isfinite(np.asarray(measured[PROBLEM])).all()
 
 
 def loss_and_norm(value_and_grad: ValueAndGrad) -> jax.Array:

@@ -19,6 +19,7 @@ from hybrid_optax._jobs.devices import Placement, replicate
 from hybrid_optax._jobs.fingerprint import (
     PROBLEM,
     PROBLEM_AT_START,
+    is_undefined_at_probe,
     probe,
     problem_contents,
     problem_fingerprint,
@@ -188,8 +189,7 @@ class Checkpoints:
                 return compiled(self._placement.mesh, self._unstandardized, start, point, streamed)
 
         measured = fingerprint_at(point)
-        # A probe where the loss is undefined would match any data.
-        if not np.isfinite(np.asarray(measured[PROBLEM])).all():
+        if is_undefined_at_probe(measured):
             measured[PROBLEM_AT_START] = fingerprint_at(start)[PROBLEM]
         return measured
 

@@ -88,7 +88,7 @@ def escape(
         return evaluate(chart.target(move))
 
     plateau = _probe_plateau(moved, at, is_flat, noise, curvature.accuracy)
-    rays = xp.concatenate([xp.stack([down * chart.unit, -down * chart.unit]), plateau.rays])
+    rays = xp.concatenate([xp.stack([down, -down]) * chart.unit[None], plateau.rays])
     point, trials, levels_off = _search(moved, at, rays, negligible)
     is_lower = point.loss < at.loss
     passes = plateau.probes + trials + (1 + products) * (not is_exact)
