@@ -42,7 +42,9 @@ from hybrid_optax._transforms.step_rule import (
 
 _SAFETY = 1.5
 _MAX_AXIS = 512  # A longer axis gets no basis.
-_MIN_INTERVAL = 150  # Steps between renewals. LAPACK's threads hold a core long after each.
+# The fewest steps between regular renewals of the bases. On a CPU, LAPACK's threads busy-wait after
+# each eigendecomposition, which slows the next steps.
+_MIN_INTERVAL = 150
 _MOMENT_RATE = 0.01  # The weight of the newest gradient in the preconditioner's running means.
 _DAMPING = 1e-8  # Added to each mean square, as a fraction of a typical one.
 _OUTLIER_RATIO = 10  # A gradient is clipped to this multiple of the typical norm.

@@ -65,7 +65,7 @@ def test_checks_stay_within_the_budget_and_noise_does_not_choose_the_params():
 
 @pytest.mark.exhaustive
 def test_each_entry_of_a_vmap_stops_by_itself(x64):
-    """In float32, the other rounding of `vmap` can tip one decision, and so change the path."""
+    """`vmap` rounds differently. In float32 that can flip a branch, and so change the iterates."""
     tolerances, start = np.array([1e-3, 1e-4]), START.astype(float)
     together = jax.vmap(lambda atol: fit(start=start, atol=atol))(tolerances)
     for index, atol in enumerate(tolerances):
