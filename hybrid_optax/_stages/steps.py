@@ -20,7 +20,13 @@ from hybrid_optax._stages.proximal import gradient_mapping, proximal_gradient_st
 from hybrid_optax._stages.vectors import abs_dot, between, dot, scalar
 from hybrid_optax._transforms.closures import call_closure
 from hybrid_optax._transforms.proximal import Penalty, ProximalState
-from hybrid_optax._transforms.recursion import HybridState, init_state, recurse, recurse_with
+from hybrid_optax._transforms.recursion import (
+    HybridState,
+    hybrid_estimate,
+    init_state,
+    recurse,
+    recurse_with,
+)
 from hybrid_optax._transforms.step_rule import (
     MEASURABLE_CHANGE,
     Growth,
@@ -181,7 +187,9 @@ class Steps(Part[StepsState]):
         clip_factor = jnp.where(
             finite, capped_ratio(_MAX_STEP_TIMES_CURVATURE, rule.step_size * curvature), 0
         )
-        estimate = optax.tree.add_scale(state.anchor.v, clip_factor, change)
+        estimate = hybrid_estimate(
+            state.anchor.v, optax.tree.scale(clip_factor, change), None, None
+        )
         updates, state = self._descend(estimate, state, params, step.keywords)
         return select(finite, updates, optax.tree.scale(_BACKTRACK_FACTOR - 1, move)), state
 

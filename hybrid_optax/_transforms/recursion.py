@@ -46,32 +46,21 @@ def averaging_weight(count: jax.Array) -> jax.Array:
 
 
 def hybrid_estimate(
-    v: optax.Updates,
-    change: optax.Updates,
-    fresh: optax.Updates,
-    fresh_weight: Scalar | None,
-    restart: ArrayLike,
+    v: optax.Updates, change: optax.Updates, fresh: optax.Updates, fresh_weight: Scalar | None
 ) -> optax.Updates:
-    """Returns the paper's estimate β·(v + change) + (1 − β)·fresh, or `fresh` at a restart.
+    """Returns the paper's estimate β·(v + change) + (1 − β)·fresh.
 
     `change` is g(x) − g(x_prev). `fresh_weight` is 1 − β, or None for SARAH's β = 1.
     """
-    estimate = optax.tree.add(v, change)
-    if fresh_weight is not None:
-        estimate = jax.tree.map(lambda v, u: _blend(v, u, fresh_weight), estimate, fresh)
-    return select(restart, fresh, estimate)
 
+    def mixed(sarah: jax.Array, fresh: jax.Array) -> jax.Array:
+        w = jnp.asarray(fresh_weight, jnp.finfo(sarah.dtype).dtype)
+        # Above β = 0.5 this is sarah + w·(fresh − sarah), since float32 would round a β near 1.
+        is_large = (w < 0.5).astype(w.dtype)
+        return jnp.where(w < 0.5, 1, 1 - w) * sarah + w * (fresh - is_large * sarah)
 
-def _blend(recursive: jax.Array, unbiased: jax.Array, fresh_weight: Scalar) -> jax.Array:
-    """Returns β·recursive + (1 − β)·unbiased, where `fresh_weight` is 1 − β.
-
-    The result is exact at β = 0 and β = 1. Above β = 0.5 it is computed as
-    recursive + (1 − β)·(unbiased − recursive), because a β near 1 would lose digits to rounding.
-    """
-    weight = jnp.asarray(fresh_weight, jnp.finfo(recursive.dtype).dtype)
-    is_beta_large = (weight < 0.5).astype(weight.dtype)
-    recursive_weight = jnp.where(weight < 0.5, 1, 1 - weight)
-    return recursive_weight * recursive + weight * (unbiased - is_beta_large * recursive)
+    sarah = optax.tree.add(v, change)
+    return sarah if fresh_weight is None else jax.tree.map(mixed, sarah, fresh)
 
 
 def recurse(
@@ -126,7 +115,9 @@ def recurse_with(
     unbiased = copy_like(updates, state.v)
     estimate, stored = unbiased, (unbiased, params)
     if restart is not True:
-        estimate = hybrid_estimate(state.v, change, unbiased, fresh_weight, restart)
+        estimate = select(
+            restart, unbiased, hybrid_estimate(state.v, change, unbiased, fresh_weight)
+        )
         if keep_snapshot:
             stored = select(restart, stored, (state.v, state.prev_params))
         else:
@@ -142,9 +133,7 @@ def _order_for_donation(state: HybridState, count: jax.Array) -> tuple[optax.Upd
     """Returns v and the state unchanged, but makes XLA compute v, prev_params and output in turn.
 
     In that order, donated buffers can be overwritten in place; otherwise XLA copies each of them
-    three times. The selects only create the dependencies, and their condition is never true. It
-    contains the counter's overflow check, so the selects vanish from any program in which XLA can
-    remove that check.
+    three times. The selects only create the dependencies, and their condition is never true.
     """
     never = ~(count < jnp.iinfo(count.dtype).max) & (count < 0)
     prev_params = select(never, copy_like(state.v, state.prev_params), state.prev_params)

@@ -266,7 +266,7 @@ def _advance(
 
     def estimate(u: Stacks, v: Stacks, d: Stacks) -> Stacks:
         change = optax.tree.scale(products.correction_factor, d)
-        return hybrid_estimate(v, change, u, fresh_weight, restart & is_usable)
+        return select(restart & is_usable, u, hybrid_estimate(v, change, u, fresh_weight))
 
     # The recursion is linear, so repeating it in the eigenbases saves a rotation.
     v, rotated_v = estimate(u, v, d), estimate(*rotated)

@@ -25,7 +25,7 @@ from hybrid_optax._transforms.newton import frozen, preconditioner, start, step,
 from hybrid_optax._transforms.newton.averages import Schedule, schedule_at
 from hybrid_optax._transforms.newton.preconditioner import Metric
 from hybrid_optax._transforms.packing import Packing, map_stacked
-from hybrid_optax._transforms.recursion import HybridState, init_state, is_restart
+from hybrid_optax._transforms.recursion import HybridState, hybrid_estimate, init_state, is_restart
 from hybrid_optax._transforms.step_rule import capped_ratio, ratio
 
 
@@ -199,23 +199,26 @@ def _advance(
     gradient: optax.Updates, state: HybridNewtonState, closures: PackedClosures, safety: Scalar
 ) -> _Step:
     """Returns the updates and the new state for one step, all on packed params."""
-    is_starting, start_state = ~state.step.found, start.load(state.step, state.weight)
+    is_starting, strides = ~state.step.found, start.load(state.step, state.weight)
     schedule = schedule_at(
-        state.estimator.count, state.weight.gain, is_starting, start_state.warm_up_rate
+        state.estimator.count, state.weight.gain, is_starting, strides.warm_up_rate
     )
-    seen = _observe(gradient, state, closures)
-    new, fresh_weight = _update_estimates(state, seen, schedule)
-    metric = seen.metric._replace(state=new.preconditioner)
-    newton_step, v_norm = _newton_step(new, fresh_weight, safety, metric)
+
+    seen = _measure(gradient, state, closures)
+    new, innovation, fresh_weight = _estimate(state, seen, schedule)
+    new = _precondition(state, new, seen, innovation, schedule)
+    newton_step, v_norm = _step(new, seen, fresh_weight, safety)
+
+    # The guards: strides during the start, nudges for frozen params, and retreat from a bad step.
     min_move_fn = make_min_move_fn(closures, gradient, seen.second.change, state.estimator)
-    start_step = _start_step(start_state, new, seen, v_norm, min_move_fn)
+    start_step = _start_step(strides, new, seen, v_norm, min_move_fn)
     updates, new = select(is_starting, start_step, newton_step)
     updates, frozen_state = frozen.nudge(seen.frozen, updates, new.estimator.v, seen.params)
     is_rejected, retreat = _retreat(state, seen, schedule)
     return select(is_rejected, retreat, (updates, new._replace(frozen=frozen_state)))
 
 
-def _observe(
+def _measure(
     gradient: optax.Updates, state: HybridNewtonState, closures: PackedClosures
 ) -> _Observation:
     """Evaluates the second batch, and finds out which params are free to move."""
@@ -269,12 +272,12 @@ def _probe_direction_and_last_request(
     return direction, _apply_mask(was_free, optax.tree.scale(-state.step.step_size, last))
 
 
-def _update_estimates(
+def _estimate(
     state: HybridNewtonState, seen: _Observation, schedule: Schedule
-) -> tuple[HybridNewtonState, jax.Array]:
-    """Updates v, its noise, the curvature and the preconditioner. It also returns 1 − β."""
+) -> tuple[HybridNewtonState, optax.Updates, jax.Array]:
+    """Updates v, its noise and the curvature. It also returns the innovation and 1 − β."""
     count, v, _ = state.estimator
-    gradient, change, metric, lengths = seen.gradient, seen.second.change, seen.metric, seen.lengths
+    gradient, change, lengths = seen.gradient, seen.second.change, seen.lengths
     secant = step.secant_of(state.step, seen.move, change, lengths.velocity, lengths.change)
     noise, fresh = state.weight, gradient
     fresh_weight = weight.fresh_weight(
@@ -287,43 +290,46 @@ def _update_estimates(
         )
     # With negative mean curvature, each correction would lengthen v, and so the next move.
     trust = jnp.where(state.step.means.trusted_curvature < 0, 0, secant.clip_factor)
-    predicted = optax.tree.add_scale(v, trust, change)
-    predicted, fresh = select(seen.restart, (gradient, gradient), (predicted, fresh))
-    innovation, innovation_norm, noise = weight.observe(
-        noise, optax.tree.sub(fresh, predicted), lengths.v, fresh_weight, metric, schedule
+    change = optax.tree.scale(trust, change)
+
+    innovation = optax.tree.sub(fresh, optax.tree.add(v, change))
+    innovation = select(seen.restart, optax.tree.zeros_like(v), innovation)
+    truncation, innovation_norm, noise = weight.observe(
+        noise, innovation, lengths.v, fresh_weight, seen.metric, schedule
     )
-    v = optax.tree.add_scale(predicted, fresh_weight, innovation)
-
-    scales = metric.state.scales(v)
-    learnt = _learn_preconditioner(state, seen, scales, innovation, noise.innovations.rms, schedule)
-    discounted = jax.tree.map(_discount, v, gradient, scales, learnt.scales(v))
-    # During the start v remembers nothing.
-    factor = weight.gradient_factor(state.weight, lengths.gradient, lengths.v, schedule)
-    v = select(schedule.in_warm_up, optax.tree.scale(factor, gradient), discounted)
-    estimator = HybridState(optax.safe_increment(count), v, seen.params)
-    step_state = step.observe(state.step, secant, innovation_norm, schedule)
-    new = state._replace(estimator=estimator, preconditioner=learnt, weight=noise, step=step_state)
-    return new, fresh_weight
+    v = select(seen.restart, gradient, hybrid_estimate(v, change, fresh, truncation * fresh_weight))
+    new = state._replace(
+        estimator=HybridState(optax.safe_increment(count), v, seen.params),
+        weight=noise,
+        step=step.observe(state.step, secant, innovation_norm, schedule),
+    )
+    return new, optax.tree.scale(truncation, innovation), fresh_weight
 
 
-def _learn_preconditioner(
-    state: HybridNewtonState,
+def _precondition(
+    old: HybridNewtonState,
+    new: HybridNewtonState,
     seen: _Observation,
-    scales: optax.Params,
     innovation: optax.Updates,
-    innovation_rms: jax.Array,
     schedule: Schedule,
-) -> preconditioner.PreconditionerState:
-    """Updates Q, except for the params that are projected or that the loss ignores."""
-    second, metric = seen.second, seen.metric
+) -> HybridNewtonState:
+    """Updates Q, except for params that are projected or that the loss ignores, and adjusts v."""
+    second, v, lengths = seen.second, new.estimator.v, seen.lengths
     sample = seen.gradient if second.gradient is None else second.gradient
-    length = jnp.maximum(seen.lengths.after, state.weight.innovations.rms)
+    scales = old.preconditioner.scales(v)
+    length = jnp.maximum(lengths.after, old.weight.innovations.rms)
     is_flat = frozen.find_flat(sample, second, scales, length)
-    metric = metric._replace(is_free=_without(metric.is_free, seen.is_projected))
+    metric = seen.metric._replace(is_free=_without(seen.metric.is_free, seen.is_projected))
     learnt = preconditioner.learn(
-        metric, is_flat, seen.probe, second.hvp, innovation, innovation_rms, schedule
+        metric, is_flat, seen.probe, second.hvp, innovation, new.weight.innovations.rms, schedule
     )
-    return preconditioner.decouple(learnt, metric.state, seen.is_projected, sample)
+    learnt = preconditioner.decouple(learnt, old.preconditioner, seen.is_projected, sample)
+
+    v = jax.tree.map(_discount, v, seen.gradient, scales, learnt.scales(v))
+    # During the start v remembers nothing.
+    factor = weight.gradient_factor(old.weight, lengths.gradient, lengths.v, schedule)
+    v = select(schedule.in_warm_up, optax.tree.scale(factor, seen.gradient), v)
+    return new._replace(estimator=new.estimator._replace(v=v), preconditioner=learnt)
 
 
 def _discount(v: jax.Array, gradient: jax.Array, scale: jax.Array, grown: jax.Array) -> jax.Array:
@@ -335,6 +341,20 @@ def _discount(v: jax.Array, gradient: jax.Array, scale: jax.Array, grown: jax.Ar
     return jnp.where(abs(v) > abs(gradient), v * capped_ratio(scale, grown) ** 2, v)
 
 
+def _step(
+    state: HybridNewtonState, seen: _Observation, fresh_weight: jax.Array, safety: Scalar
+) -> tuple[_Step, jax.Array]:
+    """Moves the params along P·v. It also returns the length of v."""
+    (_, v, params), error = state.estimator, state.weight.standard_error
+    metric = seen.metric._replace(state=state.preconditioner)
+    updates, step_state, v_norm = step.descend(
+        state.step, v, params, fresh_weight, error, safety, metric
+    )
+    is_moving = frozen.can_move(updates, params)
+    gap = _estimate_gap(v_norm, error, metric.state.mean_eigenvalue, step_state, is_moving)
+    return (updates, state._replace(step=step_state, gap=gap)), v_norm
+
+
 def _start_step(
     own: start.StartState,
     state: HybridNewtonState,
@@ -342,7 +362,7 @@ def _start_step(
     v_norm: jax.Array,
     min_move_fn: Callable[[optax.Updates], jax.Array] | None,
 ) -> _Step:
-    """Moves each param by its stride, and hands over to `_newton_step` if the start has ended."""
+    """Moves each param by its stride, and hands over to `_step` if the start has ended."""
     v, noise = state.estimator.v, state.weight.innovations.rms
     updates, own = start.descend(own, state.estimator, seen.move, seen.second, noise, min_move_fn)
     step_state, weight_state = select(
@@ -351,19 +371,6 @@ def _start_step(
         start.store(own, state.step, state.weight),
     )
     return updates, state._replace(step=step_state, weight=weight_state, gap=jnp.array(jnp.inf))
-
-
-def _newton_step(
-    state: HybridNewtonState, fresh_weight: jax.Array, safety: Scalar, metric: Metric
-) -> tuple[_Step, jax.Array]:
-    """Moves the params along P·v. It also returns the length of v."""
-    (_, v, params), error = state.estimator, state.weight.standard_error
-    updates, step_state, v_norm = step.descend(
-        state.step, v, params, fresh_weight, error, safety, metric
-    )
-    is_moving = frozen.can_move(updates, params)
-    gap = _estimate_gap(v_norm, error, metric.state.mean_eigenvalue, step_state, is_moving)
-    return (updates, state._replace(step=step_state, gap=gap)), v_norm
 
 
 def _retreat(

@@ -171,10 +171,10 @@ def observe(
     weight: jax.Array,
     metric: Metric,
     schedule: Schedule,
-) -> tuple[optax.Updates, jax.Array, WeightState]:
+) -> tuple[jax.Array, jax.Array, WeightState]:
     """Truncates an innovation and updates the noise estimates with it. `weight` is 1 − β.
 
-    Returns the truncated innovation, its length and the new state.
+    Returns the factor that truncates it, its length after that, and the new state.
     """
     old, rate = state.innovations, jnp.minimum(3 * weight, _MAX_BIAS_RATE)
     whitened, whitened_mean = map_stacked(metric.whiten, innovation, old.mean)
@@ -189,7 +189,7 @@ def observe(
     mean_norm = constant_norm(optax.incremental_update(whitened, whitened_mean, rate))
     bias = jnp.where(schedule.in_warm_up, 0, _significant_bias(mean_norm, new.rms, rate))
     error = jnp.maximum(error, bias)
-    return innovation, length, state._replace(standard_error=error, innovations=new)
+    return factor, length, state._replace(standard_error=error, innovations=new)
 
 
 def _update_residuals(
