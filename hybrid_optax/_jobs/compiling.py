@@ -71,9 +71,8 @@ def compiler_options(setup: Setup, state: State) -> Options:
 
     They apply to one compilation alone, and JAX allows none inside another `jit`.
 
-    A small step spends its time dispatching XLA kernels. Region analysis removes copies from it,
-    one thread finishes a small kernel before a second wakes up, and without tree reductions a short
-    dot product is one kernel instead of three.
+    A small step spends its time dispatching XLA kernels. One thread finishes a small kernel before
+    a second wakes up, and without tree reductions a short dot product is one kernel, not three.
     """
     if any(d.platform != "cpu" for d in jax.tree.leaves(state)[0].devices()):
         return ()
@@ -91,9 +90,6 @@ def compiler_options(setup: Setup, state: State) -> Options:
         options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     if has_short_sums or batch_size == 1 and size <= _MAX_SHORT_SUM_SIZE:
         disabled_passes.append("tree_reduction_rewriter")
-    # Under JAX 0.12.1 this option gives wrong iterates on sparse rows, so only 0.10 gets it.
-    if jax.__version__.startswith("0.10."):
-        options["xla_cpu_copy_insertion_use_region_analysis"] = True
     opt_state = state.iterate.opt_state
     is_tiny = max(size, optax.tree.size(opt_state)) <= _MAX_SHORT_SUM_SIZE
     if is_solver or is_tiny and nodes_of_type(opt_state, HybridNewtonState):

@@ -26,7 +26,7 @@ from hybrid_optax._minimize.task import Task
 from hybrid_optax._newton import prox_maps
 from hybrid_optax._newton.arrays import finite_or_zero, random_vector
 from hybrid_optax._newton.objective import Curvature, Point
-from hybrid_optax._stages.whitening import whitened
+from hybrid_optax._stages.curvature import whitened
 from hybrid_optax._tracing.capture import Captured
 from hybrid_optax._tracing.lockstep import min_over_vmap
 from hybrid_optax._transforms.proximal import Penalty

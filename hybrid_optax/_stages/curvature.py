@@ -15,7 +15,6 @@ import optax
 from hybrid_optax._base.sharding import ravel
 from hybrid_optax._base.trees import copy_like, real_dtype, select, widen
 from hybrid_optax._stages.vectors import dot, scalar
-from hybrid_optax._stages.whitening import whitened
 from hybrid_optax._transforms.proximal import Penalty
 from hybrid_optax._transforms.step_rule import ratio
 
@@ -278,6 +277,12 @@ def _damped_inverse_root(matrix: jax.Array, seen: jax.Array) -> jax.Array:
     damping = jnp.maximum(jnp.exp(-((seen / size) ** 2)), jnp.finfo(matrix.dtype).eps ** (2 / 3))
     scale = jnp.diag(_positive_diagonal(matrix) ** -0.5)
     return whitened(_correlations(matrix, damping), scale)
+
+
+def whitened(symmetric: jax.Array, columns: jax.Array) -> jax.Array:
+    """Returns L⁻¹·columns for the Cholesky factor L of `symmetric`, or NaN if there is none."""
+    factor = jax.lax.linalg.cholesky(symmetric, symmetrize_input=False)
+    return jax.scipy.linalg.solve_triangular(factor, columns, lower=True)
 
 
 def _diagonal_scales(mean: optax.Updates, activity: Activity) -> tuple[optax.Updates, jax.Array]:

@@ -14,7 +14,6 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._tracing.capture import Program
-from hybrid_optax._tracing.counters import skipped_overflow_checks
 from hybrid_optax._tracing.holes import Functions, hole
 from hybrid_optax._tracing.program_key import Traced, as_jaxpr
 
@@ -44,9 +43,7 @@ def replay(
     program: Program, inputs: Sequence[jax.Array], functions: Functions, costs: Costs
 ) -> tuple[Arrays, jax.Array]:
     """Runs the program, filling its holes from `functions`. Returns its outputs and the cost."""
-    outputs, cost = _Replay(functions, costs, skipped_overflow_checks(program.jaxpr)).run(
-        program.jaxpr, inputs
-    )
+    outputs, cost = _Replay(functions, costs).run(program.jaxpr, inputs)
     return jax.tree.unflatten(program.outputs, outputs), cost
 
 
@@ -89,12 +86,10 @@ class _Replay(NamedTuple):
     Attributes:
         functions: The functions that the holes call, by name.
         costs: The cost of one call of each function.
-        overrides: Values to use for some variables in place of those that the program computes.
     """
 
     functions: Functions
     costs: Costs
-    overrides: Mapping[Var, Arrays]
 
     def run(self, inner: Traced, inputs: Sequence[jax.Array]) -> _ValuesAndCost:
         """Returns the outputs of a program, and the cost of its calls."""
@@ -103,7 +98,7 @@ class _Replay(NamedTuple):
         known = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
 
         def read(atom: Var | Literal) -> jax.Array:
-            return atom.val if isinstance(atom, Literal) else self.overrides.get(atom, known[atom])
+            return atom.val if isinstance(atom, Literal) else known[atom]
 
         for equation in jaxpr.eqns:
             values, primitive = list(map(read, equation.invars)), equation.primitive

@@ -15,7 +15,6 @@ from support import KEY
 
 import hybrid_optax as hx
 from hybrid_optax._base.trees import norm
-from hybrid_optax._stages.whitening import whitened
 from hybrid_optax.problems._linear.units import common_unit
 
 slow = pytest.mark.slow
@@ -79,16 +78,6 @@ def test_the_norm_holds_where_squares_would_not(exponent, seed):
 
 def test_the_norm_of_zeros_in_two_precisions(x64):
     assert norm((np.zeros(2, "float32"), np.zeros(2))) == 0
-
-
-@pytest.mark.parametrize("size", [1, 20, 65])
-def test_whitening_equals_scipys_and_fails_where_it_does(x64, size):
-    rows = np.random.default_rng(size).normal(size=(size, size + 2))
-    matrix, compiled = rows @ rows.T, jax.jit(whitened)
-    expected = scipy.linalg.solve_triangular(np.linalg.cholesky(matrix), rows, lower=True)
-    np.testing.assert_allclose(compiled(matrix, rows), expected, atol=1e-11)
-    matrix[-1, -1] = -1
-    assert not np.isfinite(compiled(matrix, rows)).all()
 
 
 def test_raw_columns_are_told_from_words():

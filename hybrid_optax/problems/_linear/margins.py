@@ -15,8 +15,7 @@ from hybrid_optax._base.contexts import full_precision
 from hybrid_optax._base.functions import Pure, as_pytree
 from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Matrix, Scalar
-from hybrid_optax._tracing.capture import Captured, capture, capture_unless_pure, derived
-from hybrid_optax._tracing.ridge import gives_ridge_gradient
+from hybrid_optax._tracing.capture import capture_unless_pure, derived
 from hybrid_optax.problems._batches import Request, ValueAndGrad, batch_shapes
 from hybrid_optax.problems._frames import warn_of_reordered_rows
 from hybrid_optax.problems._hints import Hints
@@ -93,10 +92,6 @@ class _MarginLoss(LinearLoss):
 class _RidgeMarginLoss(_MarginLoss, RidgeLoss):
     """A `_MarginLoss` whose regularizer is a ridge, which allows the fast path for wide rows."""
 
-    def for_any_width(self, coef: jax.Array) -> _MarginLoss:
-        strength = self.regularizer_terms(jnp.ones_like(coef))[1][0]
-        return _MarginLoss(self.of_margin, Pure(ridge, (strength,)))
-
 
 @pytree
 class LinearProblem(LinearModel):
@@ -104,8 +99,8 @@ class LinearProblem(LinearModel):
 
     Attributes:
         loss: The loss of the margin, with the regularizer.
-        _has_ridge: Whether the regularizer is known to be a ridge. This is determined when the
-            problem is captured, and only for sparse rows.
+        _has_ridge: Whether the regularizer is known to be a ridge. This is set when the problem is
+            captured, and only for sparse rows.
     """
 
     _: dataclasses.KW_ONLY
@@ -114,7 +109,6 @@ class LinearProblem(LinearModel):
 
     @property
     def hints(self) -> Hints:
-        """The properties of the objective. A ridge is detected only once it is captured."""
         return linear_hints(self, self._has_ridge)
 
     @property
@@ -150,7 +144,7 @@ class LinearProblem(LinearModel):
         of_margin = capture_unless_pure(self.loss.of_margin, margins, _with_slopes)
         regularizer = capture_unless_pure(self.loss.regularizer, [(params,)], jax.value_and_grad)
         # Only the fast paths for sparse rows need to know whether the regularizer is a ridge.
-        is_ridge = isinstance(self.data[0], SparseRows) and _is_ridge(regularizer, params)
+        is_ridge = isinstance(self.data[0], SparseRows) and _is_ridge(regularizer)
         loss_type = (
             _RidgeMarginLoss if is_ridge and may_be_narrowed(self.data[0], params) else _MarginLoss
         )
@@ -189,13 +183,9 @@ def ridge(strength: Scalar, params: jax.Array) -> jax.Array:
     return strength / 2 * jnp.sum(params * params)
 
 
-def _is_ridge(regularizer: Callable[[jax.Array], Scalar], params: optax.Params) -> bool:
-    """Returns whether the regularizer's gradient is one number, perhaps 0, times the params."""
-    if isinstance(regularizer, Pure) and regularizer.function is _no_regularizer:
-        return True
-    if not isinstance(regularizer, Captured):
-        regularizer = capture(regularizer, [(params,)], jax.value_and_grad)
-    return gives_ridge_gradient(regularizer.programs[0])
+def _is_ridge(regularizer: Callable[[jax.Array], Scalar]) -> bool:
+    """Returns whether the regularizer is this library's own ridge, or absent."""
+    return isinstance(regularizer, Pure) and regularizer.function in (ridge, _no_regularizer)
 
 
 def linear(
@@ -217,7 +207,8 @@ def linear(
         X: The n × p features: a NumPy or JAX array, a data frame, or a SciPy or JAX sparse matrix.
         y: The n labels, each +1 or −1.
         loss: A function that maps an array of margins to their losses, element by element.
-        regularizer: A smooth function of the params. For ℓ₁, see `hx.prox`.
+        regularizer: A smooth function of the params. For ℓ₁, see `hx.prox`. On wide sparse rows, a
+            ridge is faster as the `l2` of `glm`, which takes your own loss too.
         curvature: A bound on the absolute second derivative of `loss`.
         regularizer_smoothness: The Lipschitz constant of the regularizer's gradient. It is 0 if
             there is no regularizer.

@@ -17,10 +17,6 @@ _MIN_WIDTH_TO_NARROW = 2**14
 class RidgeLoss(LinearLoss):
     """A loss whose regularizer has the gradient λ·coef, for one number λ that may be 0."""
 
-    def for_any_width(self, coef: jax.Array) -> LinearLoss:
-        """Returns the same loss in a form that takes any number of columns, not only `coef`'s."""
-        return self
-
 
 def may_be_narrowed(features: Features, params: optax.Params) -> bool:
     """Returns whether the rows are sparse and wide enough to step on the touched columns alone.

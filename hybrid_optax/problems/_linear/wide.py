@@ -5,7 +5,6 @@ the unchanged optimizer to the columns of those tiles and to a few extra columns
 row touches the probes, so they measure the linear map that all other columns have gone through.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import NamedTuple, Self, TypeAlias
@@ -73,7 +72,6 @@ class Segments(NamedTuple):
     Attributes:
         problem: The linear model.
         rows: Its sparse features.
-        loss: Its loss.
         num_tiles: The maximum number of tiles in a segment.
         num_steps: The maximum number of steps in a segment.
         max_segments: The maximum number of segments in one call of `take`.
@@ -81,7 +79,6 @@ class Segments(NamedTuple):
 
     problem: LinearModel
     rows: SparseRows
-    loss: RidgeLoss
     num_tiles: int
     num_steps: int
     max_segments: int
@@ -111,7 +108,7 @@ class Segments(NamedTuple):
         typical_steps = num_tiles / tiles_per_step
         # The factors 1.25 and 1.5 leave room for rows that are longer or shorter than average.
         max_segments = min(math.ceil(1.25 * sizes.block_length / typical_steps), _MAX_SEGMENTS)
-        return cls(problem, rows, loss, num_tiles, math.ceil(1.5 * typical_steps), max_segments)
+        return cls(problem, rows, num_tiles, math.ceil(1.5 * typical_steps), max_segments)
 
     def take(
         self, steps: Steps, drawn: list[Batch], begin: jax.Array, end: jax.Array, point: Point
@@ -134,7 +131,6 @@ class Segments(NamedTuple):
             return jax.tree.unflatten(structure, [next(fill) if x is None else x for x in rest])
 
         wide, rest = split(leaves)
-        problem = dataclasses.replace(self.problem, loss=self.loss.for_any_width(wide[0]))
 
         indices = jnp.concatenate([batch.samples for batch in drawn], axis=1)
         indices = jnp.pad(indices, ((0, self.num_steps), (0, 0)))
@@ -151,7 +147,7 @@ class Segments(NamedTuple):
             stop = min_over_vmap(stop)
             probes = probes_like(wide, carry.step)
             narrow, columns, slots = narrowed(
-                problem, next_rows.ravel(), self.num_tiles, carry.slots, probes.shape[1]
+                self.problem, next_rows.ravel(), self.num_tiles, carry.slots, probes.shape[1]
             )
             touched = carry.deferred.read(entry_shape, columns)
             start = [jnp.concatenate(pair) for pair in zip(touched, probes, strict=True)]

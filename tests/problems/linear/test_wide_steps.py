@@ -46,7 +46,7 @@ def with_regularizer(regularizer, X=SPARSE):
 
 
 def ridge(X=SPARSE, l2=0.02):
-    return with_regularizer(lambda x: l2 / 2 * x @ x, X)
+    return hx.problems.logistic_difference(X, LABELS, l2)
 
 
 def named(name, **options):
@@ -164,36 +164,6 @@ def test_float32_is_about_as_accurate_as_on_the_general_path():
     assert fast < 3 * general
 
 
-@jax.custom_jvp
-def _square_with_another_slope(x):
-    return x * x
-
-
-_square_with_another_slope.defjvps(lambda tangent, _, x: tangent * jnp.tanh(x))
-STRENGTH = jnp.asarray(0.1)
-RIDGES = {
-    "none": None,
-    "product": lambda x: 0.1 / 2 * x @ x,
-    "power": lambda x: STRENGTH * jnp.sum(x**2),
-    "mean": lambda x: jnp.mean(jnp.square(x)) / jnp.exp(STRENGTH) + 1,
-    "two": lambda x: jax.jit(jnp.vdot)(x, x) - optax.l2_loss(x).sum(),
-}
-OTHERS = {
-    "shifted": lambda x: jnp.sum((x - 1) ** 2),
-    "tilted": lambda x: x @ x + x.sum(),
-    "weighted": lambda x: jnp.sum(START.astype(np.float32) * x**2),
-    "counted": lambda x: jnp.sum(jnp.arange(WIDTH) * x**2),
-    "part": lambda x: jnp.sum(x[1:] ** 2),
-    "reversed": lambda x: x @ x[::-1],
-    "of the sum": lambda x: x.sum() ** 2,
-    "quartic": lambda x: (x @ x) ** 2,
-    "norm": jnp.linalg.norm,
-    "huber": lambda x: optax.huber_loss(x, delta=1e6).sum(),
-    "rounded": lambda x: jnp.sum(x.astype(jnp.bfloat16) ** 2).astype(x.dtype),
-    "own rule": lambda x: _square_with_another_slope(x).sum(),
-}
-
-
 def takes_segments(problem, method=None, start=None, num_records=1, **options):
     """Without compiling anything."""
     found = []
@@ -206,11 +176,10 @@ def takes_segments(problem, method=None, start=None, num_records=1, **options):
     return found[0]
 
 
-@pytest.mark.parametrize("name", RIDGES | OTHERS)
-def test_a_ridge_is_told_from_other_regularizers(name):
-    problem = with_regularizer((RIDGES | OTHERS)[name])
-    captured = problem.captured(jax.ShapeDtypeStruct((WIDTH,), np.float32), [])
-    assert isinstance(captured.loss, wide.RidgeLoss) == (name in RIDGES)
+def test_only_a_known_ridge_takes_segments():
+    """A user's regularizer may be a ridge near the start and nowhere else, as this one is."""
+    assert takes_segments(ridge()) and takes_segments(with_regularizer(None))
+    assert not takes_segments(with_regularizer(lambda x: optax.huber_loss(x, delta=1e6).sum()))
 
 
 @pytest.mark.slow
