@@ -47,3 +47,7 @@ class RowError(_DetailedError):
 
     row: int
     value: float
+
+
+class AnotherJobError(ValueError):
+    """Raised for a checkpoint that is intact but belongs to another job."""

@@ -11,6 +11,7 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike, DTypeLike
 
+from hybrid_optax._base.checks import is_traced
 from hybrid_optax._base.types import Arrays, T
 
 Node = TypeVar("Node")
@@ -193,3 +194,8 @@ def on_devices_of(state: T, tree: Arrays) -> T:
 def broadcast_over_rows(values: jax.Array, like: jax.Array) -> jax.Array:
     """Appends axes of length 1 to `values`, so that it broadcasts over the rows of `like`."""
     return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
+
+
+def held_constant(tree: T) -> T:
+    """Applies `stop_gradient` to the traced leaves of a pytree."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)

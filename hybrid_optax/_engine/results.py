@@ -1,5 +1,6 @@
 """The result of a run, and its history."""
 
+import dataclasses
 import textwrap
 
 import jax
@@ -120,22 +121,30 @@ class Result:
     def _settings(self) -> Arrays:
         return {}
 
-    def _facts(self) -> dict[str, str]:
-        """Returns the lines of the `repr`."""
-        loss, succeeded = self.history.loss, self.succeeded
-        facts = {"params": described(self.params), "history.loss": described(loss)}
-        if _is_concrete(loss) and _is_concrete(succeeded) and np.ndim(loss) and np.size(loss):
-            last = np.asarray(loss, float)[..., -1].ravel()
-            ends = dict.fromkeys(f"{end.reduce(last):.6g}" for end in (np.fmin, np.fmax))
-            facts["history.loss"] += f", ending at {' to '.join(ends)}"
-            count = f"{np.count_nonzero(succeeded)} of {succeeded.size}"
-            facts["succeeded"] = count if succeeded.ndim else str(succeeded)
-        if jax.tree.leaves(metrics := self.history.metrics):
-            facts["history.metrics"] = described(metrics)
-        return facts
-
     def __repr__(self) -> str:
-        return summary(self, self._facts())
+        return summary(self, facts_of(self))
+
+
+def with_hessian_counts(
+    history: History, products: Arrays, matrices: Arrays, prices: tuple[int, int]
+) -> History:
+    """Returns the history with these counts, each of which stands for `prices` single products."""
+    return dataclasses.replace(history, _products=products, _matrices=matrices, _prices=prices)
+
+
+def facts_of(result: Result) -> dict[str, str]:
+    """Returns the lines of a result's `repr`."""
+    loss, succeeded = result.history.loss, result.succeeded
+    facts = {"params": described(result.params), "history.loss": described(loss)}
+    if _is_concrete(loss) and _is_concrete(succeeded) and np.ndim(loss) and np.size(loss):
+        last = np.asarray(loss, float)[..., -1].ravel()
+        ends = dict.fromkeys(f"{end.reduce(last):.6g}" for end in (np.fmin, np.fmax))
+        facts["history.loss"] += f", ending at {' to '.join(ends)}"
+        count = f"{np.count_nonzero(succeeded)} of {succeeded.size}"
+        facts["succeeded"] = count if succeeded.ndim else str(succeeded)
+    if jax.tree.leaves(metrics := result.history.metrics):
+        facts["history.metrics"] = described(metrics)
+    return facts
 
 
 def summary(owner: object, facts: dict[str, str]) -> str:

@@ -1,6 +1,5 @@
 """The configurations of a sweep, and the functions that make a method and a problem from one."""
 
-import functools
 import inspect
 import itertools
 from collections.abc import Callable, Mapping
@@ -136,17 +135,6 @@ class Makers(NamedTuple):
         return checked_method(self.method(**given), problem)
 
 
-def making_predecessors(make_method: Callable[..., Method]) -> Callable[..., Method]:
-    """Wraps `make_method` to return the method that the same call gave in an earlier release."""
-
-    @functools.wraps(make_method)
-    def make_earlier(**config: object) -> Method:
-        method = make_method(**config)
-        return method.recipe.predecessor or method
-
-    return make_earlier
-
-
 def _settings_for(function: Callable[..., object], settings: Mapping[str, T]) -> dict[str, T]:
     """Returns the settings that `function` accepts as keyword arguments."""
     parameters = inspect.signature(function).parameters
@@ -170,22 +158,22 @@ class Made(NamedTuple):
 
 def captured_maker(
     makers: Makers, configs: Configs, params: optax.Params, key: jax.Array
-) -> tuple[Captured[Made], Made, bool, bool]:
+) -> tuple[Captured[Made], Made, bool]:
     """Captures the makers as one function of a configuration, L and a seed's constants.
 
     Returns:
-        The captured function, its output with None for every leaf, whether the method uses the
-        smoothness estimate, and whether the method has a predecessor in an earlier release.
+        The captured function, its output with None for every leaf, and whether the method uses the
+        smoothness estimate.
     """
     makers.check(configs)
-    traits: list[bool] = []
+    needs_smoothness: list[bool] = []
 
     def make(config: _Config, smoothness: Scalar, constants: dict[int, jax.Array]) -> Made:
         model = makers.model.with_constants(constants)
         problem = makers._replace(model=model).problem_for(config)
         problem.check_params(params)
         method = makers.method_for(config, problem)
-        traits.extend([method.recipe.needs_smoothness, method.recipe.predecessor is not None])
+        needs_smoothness.append(method.recipe.needs_smoothness)
         made = Made(CapturedMethod.of(method, problem, params, smoothness), None, None)
         if callable(makers.problem) or constants:
             made = made._replace(problem=captured_problem(made.method, problem, params, key))
@@ -217,4 +205,4 @@ def captured_maker(
             "peak of 1, and pass `lambda t: rate * schedule(t)`."
         ) from error
     template = jax.tree.map(lambda _: None, maker.output_shapes(*arguments))
-    return maker, template, traits[0], traits[1]
+    return maker, template, needs_smoothness[0]

@@ -5,18 +5,21 @@ is evaluated at a fixed probe point, and the optimizer takes a few steps on a fi
 """
 
 import dataclasses
-from collections.abc import Container
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, NotRequired, TypeAlias, TypedDict
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.typing import ArrayLike
 
-from hybrid_optax._base.trees import nodes_of_type, widen
+from hybrid_optax._base.trees import widen
+from hybrid_optax._base.types import Arrays
+from hybrid_optax._compat import old_saves
 from hybrid_optax._engine.setup import Setup
 from hybrid_optax._engine.step import take_step
 from hybrid_optax._jobs.contents import Contents, contents_of
-from hybrid_optax._transforms.newton.transformation import HybridNewtonState
 from hybrid_optax.methods._closures import Oracle
 from hybrid_optax.methods._traced import TracedOptimizer
 from hybrid_optax.problems._batches import ValueAndGrad
@@ -26,33 +29,128 @@ from hybrid_optax.problems._problem import Problem
 OPTIMIZER = "the optimizer"
 PROBLEM = "the problem's loss or data"
 PROBLEM_AT_START = f"{PROBLEM}, as measured at the start"
-# Replaces OPTIMIZER for an optimizer whose steps differ from those of the first release.
-REVISED_OPTIMIZER = "the optimizer's steps"
-# Replaces both for an optimizer that holds `hybrid_newton`, whose start differs from 4e4f6e9's.
-NEWTON_OPTIMIZER = "the optimizer's first steps"
+_TOLERANCE = 1e-4  # Above the rounding that differs between devices and JAX releases.
+
+Fingerprint: TypeAlias = dict[str, jax.Array]
+Where: TypeAlias = Callable[[optax.Params], optax.Params]
+"""Maps the starting params to the point at which the problem is measured."""
 
 
-def fingerprint(setup: Setup, params: optax.Params) -> dict[str, jax.Array]:
+class Identity(NamedTuple):
+    """The values by which a checkpoint recognizes its job, and two more that are saved with them.
+
+    Attributes:
+        exact: Values that must be equal, by name.
+        close: Numbers that must agree within a tolerance, by name.
+        contents: The numbers that the problem and the method hold.
+        format_version: The format in which the job is saved.
+        limits: The tolerances and budget of a `minimize` call. They are stored but not compared.
+    """
+
+    exact: dict[str, object]
+    close: dict[str, list[float]]
+    contents: Contents
+    format_version: int = 1
+    limits: dict[str, float] | None = None
+
+
+class About(TypedDict):
+    """The JSON description that is saved beside the arrays. Older saves lack the optional keys.
+
+    Attributes:
+        format_version: As in `Identity`.
+        arrays: The path, shape and dtype of each array.
+        exact: As in `Identity`.
+        close: As in `Identity`.
+        records_done: The save's number, which tells it from a renamed copy.
+        checksum: The CRC-32 of the arrays, or None if several processes wrote them.
+        contents: As in `Identity`.
+        limits: As in `Identity`.
+        replaces: The number of the save that this one supersedes, if any.
+    """
+
+    format_version: int
+    arrays: list[list[object]]
+    exact: dict[str, object]
+    close: dict[str, list[float]]
+    records_done: NotRequired[int]
+    checksum: NotRequired[int | None]
+    contents: NotRequired[Contents]
+    limits: NotRequired[dict[str, float] | None]
+    replaces: NotRequired[int | None]
+
+
+def identity_of(
+    problem: Problem,
+    key: jax.Array,
+    measure: Callable[[Where], Mapping[str, ArrayLike]],
+    contents: Contents,
+    sizes: Mapping[str, object],
+) -> Identity:
+    """Returns the identity of any work. `measure` gives its fingerprint and its settings."""
+    measured = dict(measure(probe))
+    if not np.isfinite(np.asarray(measured[PROBLEM])).all():  # That would match any data.
+        measured[PROBLEM_AT_START] = measure(_at_start)[PROBLEM]
+    key_data = np.asarray(jax.random.key_data(key)).tolist()
+    numbers = {name: np.ravel(values).tolist() for name, values in measured.items()}
+    return Identity({**sizes, "problem.size": problem.size, "key": key_data}, numbers, contents)
+
+
+def difference(about: About, identity: Identity, state: Arrays = None) -> str | None:
+    """Describes the first difference between a save and a job, or returns None if they match.
+
+    The arrays' shapes are compared only if the job's `state` is given.
+    """
+    for name, saved in old_saves.with_second_batch(about["exact"]).items():
+        if saved != identity.exact.get(name):
+            return f"`{name}` was {saved} and is now {identity.exact.get(name)}"
+    layout = about["arrays"] if state is None else array_layout(state)
+    for saved, current in zip(about["arrays"], layout, strict=False):
+        if saved != current:
+            message = "it has {} of shape {} and dtype {}, where this job has {} {} {}"
+            return message.format(*saved, *current)
+    if len(about["arrays"]) != len(layout):
+        return "its optimizer state or metrics have another structure"
+    for name, saved in about["close"].items():
+        tolerance = max(_TOLERANCE, old_saves.rounding_tolerance(name, about, state))
+        is_close = _are_close(saved, identity.close.get(name, []), tolerance)
+        if not is_close and not old_saves.is_outdated(name, identity.close):
+            return f"it differs in {name}"
+    return _different_contents(about, identity)
+
+
+def array_layout(state: Arrays) -> list[list[object]]:
+    """Returns the pytree path, shape and dtype of each array of a state."""
+    return [
+        [jax.tree_util.keystr(path), list(leaf.shape), str(leaf.dtype)]
+        for path, leaf in jax.tree.leaves_with_path(state)
+    ]
+
+
+def _different_contents(about: About, identity: Identity) -> str | None:
+    for name, by_label in about.get("contents", {}).items():
+        for label, saved in by_label.items():
+            current = identity.contents.get(name, {}).get(label, saved)
+            if saved != current and (
+                isinstance(saved[0], str) or not _are_close(saved, current, _TOLERANCE)
+            ):
+                return f"it differs in {name}"
+    return None
+
+
+def _are_close(saved: Arrays, current: Arrays, tolerance: float) -> bool:
+    return len(saved) == len(current) and np.allclose(saved, current, tolerance, 0, equal_nan=True)
+
+
+def fingerprint(where: Where, setup: Setup, params: optax.Params) -> Fingerprint:
     """Returns measurements of the starting params, the problem and the optimizer, by name."""
     optimizer = setup.method.optimizer(params)
     norms = jnp.stack(_trajectory_norms(optimizer, jax.tree.map(_pattern, params)))
-    name = REVISED_OPTIMIZER if optimizer.revised else OPTIMIZER
-    if nodes_of_type(optimizer.init(params), HybridNewtonState):
-        name = NEWTON_OPTIMIZER
-    return problem_fingerprint(params, setup.problem.evaluate(probe(params))) | {name: norms}
+    name = old_saves.optimizer_name(optimizer.is_corrected, optimizer.init(params))
+    return problem_fingerprint(params, setup.problem.evaluate(where(params))) | {name: norms}
 
 
-def is_outdated(saved_name: str, names: Container[str]) -> bool:
-    """Returns whether a saved measurement is of steps that have changed since its release.
-
-    `names` are those of this job's measurements.
-    """
-    if NEWTON_OPTIMIZER in names:
-        return saved_name in (OPTIMIZER, REVISED_OPTIMIZER)
-    return REVISED_OPTIMIZER in names and saved_name == OPTIMIZER
-
-
-def problem_fingerprint(params: optax.Params, at_probe: ValueAndGrad) -> dict[str, jax.Array]:
+def problem_fingerprint(params: optax.Params, at_probe: ValueAndGrad) -> Fingerprint:
     """Returns the fingerprint of the starting params and of the problem.
 
     `at_probe` is the problem's loss and gradient at the probe point.
@@ -60,18 +158,8 @@ def problem_fingerprint(params: optax.Params, at_probe: ValueAndGrad) -> dict[st
     shifted = optax.tree.add(widen(params), jax.tree.map(_pattern, params))
     return {
         "the initial params": jnp.stack([_norm(params), _norm(shifted)]),
-        PROBLEM: loss_and_norm(at_probe),
+        PROBLEM: jnp.stack([at_probe[0], _norm(at_probe[1])]),
     }
-
-
-def is_undefined_at_probe(measured: dict[str, jax.Array]) -> bool:
-    """Returns whether the loss or gradient there is not finite, and so would match any data."""
-    return not np.isfinite(np.asarray(measured[PROBLEM])).all()
-
-
-def loss_and_norm(value_and_grad: ValueAndGrad) -> jax.Array:
-    """Returns the loss and the gradient norm as one array."""
-    return jnp.stack([value_and_grad[0], _norm(value_and_grad[1])])
 
 
 def problem_contents(problem: Problem) -> Contents:
@@ -85,6 +173,10 @@ def problem_contents(problem: Problem) -> Contents:
 def probe(params: optax.Params) -> optax.Params:
     """Returns the point at which the problem is fingerprinted: `params` plus a fixed offset."""
     return optax.tree.add(params, jax.tree.map(_pattern, params))
+
+
+def _at_start(params: optax.Params) -> optax.Params:
+    return params
 
 
 def _pattern(leaf: jax.Array) -> jax.Array:

@@ -1,15 +1,17 @@
 """A run or a sweep in progress, which can be advanced, saved and restored."""
 
+import functools
 from collections.abc import Callable
-from typing import Generic, Self, TypeVar, cast
+from typing import Any, Generic, Self, TypeVar, cast
 
 from hybrid_optax._base.checks import whole_number
 from hybrid_optax._base.types import FilePath
+from hybrid_optax._compat.old_saves import with_saved_method, with_saved_model
 from hybrid_optax._engine.results import Result
-from hybrid_optax._jobs import checkpoint
-from hybrid_optax._jobs.driver import Driver, restored
-from hybrid_optax._jobs.models import Model, resuming_older_saves
+from hybrid_optax._jobs.driver import Driver
+from hybrid_optax._jobs.models import Model
 from hybrid_optax._jobs.outcome import has_failed, result_of
+from hybrid_optax._jobs.work import KernelWork
 
 R_co = TypeVar("R_co", bound=Result, covariant=True)
 
@@ -29,19 +31,21 @@ class Job(Generic[R_co]):
         (4, False, True)
     """
 
-    def __init__(self, driver_of: Callable[[Model], Driver], model: Model) -> None:
-        self._driver_of, self._driver, self._model = driver_of, driver_of(model), model
-        self._has_warned = False
+    def __init__(
+        self, work_of: Callable[[Model, Any], KernelWork], model: Model, method: Any
+    ) -> None:
+        self._work_of, self._model, self._method = work_of, model, method
+        self._work, self._has_warned = work_of(model, method), False
 
     @property
     def records_done(self) -> int:
         """The number of records taken so far, not counting the one at the start."""
-        return self._driver.records_done
+        return self._work.records_done
 
     @property
     def done(self) -> bool:
         """Whether the last record has been taken."""
-        return self._driver.done
+        return self.records_done == self._work.num_records
 
     def advance(self, num_records: int | None = None, *, progress: bool | str = False) -> Self:
         """Takes the steps up to a later record.
@@ -64,7 +68,7 @@ class Job(Generic[R_co]):
         target = None
         if num_records is not None:
             target = self.records_done + whole_number("num_records", num_records)
-        self._driver.advance(target, progress)
+        Driver(self._work).advance(target, progress)
         return self
 
     def result(self) -> R_co:
@@ -82,7 +86,7 @@ class Job(Generic[R_co]):
             >>> job.advance(4).result().history.loss.shape
             (5,)
         """
-        result = result_of(self._driver, warns=not self._has_warned)
+        result = result_of(self._work, warns=not self._has_warned)
         self._has_warned |= has_failed(result)
         return cast(R_co, self._model.with_whole_trees(result))
 
@@ -109,8 +113,7 @@ class Job(Generic[R_co]):
             ...     os.listdir(directory)
             ['4']
         """
-        driver = self._driver
-        checkpoint.save(directory, driver.recorded, driver.records_done, driver.identity)
+        Driver(self._work).save(directory)
 
     def restore(self, directory: FilePath, *, missing_ok: bool = False) -> Self:
         """Sets the job to the latest save in `directory`. This needs the `checkpoint` extra.
@@ -137,14 +140,17 @@ class Job(Generic[R_co]):
             4
         """
 
-        def restored_for(model: Model) -> tuple[Driver | None, Model]:
-            fresh = self._driver if model is self._model else self._driver_of(model)
-            return restored(fresh, directory), model
+        def restore_with(model: Model, method: Any) -> bool:
+            is_current = model is self._model and method is self._method
+            work = self._work if is_current else self._work_of(model, method)
+            if is_found := Driver(work).restore(directory):
+                self._work, self._model, self._method = work, model, method
+            return is_found
 
-        driver, model = resuming_older_saves(restored_for, self._model)
-        if driver is not None:
-            self._driver, self._model = driver, model
-        elif not missing_ok:
+        def restore_model(model: Model) -> bool:
+            return with_saved_method(functools.partial(restore_with, model), self._method)
+
+        if not with_saved_model(restore_model, self._model) and not missing_ok:
             raise FileNotFoundError(
                 f"No checkpoint in {directory}. Pass `missing_ok=True` to start afresh."
             )

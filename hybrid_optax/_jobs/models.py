@@ -1,6 +1,5 @@
 """Separates the trained params from the rest of a pytree, such as an Equinox or NNX model."""
 
-import contextlib
 import copy
 import dataclasses
 import functools
@@ -17,7 +16,6 @@ from hybrid_optax._base.checks import MAX_STEPS, is_traced, warn
 from hybrid_optax._base.functions import as_pytree
 from hybrid_optax._base.types import Arrays, T
 from hybrid_optax._engine.results import Result
-from hybrid_optax._jobs.checkpoint import AnotherJobError
 from hybrid_optax.problems._problem import Problem
 
 R = TypeVar("R", bound=Result)
@@ -73,6 +71,8 @@ class Model:
     In an Equinox or NNX module, the params are what `eqx.filter_grad` or `nnx.grad` would train.
 
     Attributes:
+        is_candidate: For each leaf, whether it is a float that is no module's setting.
+        is_param: For each leaf, whether it is among the params.
         params: The tree with None in place of each leaf that is not a param.
         seed_params: The params of each seed, stacked, or None if the seeds share `params`.
         seed_constants: Likewise, the fixed arrays that differ between the seeds, by leaf index.
@@ -107,8 +107,8 @@ class Model:
                 "`params` holds only constants. Wrap what is to be trained in nnx.Param, or in an "
                 "Equinox module make it an array."
             )
-        self._tree, self._older_split = tree, (is_candidate, is_statistic)
-        self._split(is_param, is_statistic)
+        self._tree, self._is_statistic, self.is_candidate = tree, is_statistic, is_candidate
+        self.split(is_param)
         self.seed_params: optax.Params = None
         self.seed_constants: dict[int, jax.Array] = {}
 
@@ -136,22 +136,13 @@ class Model:
         vars(model)["_fixed"] = self._fixed | constants
         return model
 
-    def _split(self, is_param: np.ndarray, is_fixed: np.ndarray) -> None:
-        """Sets the params. One that `is_fixed` is optimized, but the loss never sees the result."""
+    def split(self, is_param: np.ndarray) -> None:
+        """Sets which leaves are the params. The loss sees a module's statistics as given."""
         leaves, self._structure = jax.tree.flatten(self._tree)
-        self._is_param = is_param
-        self._fixed = {i: leaf for i, leaf in enumerate(leaves) if is_fixed[i] or not is_param[i]}
+        self.is_param, is_fixed = is_param, self._is_statistic | ~is_param
+        self._fixed = {i: leaf for i, leaf in enumerate(leaves) if is_fixed[i]}
         arrays = [_as_array(leaf) if is_param[i] else None for i, leaf in enumerate(leaves)]
         self.params = jax.tree.unflatten(self._structure, arrays)
-
-    @property
-    def predecessor(self) -> "Model | None":
-        """The model as 4e4f6e9 split it, with constants among the params, if that differs."""
-        if self.seed_params is not None or np.array_equal(self._older_split[0], self._is_param):
-            return None
-        older = copy.copy(self)
-        older._split(*self._older_split)  # noqa: SLF001
-        return older
 
     def with_params(self, params: optax.Params, axes: tuple[int, ...] = ()) -> Arrays:
         """Returns the whole tree, with `params` in place of its trained leaves.
@@ -159,7 +150,7 @@ class Model:
         Its fixed arrays are broadcast to the leading `axes` that `params` have.
         """
         given, leaves = iter(jax.tree.leaves(params)), []
-        for index, is_param in enumerate(self._is_param):
+        for index, is_param in enumerate(self.is_param):
             leaf = next(given) if is_param else None
             if index in self._fixed:
                 leaf = self._fixed[index]
@@ -202,22 +193,6 @@ def map_metrics(function: Callable[[Arrays], Arrays], name: str, metrics: Arrays
     if metrics is not None and not isinstance(metrics, Mapping):
         return function(as_pytree(name, metrics))
     return {key: function(as_pytree(f"{name}[{key!r}]", x)) for key, x in (metrics or {}).items()}
-
-
-def resuming_older_saves(resume: Callable[[Model], T], model: Model) -> T:
-    """Returns `resume(model)`, or `resume(model.predecessor)` if the checkpoint is of that."""
-    try:
-        return resume(model)
-    except AnotherJobError:
-        if (older := model.predecessor) is not None:
-            with contextlib.suppress(AnotherJobError):
-                resumed = resume(older)
-                warn(
-                    "This checkpoint is from a release that kept a model's constants among its "
-                    "params, so the job goes on as it began. To hold them fixed, start afresh."
-                )
-                return resumed
-        raise
 
 
 def _dtype(leaf: object) -> np.dtype:

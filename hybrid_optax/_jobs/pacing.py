@@ -3,8 +3,8 @@
 import numpy as np
 
 from hybrid_optax._engine.setup import Setup
+from hybrid_optax._jobs.driver import PIECE_SECONDS
 
-_PIECE_SECONDS = 0.3
 _MAX_OVERHEAD_FRACTION = 0.05  # The fraction of a piece's time that the call itself may take.
 # Each piece gets fresh scratch memory, a few times the size of the params. An empty piece never
 # touches it, so the measured overhead misses that cost, and pieces are lengthened by size instead.
@@ -28,7 +28,7 @@ class Pacer:
         self._overhead = overhead
         scratch_seconds = min(_SCRATCH_SECONDS_PER_PARAM * num_params, _MAX_SCRATCH_SECONDS)
         self._target_seconds = max(
-            _PIECE_SECONDS, overhead / _MAX_OVERHEAD_FRACTION, scratch_seconds
+            PIECE_SECONDS, overhead / _MAX_OVERHEAD_FRACTION, scratch_seconds
         )
         self._seconds_per_event = np.full(3, np.inf)  # The bounds, in the order of `_events_until`.
 

@@ -16,7 +16,6 @@ from hybrid_optax._engine.setup import Metrics, Monitor, Setup, State, StateMetr
 from hybrid_optax._jobs.constants import usable_constants
 from hybrid_optax._jobs.contents import Contents, contents_of
 from hybrid_optax._jobs.devices import Placement, Shardings, shard_like_params, shardings_of
-from hybrid_optax._jobs.driver import Driver
 from hybrid_optax._jobs.feeding import Feed
 from hybrid_optax._jobs.fingerprint import OPTIMIZER, problem_contents
 from hybrid_optax._jobs.inputs import (
@@ -28,7 +27,7 @@ from hybrid_optax._jobs.inputs import (
 )
 from hybrid_optax._jobs.job import Job
 from hybrid_optax._jobs.models import Model
-from hybrid_optax._jobs.work import Prepared
+from hybrid_optax._jobs.work import KernelWork, Prepared
 from hybrid_optax.methods._method import Method
 from hybrid_optax.methods._traced import CapturedMethod
 from hybrid_optax.problems._problem import Problem
@@ -129,16 +128,15 @@ def start_run(
     problem, model, key = checked_start(problem, params, key)
     method, num_records = checked_method(method, problem), whole_number("num_records", num_records)
 
-    def driver_of(model: Model, chosen: Method = method) -> Driver:
+    def work_of(model: Model, method: Method) -> KernelWork:
         of_params, recorded = model.problem_of_params(problem), model.metrics_of_params(metrics)
         of_state = model.metrics_of_params(state_metrics, "state_metrics")
         prepared = prepared_run(
-            chosen, of_params, model.params, key, num_records, recorded, mesh, of_state
+            method, of_params, model.params, key, num_records, recorded, mesh, of_state
         )
-        earlier = chosen.recipe.predecessor
-        return Driver(prepared, lambda: None if earlier is None else driver_of(model, earlier))
+        return KernelWork(prepared)
 
-    return Job(driver_of, model)
+    return Job(work_of, model, method)
 
 
 def prepared_run(
@@ -162,8 +160,8 @@ def prepared_run(
         setup = dataclasses.replace(setup, state_metrics=of_state)
     source = problem.storage.out_of_core
     feed = None if source is None else Feed(source, setup, params, placement)
-    work = Run(setup, shardings_of(params))
-    return Prepared(work, params, placement, method.settings, constants, feed)
+    loop = Run(setup, shardings_of(params))
+    return Prepared(loop, params, placement, method.settings, constants, feed)
 
 
 def placed(
@@ -183,7 +181,7 @@ def placed(
 
 @pytree
 class Run:
-    """The `Work` of a single run: it applies the kernel to one setup.
+    """The `Loop` of a single run: it applies the kernel to one setup.
 
     Attributes:
         setup: The run's fixed inputs.

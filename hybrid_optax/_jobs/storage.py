@@ -19,6 +19,7 @@ import jax
 
 from hybrid_optax._base.checks import import_extra
 from hybrid_optax._base.types import FilePath
+from hybrid_optax._compat import old_saves
 from hybrid_optax.problems._processes import call_on_all_processes
 
 if TYPE_CHECKING:
@@ -203,9 +204,9 @@ class Store:
         with _ORBAX_LOCK, contextlib.ExitStack() as stack:
             folder = self._root / path
             if self._is_local and os.name == "posix":
-                if _is_unmerged(folder / "state"):
+                if old_saves.is_unmerged(folder / "state"):
                     scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-                    folder = _merged_view(folder, scratch / folder.name)
+                    folder = old_saves.merged_view(folder, scratch / folder.name)
                 elif not _PLAIN_PATH.fullmatch(self.name):
                     link = Path(stack.enter_context(tempfile.TemporaryDirectory()), "saves")
                     link.symlink_to(self.name)
@@ -232,24 +233,6 @@ def _in_first_process(action: Callable[[], object]) -> None:
     call_on_all_processes(
         action if jax.process_index() == 0 else lambda: None, "change the directory"
     )
-
-
-def _is_unmerged(state: Path) -> bool:
-    """Returns whether a save's arrays are still in the subfolder of the process that wrote them.
-
-    The first release left them there if the path had brackets.
-    """
-    return (state / "ocdbt.process_0").is_dir() and not (state / "manifest.ocdbt").exists()
-
-
-def _merged_view(folder: Path, view: Path) -> Path:
-    """Builds in `view` a folder of links through which Orbax can read an unmerged save."""
-    (view / "state").mkdir(parents=True)
-    (view / "commit_success.txt").touch()
-    for entry in [*(folder / "state").iterdir(), *(folder / "state" / "ocdbt.process_0").iterdir()]:
-        if not (link := view / "state" / entry.name).exists():
-            link.symlink_to(entry)
-    return view
 
 
 def _text_or_empty(file: "Path | epath.Path") -> str:

@@ -21,17 +21,15 @@ from hybrid_optax._jobs.configs import (
     Makers,
     captured_maker,
     checked_configs,
-    making_predecessors,
 )
 from hybrid_optax._jobs.constants import usable_constants
 from hybrid_optax._jobs.devices import Placement
-from hybrid_optax._jobs.driver import Driver
 from hybrid_optax._jobs.inputs import captured_problem, captured_setup, checked_key
 from hybrid_optax._jobs.job import Job
 from hybrid_optax._jobs.models import Model, PerSeed
 from hybrid_optax._jobs.sweep_result import SweepResult
 from hybrid_optax._jobs.sweep_work import BySeed, Sweep
-from hybrid_optax._jobs.work import Prepared
+from hybrid_optax._jobs.work import KernelWork, Prepared
 from hybrid_optax.methods._method import Method
 from hybrid_optax.problems._problem import Problem, checked_problem
 from hybrid_optax.problems._streamed.out_of_core import NOT_TRACED
@@ -162,11 +160,11 @@ def start_sweep(
     else:
         model = Model(params)
 
-    def driver_of(model: Model) -> Driver:
+    def work_of(model: Model, make_method: Callable[..., Method]) -> KernelWork:
         makers = Makers(make_method, problem, model, metrics, state_metrics)
-        return _driver_of(makers, key, configs, sizes, mesh)
+        return KernelWork(_prepared(makers, key, configs, sizes, mesh))
 
-    return Job(driver_of, model)
+    return Job(work_of, model, make_method)
 
 
 class _Sizes(NamedTuple):
@@ -187,19 +185,17 @@ def _require_sweepable(problem: Problem, mesh: Mesh | None) -> None:
         )
 
 
-def _driver_of(
+def _prepared(
     makers: Makers, key: jax.Array, configs: Configs, sizes: _Sizes, mesh: Mesh | None
-) -> Driver:
-    """Places and captures a sweep's checked inputs, and returns its driver."""
+) -> Prepared:
+    """Places and captures a sweep's checked inputs."""
     model = makers.model
     placement = Placement.find(mesh, (model.params, makers.problem))
     problem, params, starts = placement.put((makers.problem, model.params, model.seed_params))
     makers, constants = makers._replace(problem=problem), None
     with placement.tracing():
         with contextlib.nullcontext() if mesh is None else no_mesh():
-            maker, made, needs_smoothness, has_predecessor = captured_maker(
-                makers, configs, params, key
-            )
+            maker, made, needs_smoothness = captured_maker(makers, configs, params, key)
             common = made.problem or captured_problem(
                 made.method, makers.problem_for({}), params, key
             )
@@ -211,7 +207,7 @@ def _driver_of(
         elif needs_smoothness:
             constants = _constants_by_seed(starts, makers, configs, shape)
     unused = 1.0 if starts is None else jnp.ones(shape, real_dtype(params))
-    work = Sweep(
+    loop = Sweep(
         setup,
         maker,
         configs,
@@ -227,12 +223,8 @@ def _driver_of(
     )
     settings = {f"configs[{name!r}]": values for name, values in configs.items()}
 
-    def predecessor() -> Driver | None:
-        earlier = makers._replace(method=making_predecessors(makers.method))
-        return _driver_of(earlier, key, configs, sizes, mesh) if has_predecessor else None
-
     start = params if starts is None else BySeed(starts)
-    return Driver(Prepared(work, start, placement, settings, constants), predecessor)
+    return Prepared(loop, start, placement, settings, constants)
 
 
 def _constants_at(params: optax.Params, makers: Makers, configs: Configs) -> Constants:

@@ -8,7 +8,7 @@ import numpy as np
 
 from hybrid_optax._base.trees import pytree
 from hybrid_optax._base.types import Arrays
-from hybrid_optax._engine.results import Result, described, summary
+from hybrid_optax._engine.results import Result, described, facts_of, summary
 
 
 class Best(NamedTuple):
@@ -66,7 +66,7 @@ class SweepResult(Result):
         return self.configs
 
     def __repr__(self) -> str:
-        return summary(self, {"configs": described(self.configs)} | self._facts())
+        return summary(self, {"configs": described(self.configs)} | facts_of(self))
 
     def scores(self, by: str = "loss") -> np.ndarray:
         """Returns each configuration's last record of `by`, as the median over seeds.

@@ -31,7 +31,7 @@ class BySeed(NamedTuple):
 
 @pytree
 class Sweep:
-    """The `Work` of a sweep: it applies the kernel to each configuration and seed.
+    """The `Loop` of a sweep: it applies the kernel to each configuration and seed.
 
     Each entry's method, problem and key are filled into a common setup. They are made inside the
     compiled program, so `chunk_size` limits their memory too, and whatever does not depend on the

@@ -1,22 +1,37 @@
-"""The interface between a driver and the run or sweep that it advances."""
+"""Runs and sweeps as work for the driver. Each piece is one call of the compiled kernel."""
 
+import contextlib
+import dataclasses
+import functools
+import time
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, Protocol
 
 import jax
+import numpy as np
 import optax
+from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from hybrid_optax._base.checks import is_traced
+from hybrid_optax._base.trees import structure_and_shapes
 from hybrid_optax._base.types import Arrays, T
 from hybrid_optax._engine.constants import Constants
 from hybrid_optax._engine.results import Result
 from hybrid_optax._engine.setup import Setup, State
+from hybrid_optax._jobs.compiling import CompiledCode, compiler_options
 from hybrid_optax._jobs.contents import Contents
-from hybrid_optax._jobs.devices import Placement
+from hybrid_optax._jobs.devices import Placement, replicate
+from hybrid_optax._jobs.driver import Work
 from hybrid_optax._jobs.feeding import Feed
+from hybrid_optax._jobs.fingerprint import Fingerprint, Identity, Where, fingerprint, identity_of
+from hybrid_optax._jobs.pacing import Pacer
+
+# An empty piece that takes longer than this may have included a compilation.
+_MAX_SECONDS_WITHOUT_COMPILING = 0.01
 
 
-class Work(Protocol):
+class Loop(Protocol):
     """A pytree that applies the kernel to one setup, or to each entry of a sweep.
 
     An entry is one configuration with one seed. A single run has one entry, and no axes for it.
@@ -34,7 +49,7 @@ class Work(Protocol):
     def advance(self, state: State, begin: jax.Array, end: jax.Array) -> State: ...
 
     def has_stopped(self, state: State) -> bool:
-        """Returns whether the work has ended before its last record. This is never traced."""
+        """Returns whether the loop has ended before its last record. This is never traced."""
 
     def map_entries(
         self, function: Callable[..., T], per_entry: tuple[Arrays, ...], *shared: Arrays
@@ -52,10 +67,10 @@ class Work(Protocol):
 
 
 class Prepared(NamedTuple):
-    """Everything that a driver is built from.
+    """Everything that `KernelWork` is built from.
 
     Attributes:
-        work: The run or sweep, with the user's functions captured.
+        loop: The run or sweep, with the user's functions captured.
         params: The starting point.
         placement: The devices to run on.
         settings: The numbers that a checkpoint compares by name.
@@ -63,9 +78,168 @@ class Prepared(NamedTuple):
         feed: Supplies the rows if they are out of core, and is None otherwise.
     """
 
-    work: Work
+    loop: Loop
     params: optax.Params
     placement: Placement
     settings: Mapping[str, ArrayLike]
     constants: Constants | None = None
     feed: Feed | None = None
+
+
+class _Place(NamedTuple):
+    """How far the work has got. It is one object, so that an interrupt cannot half update it.
+
+    Attributes:
+        records_done: The number of records taken, not counting the initial one.
+        recorded: The state at the last record.
+        position: The position of `state`.
+        state: The latest state. Outside the driver, only an interrupt leaves it ahead of that one.
+    """
+
+    records_done: int
+    recorded: State
+    position: int
+    state: State
+
+
+class KernelWork(Work):
+    """Holds the state of a run or a sweep, and advances it through the kernel."""
+
+    def __init__(self, prepared: Prepared, *, donates_state: bool = False) -> None:
+        """Places the loop on its devices and builds the initial state.
+
+        With `donates_state`, each piece may overwrite the buffers of its input state. An interrupt
+        then leaves no valid state.
+        """
+        loop, self.params, self.placement, self._settings, self.constants, self.feed = prepared
+        self.loop, self.code = self.placement.put(loop), CompiledCode.of(loop)
+        self.positions, self.num_records = loop.setup.record_positions, loop.setup.num_records
+        with self.placement.tracing():
+            state = self.code.jit(type(loop).init)(self.loop, self.params)
+        self._place = _Place(0, state, loop.first_position, state)
+        self._options = () if self.is_traced else compiler_options(loop.setup, state)
+        self._donates_state = donates_state and self.feed is None and not self.is_traced
+
+    @property
+    def state(self) -> State:
+        return self._place.state
+
+    @property
+    def recorded(self) -> State:
+        return self._place.recorded
+
+    @property
+    def records_done(self) -> int:
+        return self._place.records_done
+
+    @property
+    def is_traced(self) -> bool:
+        # Under `vmap`, the initial state is concrete if only the problem is batched.
+        return is_traced(self.state, self.loop)
+
+    def position_of(self, record: int) -> int:
+        """Returns the position of the state that has `record` records done."""
+        return int(self.positions[record]) if record else self.loop.first_position
+
+    def has_reached(self, record: int) -> bool:
+        return self._place.position >= self.positions[record]
+
+    def continue_from(self, record: int, state: State, position: int | None = None) -> None:
+        """Sets the state, which is at `record` or at a `position` before the next record.
+
+        A state that has stopped counts as being at the last record.
+        """
+        if self._has_stopped(state):
+            record, position = self.num_records, None
+        position = self.position_of(record) if position is None else position
+        self._place = _Place(record, state, position, state)
+
+    def opened(self) -> contextlib.AbstractContextManager[None]:
+        return self.feed.reading() if self.feed else contextlib.nullcontext()
+
+    def take_piece(self, record: int) -> None:
+        begin, goal = self._place.position, int(self.positions[record])
+        if self.is_traced:
+            self.continue_from(record, self._state_at(goal))
+            return
+        if self.feed is not None:  # If a data source fails, at most one record's work is lost.
+            goal = min(goal, int(self.positions[self.records_done + 1]))
+        end = self._pacer.next_end(begin, goal)
+        state, seconds = self._timed_piece(end)
+        reached = int(np.searchsorted(self.positions, end))
+        has_stopped = self._has_stopped(state)
+        if has_stopped or reached and self.positions[reached] == end:
+            self.continue_from(reached, state)
+        else:
+            self._place = self._place._replace(position=end, state=state)
+        if not has_stopped:  # A piece that was cut short would seem fast.
+            self._pacer.observe(begin, end, seconds)
+
+    @functools.cached_property
+    def identity(self) -> Identity:
+        def measure(where: Where) -> Mapping[str, ArrayLike]:
+            loop = self.loop
+            if self.feed is not None:  # The data is streamed in advance, for this one point.
+                with self.placement.tracing():
+                    point = self.code.jit(where)(self.params)
+                loop = self.with_setup(self.feed.evaluated_at(point))
+            with self.placement.tracing():
+                compiled = self.code.jit(_fingerprints, static_argnums=(0, 1))
+                return {**self._settings, **compiled(where, self.placement.mesh, loop, self.params)}
+
+        setup = self.loop.setup
+        sizes = setup.method.sizes._asdict() | {"num_records": self.num_records}
+        return identity_of(setup.problem, setup.key, measure, self.loop.contents(), sizes)
+
+    def with_setup(self, setup: Setup) -> Loop:
+        """Returns the loop with its setup replaced."""
+        return dataclasses.replace(self.loop, setup=setup)  # type: ignore[type-var]
+
+    def _has_stopped(self, state: State) -> bool:
+        return not is_traced(state, self.loop) and self.loop.has_stopped(state)
+
+    def _state_at(self, end: int) -> State:
+        """Returns the state at position `end`, without storing it."""
+        donated = (1,) if self._donates_state else ()
+
+        def run_kernel(setup: Setup, state: State, begin: int, end: int) -> State:
+            with self.placement.tracing():
+                advance = self.code.jit(type(self.loop).advance, self._options, (), donated)
+                return advance(self.with_setup(setup), state, np.int32(begin), np.int32(end))
+
+        if self.feed is None:
+            return run_kernel(self.loop.setup, self.state, self._place.position, end)
+        return self.feed.advance(run_kernel, self.state, self._place.position, end)
+
+    def _timed_piece(self, end: int) -> tuple[State, float]:
+        start = time.perf_counter()
+        state = self._state_at(end)
+        jax.block_until_ready(state.succeeded)
+        return state, self.placement.max_over_processes(time.perf_counter() - start)
+
+    def _time_empty_piece(self) -> float:
+        """Returns the time in seconds of a piece that takes no steps."""
+        state, seconds = self._timed_piece(self._place.position)
+        if self._donates_state:
+            self.continue_from(self.records_done, state)
+        return seconds
+
+    @functools.cached_property
+    def _pacer(self) -> Pacer:
+        """The pacer, which chooses the length of each piece.
+
+        Jobs with the same code and shapes share one, so a short job that is repeated runs in one
+        piece.
+        """
+        shape = (structure_and_shapes((self.loop, self.params)), self.placement.mesh)
+        if shape not in self.code.pacers:
+            overhead = self._time_empty_piece()
+            if overhead > _MAX_SECONDS_WITHOUT_COMPILING:
+                overhead = self._time_empty_piece()
+            num_params = optax.tree.size(self.params)
+            self.code.pacers[shape] = Pacer(self.loop.setup, overhead, num_params)
+        return self.code.pacers[shape]
+
+
+def _fingerprints(where: Where, mesh: Mesh | None, loop: Loop, params: optax.Params) -> Fingerprint:
+    return replicate(loop.map_entries(functools.partial(fingerprint, where), (), params), mesh)

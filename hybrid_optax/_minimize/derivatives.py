@@ -10,13 +10,13 @@ from hybrid_optax._minimize.advice import (
     warn_of_unconverged_derivative,
     warn_of_unsolved_derivative,
 )
-from hybrid_optax._minimize.fit import Progress
 from hybrid_optax._minimize.implicit import (
     FailureCallbacks,
     FitSolution,
     Optimum,
     differentiable_optimum,
 )
+from hybrid_optax._minimize.outcome import Progress
 from hybrid_optax._minimize.result import MinimizeResult
 from hybrid_optax._minimize.task import Task
 from hybrid_optax._newton.status import DTYPE_LIMIT, TOLERANCE_MET
@@ -26,29 +26,29 @@ _WARNINGS = FailureCallbacks(
 )
 
 
-def differentiable(task: Task, fit: Progress) -> Progress:
-    """Returns `fit` with the same values, but differentiable with respect to the task.
+def differentiable(task: Task, end: Progress) -> Progress:
+    """Returns `end` with the same values, but differentiable with respect to the task.
 
     The params, and the last record's loss and metrics, get a derivative. Nothing more is computed
     unless one is asked for.
     """
     if not is_traced(task):
-        return fit
-    assert fit.records is not None
-    records, status = fit.records, jnp.asarray(fit.status)
-    last = jax.tree.map(lambda column: column[fit.num_records - 1], (records.loss, records.metrics))
+        return end
+    assert end.records is not None
+    records, status = end.records, jnp.asarray(end.status)
+    last = jax.tree.map(lambda column: column[end.num_records - 1], (records.loss, records.metrics))
     solution = FitSolution(
-        Optimum(fit.params, *last),
+        Optimum(end.params, *last),
         (status == TOLERANCE_MET) | (status == DTYPE_LIMIT),
         min(-(-task.budget // task.problem.evaluation_size), MAX_STEPS),
     )
     optimum = CompiledCode.of(task).jit(_optimum)(task, solution)
     loss, metrics = jax.tree.map(
-        lambda column, value: jnp.asarray(column).at[fit.num_records - 1].set(value),
+        lambda column, value: jnp.asarray(column).at[end.num_records - 1].set(value),
         (records.loss, records.metrics),
         tuple(optimum[1:]),
     )
-    return fit._replace(params=optimum.params, records=records._replace(loss=loss, metrics=metrics))
+    return end._replace(params=optimum.params, records=records._replace(loss=loss, metrics=metrics))
 
 
 def without_derivative(result: MinimizeResult) -> MinimizeResult:

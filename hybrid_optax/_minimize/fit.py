@@ -3,23 +3,42 @@
 The same code runs on NumPy arrays on the host, and on JAX arrays under a trace.
 """
 
+import contextlib
 import functools
+import time
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
+import numpy as np
 
-from hybrid_optax._base.types import Arrays
+from hybrid_optax._base.trees import held_constant
+from hybrid_optax._base.types import Arrays, FilePath
 from hybrid_optax._engine.cost import WORD
+from hybrid_optax._jobs.checkpoint import NEWEST_FORMAT, latest_save
+from hybrid_optax._jobs.compiling import CompiledCode
+from hybrid_optax._jobs.devices import shard_like_params, shardings_of
+from hybrid_optax._jobs.driver import PIECE_SECONDS, Driver, Work
+from hybrid_optax._jobs.fingerprint import About, Identity
 from hybrid_optax._minimize import oracles
-from hybrid_optax._minimize.evaluator import Evaluator
-from hybrid_optax._minimize.task import Task, user_gradient
+from hybrid_optax._minimize.derivatives import differentiable
+from hybrid_optax._minimize.evaluator import Evaluator, HostEvaluator
+from hybrid_optax._minimize.out_of_core import OutOfCoreEvaluator
+from hybrid_optax._minimize.outcome import Progress, Records
+from hybrid_optax._minimize.task import Fit, Task, user_gradient
 from hybrid_optax._newton import iteration, prox_maps, secant
 from hybrid_optax._newton.arrays import Array, dot, length, namespace, unless
 from hybrid_optax._newton.iteration import NewtonState
 from hybrid_optax._newton.objective import Point
-from hybrid_optax._newton.status import DTYPE_LIMIT, RUNNING, STALLED, STUCK, TOLERANCE_MET
+from hybrid_optax._newton.status import (
+    CONVERGED,
+    DTYPE_LIMIT,
+    RUNNING,
+    STALLED,
+    STUCK,
+    TOLERANCE_MET,
+)
 from hybrid_optax._newton.trial import resolution
 
 _FIRST_RECORDS, _MAX_RECORDS = 32, 2**24
@@ -27,48 +46,8 @@ _FIRST_RECORDS, _MAX_RECORDS = 32, 2**24
 _PRODUCTS_PER_PASS, _MIN_PASSES_FOR_PRODUCTS = 5, 1000
 
 
-class Records(NamedTuple):
-    """The columns of a `History`, with room for more records.
-
-    Attributes:
-        loss: The lowest f + ψ so far.
-        grad_norm: The norm of the gradient, or with a penalty of the gradient mapping.
-        metrics: The values of the user's metrics.
-        evals_high: The single-sample gradients spent so far, divided by `WORD`.
-        evals_low: The remainder of that division.
-        products: The Hessian-vector products on all rows so far. None before Newton's method.
-        matrices: The Hessian matrices computed so far. None before Newton's method.
-    """
-
-    loss: Array
-    grad_norm: Array
-    metrics: Arrays
-    evals_high: Array
-    evals_low: Array
-    products: Array | None = None
-    matrices: Array | None = None
-
-
-class Progress(NamedTuple):
-    """How far a fit has come, in a form that the stages and Newton's method share.
-
-    Attributes:
-        params: The best params so far.
-        records: The records so far, or None if there are none.
-        num_records: How many of the records are in use.
-        status: `RUNNING`, unless the fit has ended.
-        evaluated: f + ψ, ψ and ∇f at `params`, if they are known.
-    """
-
-    params: optax.Params
-    records: Records | None = None
-    num_records: Array | int = 0
-    status: Array | int = RUNNING
-    evaluated: tuple[Array, Array, optax.Updates] | None = None
-
-
 # A checkpoint stores these leaves under the names of their fields.
-class Fit(NamedTuple):
+class NewtonCarry(NamedTuple):
     """The state that the loop of Newton's method carries.
 
     Attributes:
@@ -84,16 +63,130 @@ class Fit(NamedTuple):
     num_records: Array
 
 
-def start_fit(evaluator: Evaluator, start: Progress) -> Fit:
-    """Returns the loop's first state. It evaluates and records the start, unless that is done."""
-    fit = unevaluated_fit(evaluator.task, start)
-    if start.evaluated is not None:
-        return fit
-    state = iteration.init_state(evaluator.evaluate(fit.state.point.x))
-    return _append_record(evaluator, fit._replace(state=state), 0, 0, is_start=True)
+def run_newton(
+    fit: Fit, start: Progress, directory: FilePath | None, progress: bool | str
+) -> Progress:
+    """Takes Newton's steps from `start`, or from a save of them, until the fit ends."""
+    if fit.is_traced:
+        with fit.placement.tracing():
+            end = CompiledCode.of(fit.task).jit(_run_traced)(*held_constant((fit.task, start)))
+            params = shard_like_params(end.params, end.params, shardings_of(fit.start))
+            return differentiable(fit.task, end._replace(params=params))
+    if int(start.status) != RUNNING:
+        return start
+    work, is_first_phase = _NewtonWork(fit, start), start.records is None
+    if work.has_reached(work.num_records):  # The stages have spent the budget.
+        return start
+    if is_first_phase and directory is not None and (saved := latest_save(directory)):
+        work.make_room(_saved_shapes(saved[1]).get(".records.loss", [0])[-1])
+    driver = Driver(work, fit.limits.as_saved(), NEWEST_FORMAT)
+    driver.finish(directory, progress, resumes=is_first_phase)
+    return work.progress()
 
 
-def unevaluated_fit(task: Task, start: Progress) -> Fit:
+def checked_again(
+    fit: Fit, end: Progress, keeps_status: bool, directory: FilePath, progress: bool | str
+) -> Progress:
+    """Checks the claim of a resumed fit, which may rest on another problem's or tolerance's save.
+
+    The claim stands if Newton's method, restarted at its params, converges at the same loss.
+    Otherwise the fit goes on.
+    """
+    if int(end.status) not in CONVERGED:
+        return end
+    assert end.records is not None
+    claimed = np.asarray(end.records.loss)[int(end.num_records) - 1]
+    work = _NewtonWork(fit, Progress(end.params))
+    with work.opened():
+        while not work.has_reached(work.num_records):
+            work.iterate()
+            again, loss = work.progress(), work.carry.state.point.loss
+            allowed = fit.task.tolerance.at(loss) + again.resolution
+            if work.records_done > 0 and not abs(loss - claimed) <= allowed:
+                break
+            if int(again.status) in CONVERGED:
+                status = end.status if keeps_status else again.status
+                return end._replace(status=status, resolution=again.resolution)
+    return run_newton(fit, end._replace(status=RUNNING, evaluated=None), directory, progress)
+
+
+def holds_newton_state(about: About) -> bool:
+    """Returns whether a save is of Newton's steps, as opposed to the stages."""
+    return ".state.point.x" in _saved_shapes(about)
+
+
+def _saved_shapes(about: About) -> dict[object, Arrays]:
+    return {path: shape for path, shape, _ in about["arrays"]}
+
+
+class _NewtonWork(Work):
+    """Newton's method on the host, where each iteration takes a record."""
+
+    def __init__(self, fit: Fit, start: Progress) -> None:
+        self._fit, self._task = fit, fit.task.for_host()
+        self.num_records = self._task.budget // self._task.problem.evaluation_size
+        self.carry = _unevaluated(self._task, fit.placement.to_host(start))
+        self._is_evaluated = start.evaluated is not None
+
+    @property
+    def records_done(self) -> int:
+        return int(self.carry.num_records) - 1
+
+    @property
+    def recorded(self) -> NewtonCarry:
+        return jax.tree.map(np.asarray, self.carry)
+
+    @property
+    def identity(self) -> Identity:
+        return self._fit.identity
+
+    def has_reached(self, record: int) -> bool:
+        return self.records_done >= record or not _is_unfinished(self._task, self.carry)
+
+    @contextlib.contextmanager
+    def opened(self) -> Iterator[None]:
+        placement, source = self._fit.placement, self._fit.problem.storage.out_of_core
+        with contextlib.nullcontext() if source is None else source.reader() as reader:
+            self._evaluator = HostEvaluator(self._task, placement)
+            if source is not None and reader is not None:
+                self._evaluator = OutOfCoreEvaluator(self._task, placement, source, reader)
+            with placement.tracing():
+                yield
+
+    def take_piece(self, record: int) -> None:
+        began = time.monotonic()
+        self.iterate()
+        # Reading a source can fail, so there each iteration is a piece that can be saved.
+        while self._fit.problem.storage.out_of_core is None and not self.has_reached(record):
+            if self._fit.placement.max_over_processes(time.monotonic() - began) > PIECE_SECONDS:
+                return
+            self.iterate()
+
+    def iterate(self) -> None:
+        """Takes one iteration, or at first evaluates the start."""
+        step = _ITERATION_FOR_STATUS[int(self.carry.state.status)] if self._is_evaluated else _start
+        with np.errstate(all="ignore"):
+            self.carry, self._is_evaluated = step(self._evaluator, self.carry), True
+
+    def make_room(self, size: int) -> None:
+        """Gives the records the length that they have in a save, so that it can be restored."""
+        self.carry = self.carry._replace(records=_resized(self.carry.records, size))
+
+    def continue_from(self, record: int, state: NewtonCarry) -> None:
+        self.carry, self._is_evaluated = jax.tree.map(np.array, state), True
+
+    def progress(self) -> Progress:
+        with np.errstate(all="ignore"):
+            return _progress_of(self._task, self.carry)
+
+
+def _start(evaluator: Evaluator, carry: NewtonCarry) -> NewtonCarry:
+    """Evaluates and records the start."""
+    state = iteration.init_state(evaluator.evaluate(carry.state.point.x))
+    return _append_record(evaluator, carry._replace(state=state), 0, 0, is_start=True)
+
+
+def _unevaluated(task: Task, start: Progress) -> NewtonCarry:
     """Returns the loop's first state without evaluating the loss.
 
     The loss and gradient are placeholder zeros unless `start.evaluated` holds them.
@@ -114,26 +207,26 @@ def unevaluated_fit(task: Task, start: Progress) -> Fit:
     if records.products is None:
         counts = xp.zeros(0, "int32")
         records = records._replace(products=counts, matrices=counts)
-    return Fit(
+    return NewtonCarry(
         iteration.init_state(point, start.status),
         secant.init_secants(x) if task.plan.has_secants else None,
-        with_room(task, records, start.num_records),
+        _with_room(task, records, start.num_records),
         xp.asarray(start.num_records, "int32"),
     )
 
 
-def max_records(task: Task) -> int:
+def _max_records(task: Task) -> int:
     """Returns the number of passes in the budget, each of which can take a record."""
     return min(task.budget // task.problem.evaluation_size, _MAX_RECORDS)
 
 
-def with_room(task: Task, records: Records, in_use: Array | int) -> Records:
+def _with_room(task: Task, records: Records, in_use: Array | int) -> Records:
     """Makes room for more records. Under a trace, that is for all that the budget allows."""
-    xp, size = namespace(records.loss), max_records(task)
-    return resized(records, size if xp is jnp else min(size, 2 * int(in_use) + _FIRST_RECORDS))
+    xp, size = namespace(records.loss), _max_records(task)
+    return _resized(records, size if xp is jnp else min(size, 2 * int(in_use) + _FIRST_RECORDS))
 
 
-def resized(records: Records, size: int) -> Records:
+def _resized(records: Records, size: int) -> Records:
     """Truncates each column to this size, or pads it with zeros."""
 
     def padded(column: Array) -> Array:
@@ -143,84 +236,90 @@ def resized(records: Records, size: int) -> Records:
     return jax.tree.map(padded, records)
 
 
-def newton_iteration(evaluator: Evaluator, fit: Fit) -> Fit:
+def _newton_iteration(evaluator: Evaluator, carry: NewtonCarry) -> NewtonCarry:
     """Takes one damped Newton iteration and records it."""
-    task, objective, xp = evaluator.task, evaluator.objective, namespace(fit.num_records)
-    curvature = objective.measure(fit.state.point.x, fit.state.scale)
-    state, products = iteration.iterate(objective, task.tolerance, fit.state, curvature)
+    task, objective, xp = evaluator.task, evaluator.objective, namespace(carry.num_records)
+    curvature = objective.measure(carry.state.point.x, carry.state.scale)
+    state, products = iteration.iterate(objective, task.tolerance, carry.state, curvature)
     has_ended = (state.status != RUNNING) & (state.status != STALLED)
     if_stuck: Array | int = STALLED
-    if fit.secants is None:  # With no BFGS to fall back on, rejected steps must not end the fit.
+    if carry.secants is None:  # With no BFGS to fall back on, rejected steps must not end the fit.
         state = state._replace(misses=0 * state.misses)
     else:
-        if_stuck = secant.status_when_stuck(objective, task.tolerance, state, fit.secants)
+        if_stuck = secant.status_when_stuck(objective, task.tolerance, state, carry.secants)
     status = xp.where(state.status == STUCK, if_stuck, state.status).astype("int32")
     state, passes = state._replace(status=status), xp.zeros([], "int32")
     if not task.hints.is_convex:
         examine = functools.partial(iteration.examined, objective, task.tolerance, state, curvature)
         state, passes = unless(~has_ended, examine, (state, passes))
-    assert fit.records.matrices is not None
+    assert carry.records.matrices is not None
     # The Hessian matrix of a quadratic is measured, and counted, only once.
-    reuses_matrix = task.hints.is_quadratic & (fit.records.matrices[fit.num_records - 1] > 0)
-    return _append_record(evaluator, fit._replace(state=state), products + passes, ~reuses_matrix)
+    reuses_matrix = task.hints.is_quadratic & (carry.records.matrices[carry.num_records - 1] > 0)
+    return _append_record(evaluator, carry._replace(state=state), products + passes, ~reuses_matrix)
 
 
-def secant_iteration(evaluator: Evaluator, fit: Fit) -> Fit:
+def _secant_iteration(evaluator: Evaluator, carry: NewtonCarry) -> NewtonCarry:
     """Takes one BFGS iteration and records it."""
-    assert fit.secants is not None
+    assert carry.secants is not None
     tolerance = evaluator.task.tolerance
-    state, secants = secant.iterate(evaluator.objective, tolerance, fit.state, fit.secants)
-    return _append_record(evaluator, fit._replace(state=state, secants=secants), 0, 0)
+    state, secants = secant.iterate(evaluator.objective, tolerance, carry.state, carry.secants)
+    return _append_record(evaluator, carry._replace(state=state, secants=secants), 0, 0)
 
 
-ITERATION_FOR_STATUS = {RUNNING: newton_iteration, STUCK: secant_iteration}
+_ITERATION_FOR_STATUS = {RUNNING: _newton_iteration, STUCK: _secant_iteration}
 """The iteration to take next, for each status of an unfinished fit."""
 
 
-def is_unfinished(task: Task, fit: Fit) -> Array:
+def _is_unfinished(task: Task, carry: NewtonCarry) -> Array:
     """Returns whether the fit has not ended, and has the budget for another iteration."""
-    records, last, status = fit.records, fit.num_records - (fit.num_records > 0), fit.state.status
+    records, last, status = (
+        carry.records,
+        carry.num_records - (carry.num_records > 0),
+        carry.state.status,
+    )
     high, low = divmod(min(task.budget, WORD**2) - task.problem.evaluation_size, WORD)
     assert records.products is not None
     spent_high, spent_low = records.evals_high[last], records.evals_low[last]
     has_gradients = (spent_high < high) | (spent_high == high) & (spent_low <= low)
-    max_products = _PRODUCTS_PER_PASS * max(max_records(task), _MIN_PASSES_FOR_PRODUCTS)
+    max_products = _PRODUCTS_PER_PASS * max(_max_records(task), _MIN_PASSES_FOR_PRODUCTS)
     has_budget = (
         has_gradients
         & (records.products[last] < max_products)
-        & (fit.num_records < max_records(task))
+        & (carry.num_records < _max_records(task))
     )
     return ((status == RUNNING) | (status == STUCK)) & has_budget
 
 
-def run_traced(task: Task, start: Progress) -> Progress:
+def _run_traced(task: Task, start: Progress) -> Progress:
     """Runs the whole loop as one JAX program."""
     evaluator = Evaluator(task)
-    fit = start_fit(evaluator, start)
-    evaluator.cache_constant_hessian(fit.state.point.x)
+    carry = _unevaluated(task, start)
+    if start.evaluated is None:
+        carry = _start(evaluator, carry)
+    evaluator.cache_constant_hessian(carry.state.point.x)
 
-    def while_status_is(status: int, fit: Fit) -> Fit:
-        def continues(fit: Fit) -> Array:
-            return (fit.state.status == status) & is_unfinished(task, fit)
+    def while_status_is(status: int, carry: NewtonCarry) -> NewtonCarry:
+        def continues(carry: NewtonCarry) -> Array:
+            return (carry.state.status == status) & _is_unfinished(task, carry)
 
         return jax.lax.while_loop(
-            continues, functools.partial(ITERATION_FOR_STATUS[status], evaluator), fit
+            continues, functools.partial(_ITERATION_FOR_STATUS[status], evaluator), carry
         )
 
-    def newton_then_secant(fit: Fit) -> Fit:
+    def newton_then_secant(carry: NewtonCarry) -> NewtonCarry:
         # Under `vmap`, a `cond` would run both kinds of iteration every time.
-        fit = while_status_is(RUNNING, fit)
-        return while_status_is(STUCK, fit) if task.plan.has_secants else fit
+        carry = while_status_is(RUNNING, carry)
+        return while_status_is(STUCK, carry) if task.plan.has_secants else carry
 
-    fit = jax.lax.while_loop(lambda fit: is_unfinished(task, fit), newton_then_secant, fit)
-    return progress_and_limit(evaluator, fit)[0]
+    carry = jax.lax.while_loop(lambda carry: _is_unfinished(task, carry), newton_then_secant, carry)
+    return _progress_of(task, carry)
 
 
-def progress_and_limit(evaluator: Evaluator, fit: Fit) -> tuple[Progress, Array]:
-    """Returns the fit's progress, and the gap that rounding in its dtype could leave."""
-    task, xp, (point, scale, *_) = evaluator.task, namespace(fit.num_records), fit.state
-    params, limit = task.coordinates.unravel(point.x), resolution(evaluator.objective, point, scale)
-    status = xp.where(fit.state.status == STUCK, RUNNING, fit.state.status)
+def _progress_of(task: Task, carry: NewtonCarry) -> Progress:
+    xp, (point, scale, *_) = namespace(carry.num_records), carry.state
+    params = task.coordinates.unravel(point.x)
+    limit = resolution(Evaluator(task).objective, point, scale)
+    status = xp.where(carry.state.status == STUCK, RUNNING, carry.state.status)
     if task.standardization is not None:
         # Converting to the user's units rounds again, which can cost more than the tolerance.
         error = scale * task.coordinates.ravel(task.standardization.rounding(params))
@@ -231,27 +330,27 @@ def progress_and_limit(evaluator: Evaluator, fit: Fit) -> tuple[Progress, Array]
             status,
         )
         limit = limit + rounding_gap
-    return Progress(params, fit.records, fit.num_records, status), limit
+    return Progress(params, carry.records, carry.num_records, status, resolution=limit)
 
 
 def _append_record(
     evaluator: Evaluator,
-    fit: Fit,
+    carry: NewtonCarry,
     products: Array | int,
     matrices: Array | int,
     is_start: bool = False,
-) -> Fit:
+) -> NewtonCarry:
     """Appends a record of the current point. On the host, it writes to the columns in place.
 
     The record adds one pass of gradients, `products` and `matrices` to the counts so far.
     """
-    task, xp, point = evaluator.task, namespace(fit.num_records), fit.state.point
-    if xp is not jnp and fit.num_records == len(fit.records.loss):
-        fit = fit._replace(records=with_room(task, fit.records, fit.num_records))
-    last = jax.tree.map(lambda column: column[xp.maximum(fit.num_records - 1, 0)], fit.records)
+    task, xp, point = evaluator.task, namespace(carry.num_records), carry.state.point
+    if xp is not jnp and carry.num_records == len(carry.records.loss):
+        carry = carry._replace(records=_with_room(task, carry.records, carry.num_records))
+    last = jax.tree.map(lambda column: column[xp.maximum(carry.num_records - 1, 0)], carry.records)
     high, low = divmod(task.problem.evaluation_size, WORD)
     carried = last.evals_low + low >= WORD
-    gradient = task.coordinates.unravel(_gradient_mapping(evaluator, fit.state), rounded=False)
+    gradient = task.coordinates.unravel(_gradient_mapping(evaluator, carry.state), rounded=False)
     has_metrics = jax.tree.leaves(last.metrics)
     record = Records(
         # A step whose decrease is hidden by rounding may seem to have raised the loss.
@@ -266,12 +365,12 @@ def _append_record(
 
     def written(column: Array, new: Array) -> Array:
         if xp is jnp:
-            return column.at[fit.num_records].set(jnp.asarray(new, column.dtype))
-        column[fit.num_records] = new
+            return column.at[carry.num_records].set(jnp.asarray(new, column.dtype))
+        column[carry.num_records] = new
         return column
 
-    return fit._replace(
-        records=jax.tree.map(written, fit.records, record), num_records=fit.num_records + 1
+    return carry._replace(
+        records=jax.tree.map(written, carry.records, record), num_records=carry.num_records + 1
     )
 
 

@@ -17,8 +17,15 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg
 
 from hybrid_optax._base import differences
-from hybrid_optax._base.checks import is_traced
-from hybrid_optax._base.trees import copy_like, epsilon, nodes_of_type, norm, select, widen
+from hybrid_optax._base.trees import (
+    copy_like,
+    epsilon,
+    held_constant,
+    nodes_of_type,
+    norm,
+    select,
+    widen,
+)
 from hybrid_optax._base.types import Arrays, T
 from hybrid_optax._engine.records import metrics_at
 from hybrid_optax._minimize.evaluator import Evaluator
@@ -127,11 +134,6 @@ def _optimum_jvp(
         lambda varied, x: metrics_at(varied.metrics, x), (optimum.params, params_change)
     )[1]
     return optimum, Optimum(params_change, loss_change.astype(optimum.loss.dtype), metrics)
-
-
-def held_constant(tree: T) -> T:
-    """Applies `stop_gradient` to the traced leaves of a pytree."""
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
 def _is_at_kink(task: Task, at: Point, curvature: Curvature) -> jax.Array:

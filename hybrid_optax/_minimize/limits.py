@@ -6,7 +6,8 @@ A saved fit may be resumed with another tolerance or a larger budget, and then c
 from typing import NamedTuple
 
 from hybrid_optax._base.types import FilePath
-from hybrid_optax._jobs.checkpoint import About, another_job_error
+from hybrid_optax._jobs.checkpoint import another_job_error
+from hybrid_optax._jobs.fingerprint import About
 from hybrid_optax._newton.objective import Tolerance
 
 
@@ -23,10 +24,15 @@ class Limits(NamedTuple):
 
     @classmethod
     def saved_in(cls, about: About) -> "Limits | None":
-        """Returns the limits in a save's description, or None if its release did not store them."""
+        """Returns the limits in a save's description, or None if it has none."""
         if (saved := about.get("limits")) is None:
             return None
         return cls(Tolerance(saved["tol"], saved["atol"]), int(saved["grad_evals"]))
+
+    def require_budget_of(self, saved: "Limits", directory: FilePath) -> None:
+        """Raises ValueError if these limits have a smaller budget than those of a save."""
+        if self.budget < saved.budget:
+            raise smaller_budget_error(directory)
 
     def as_saved(self) -> dict[str, float]:
         """Returns the limits in the form that a save's description holds."""

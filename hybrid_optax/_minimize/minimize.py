@@ -1,21 +1,26 @@
-"""The public function `minimize`, which checks its arguments and chooses the kind of fit."""
+"""The public function `minimize`, and the order of its phases."""
 
 import jax
 import optax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from hybrid_optax._base.checks import is_traced, non_negative
+from hybrid_optax._base.checks import non_negative
 from hybrid_optax._base.types import FilePath
+from hybrid_optax._compat import old_fits
+from hybrid_optax._compat.old_saves import with_saved_model
 from hybrid_optax._engine.setup import Metrics
+from hybrid_optax._jobs.checkpoint import latest_save
+from hybrid_optax._jobs.driver import require_host_options_off
 from hybrid_optax._jobs.inputs import checked_start
-from hybrid_optax._jobs.models import Model, resuming_older_saves
-from hybrid_optax._minimize.advice import warn_unless_stream_converged
-from hybrid_optax._minimize.derivatives import without_derivative
-from hybrid_optax._minimize.finite_sum_fit import FiniteSumFit
+from hybrid_optax._jobs.models import Model
+from hybrid_optax._minimize.fit import checked_again, holds_newton_state, run_newton
 from hybrid_optax._minimize.limits import Limits
+from hybrid_optax._minimize.outcome import Progress, result_of
 from hybrid_optax._minimize.result import MinimizeResult
+from hybrid_optax._minimize.stages import run_stages
 from hybrid_optax._minimize.stream_fit import StreamFit
+from hybrid_optax._minimize.task import Fit
 from hybrid_optax._newton.objective import Tolerance
 from hybrid_optax._transforms.proximal import Penalty, require_penalty
 from hybrid_optax.methods._budget import gradients_in
@@ -83,7 +88,7 @@ def minimize(
         require_penalty(penalty)
     tolerance = Tolerance(non_negative("tol", tol), non_negative("atol", atol))
     budget = gradients_in(max_epochs, problem.size or problem.evaluation_size, "max_epochs")
-    is_finite_sum = has_exact_snapshots(problem)
+    limits, is_finite_sum = Limits(tolerance, budget), has_exact_snapshots(problem)
     if is_finite_sum and budget < 2 * problem.evaluation_size:
         raise ValueError(
             "`max_epochs` must be at least 2, since one pass evaluates the start and another tries "
@@ -98,14 +103,34 @@ def minimize(
     def fitted(model: Model) -> MinimizeResult:
         of_params, recorded = model.problem_of_params(problem), model.metrics_of_params(metrics)
         if is_finite_sum:
-            fit = FiniteSumFit(
-                of_params, model.params, key, tolerance, budget, penalty, recorded, mesh
-            )
-            return model.with_whole_trees(fit.result(checkpoint, progress))
-        stream_fit = StreamFit(of_params, key, Limits(tolerance, budget), recorded, mesh)
-        result = stream_fit.result(model.params, checkpoint, progress)
-        if not is_traced(result):
-            warn_unless_stream_converged(result)
-        return model.with_whole_trees(without_derivative(result))
+            fit = Fit(of_params, model.params, key, limits, penalty, recorded, mesh)
+            result = _fit_finite_sum(fit, checkpoint, progress)
+        else:
+            stream = StreamFit(of_params, key, limits, recorded, mesh)
+            result = stream.result(model.params, checkpoint, progress)
+        return model.with_whole_trees(result)
 
-    return resuming_older_saves(fitted, model)
+    return with_saved_model(fitted, model)
+
+
+def _fit_finite_sum(fit: Fit, directory: FilePath | None, progress: bool | str) -> MinimizeResult:
+    """Runs the stages if the plan has them, and then Newton's steps, from the last save if any."""
+    if fit.is_traced:
+        require_host_options_off(directory, progress)
+    save, limits, has_stages = None, fit.limits, fit.task.plan.has_stages
+    if directory is not None and (save := latest_save(directory)) is not None:
+        if save[1]["format_version"] == 1:
+            return old_fits.resume(fit, directory, save, progress)
+        # Saved stages finish under the limits that they began with.
+        limits = Limits.saved_in(save[1]) or limits
+        fit.limits.require_budget_of(limits, directory)
+        has_stages = has_stages and not holds_newton_state(save[1])
+
+    reached = Progress(fit.feasible(fit.to_standard(fit.start)))
+    if has_stages:
+        reached = run_stages(fit, reached, limits, directory, progress)
+    reached = run_newton(fit, reached, directory, progress)
+    if directory is not None and save is not None:
+        keeps_status = limits.tolerance == fit.limits.tolerance
+        reached = checked_again(fit, reached, keeps_status, directory, progress)
+    return result_of(fit, reached, fit.to_user(reached.params))

@@ -1,12 +1,14 @@
 """The result type of `minimize`."""
 
+import dataclasses
+
 import jax
 import numpy as np
 
 from hybrid_optax._base.checks import is_traced
 from hybrid_optax._base.trees import pytree
-from hybrid_optax._engine.results import Result, summary
-from hybrid_optax._newton.status import DTYPE_LIMIT, STATUSES, TOLERANCE_MET
+from hybrid_optax._engine.results import Result, facts_of, summary
+from hybrid_optax._newton.status import DTYPE_LIMIT, RUNNING, STATUSES, TOLERANCE_MET
 
 
 @pytree
@@ -56,7 +58,12 @@ class MinimizeResult(Result):
         return names if names.ndim else str(names)
 
     def __repr__(self) -> str:
-        facts = self._facts()
+        facts = facts_of(self)
         if "succeeded" in facts:  # Otherwise the result holds no values.
             facts["status"] = ", ".join(np.unique(self.status))
         return summary(self, facts)
+
+
+def out_of_budget(result: MinimizeResult) -> MinimizeResult:
+    """Returns the result with the status "budget spent"."""
+    return dataclasses.replace(result, _status=0 * result.succeeded.astype("int32") + RUNNING)

@@ -6,24 +6,23 @@ A stage is a snapshot, which computes the exact gradient, followed by steps on m
 import dataclasses
 
 import numpy as np
-import optax
-from jax.sharding import Mesh
 
 from hybrid_optax._base.checks import MAX_STEPS, is_traced
 from hybrid_optax._base.functions import Pure
+from hybrid_optax._base.trees import held_constant
 from hybrid_optax._base.types import FilePath
-from hybrid_optax._engine.setup import Metrics, State
+from hybrid_optax._compat.old_saves import with_saved_stages
+from hybrid_optax._engine.setup import State
 from hybrid_optax._jobs.checkpoint import NEWEST_FORMAT
 from hybrid_optax._jobs.compiling import CompiledCode
 from hybrid_optax._jobs.driver import Driver
 from hybrid_optax._jobs.run import prepared_run
+from hybrid_optax._jobs.work import KernelWork
 from hybrid_optax._minimize import oracles
-from hybrid_optax._minimize.autosave import Autosave
-from hybrid_optax._minimize.fit import Progress, Records
 from hybrid_optax._minimize.handover import MONITOR, Handover, HandoverState, UntilHandover
-from hybrid_optax._minimize.implicit import held_constant
 from hybrid_optax._minimize.limits import Limits
-from hybrid_optax._minimize.task import Task, in_user_units, user_gradient
+from hybrid_optax._minimize.outcome import Progress, Records
+from hybrid_optax._minimize.task import Fit, in_user_units, user_gradient
 from hybrid_optax._newton.arrays import namespace
 from hybrid_optax._newton.status import HANDED_OVER, RUNNING
 from hybrid_optax._transforms.proximal import Penalty
@@ -45,24 +44,14 @@ def affordable_stages(problem: Problem, penalty: Penalty | None, budget: int) ->
 
 
 def run_stages(
-    task: Task,
-    problem: Problem,
-    params: optax.Params,
-    penalty: Penalty | None,
-    metrics: Metrics | None,
-    mesh: Mesh | None,
-    checkpoint: FilePath | None,
-    progress: bool | str,
+    fit: Fit, start: Progress, limits: Limits, directory: FilePath | None, progress: bool | str
 ) -> Progress:
-    """Runs stages from `params` until they hand over, converge or reach their number.
-
-    `problem` is the standardized problem, and `penalty` and `metrics` are the user's. Unlike those
-    in `task`, none of them is captured yet.
-    """
+    """Runs stages from `start`, or from a save of them, until they hand over or converge."""
+    task, problem, penalty = fit.task, fit.standard_problem, fit.penalty
     # One pass is reserved for the Newton step that checks the stages' result.
-    sizes = affordable_stages(problem, penalty, task.budget - problem.evaluation_size)
+    sizes = affordable_stages(problem, penalty, limits.budget - problem.evaluation_size)
     if sizes.num_stages < 2:
-        return Progress(params)
+        return start
     window = _SHORTEST_WINDOW_WITHOUT_MATRIX
     # With a Hessian matrix, Newton's method converges fast, so the stages hand over early.
     if task.plan.matrix_rows:
@@ -76,31 +65,19 @@ def run_stages(
     solver = dataclasses.replace(
         Solver.of(), penalty=penalty, scales=scales and scales(), takes_steps=sizes.num_steps > 1
     )
-    recipe = UntilHandover(solver, Handover(task.tolerance, window, ridge, is_convex, reported))
-    metrics = in_user_units(metrics, task.standardization)
+    recipe = UntilHandover(solver, Handover(limits.tolerance, window, ridge, is_convex, reported))
+    metrics = in_user_units(fit.metrics, task.standardization)
 
-    def driver_of(count: int) -> Driver:
-        method = assemble(recipe, sizes._replace(num_stages=count))
-        run = prepared_run(method, problem, params, task.key, MONITOR, metrics, mesh)
-        work, start = held_constant((run.work, run.params))
-
-        def without_limit() -> Driver | None:
-            """Release 4e4f6e9 saved as many stages as the budget paid for."""
-            return None if count == sizes.num_stages else driver_of(sizes.num_stages)
-
+    def run(num_stages: int) -> Progress:
+        method = assemble(recipe, sizes._replace(num_stages=num_stages))
+        ready = prepared_run(method, problem, start.params, task.key, MONITOR, metrics, fit.mesh)
+        loop, params = held_constant((ready.loop, ready.params))
         # No user holds this state, and allocating a large one takes as long as a stage.
-        return Driver(run._replace(work=work, params=start), without_limit, donates_state=True)
+        work = KernelWork(ready._replace(loop=loop, params=params), donates_state=True)
+        Driver(work, limits.as_saved(), NEWEST_FORMAT).finish(directory, progress)
+        return _progress_of(work.state)
 
-    autosave = Autosave(checkpoint, Limits(task.tolerance, task.budget), NEWEST_FORMAT)
-    driver = autosave.resumed(driver_of(min(sizes.num_stages, _MAX_STAGES)))
-
-    def save() -> None:
-        # Saves are numbered by the snapshots taken. After an early stop the driver's record count
-        # is higher than that, and would run into the numbers of Newton's saves.
-        autosave.save(driver, int(driver.recorded.iterate.opt_state.snapshots) - 1)
-
-    driver.advance(progress=progress, after_record=save)
-    return _progress_of(driver.state)
+    return with_saved_stages(run, sizes.num_stages, _MAX_STAGES)
 
 
 def _progress_of(state: State) -> Progress:

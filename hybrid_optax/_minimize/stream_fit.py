@@ -11,21 +11,25 @@ import numpy as np
 import optax
 from jax.sharding import Mesh
 
+from hybrid_optax._base.checks import is_traced
 from hybrid_optax._base.functions import as_pytree
 from hybrid_optax._base.types import Arrays, FilePath
+from hybrid_optax._compat import old_fits
+from hybrid_optax._compat.old_saves import with_saved_method
 from hybrid_optax._engine.cost import WORD
-from hybrid_optax._engine.results import History
+from hybrid_optax._engine.results import History, with_hessian_counts
 from hybrid_optax._engine.setup import Metrics
 from hybrid_optax._jobs.checkpoint import latest_save
 from hybrid_optax._jobs.devices import shardings_of
-from hybrid_optax._jobs.driver import Driver
 from hybrid_optax._jobs.run import prepared_run
-from hybrid_optax._minimize.autosave import Autosave
-from hybrid_optax._minimize.limits import Limits, smaller_budget_error
-from hybrid_optax._minimize.result import MinimizeResult
+from hybrid_optax._jobs.work import KernelWork
+from hybrid_optax._minimize.advice import warn_unless_stream_converged
+from hybrid_optax._minimize.derivatives import without_derivative
+from hybrid_optax._minimize.limits import Limits
+from hybrid_optax._minimize.result import MinimizeResult, out_of_budget
 from hybrid_optax._minimize.stopping import UntilConfirmed, WithStoppingState
 from hybrid_optax._minimize.stream_run import StreamRun
-from hybrid_optax._newton.status import NON_FINITE, RUNNING, STATUSES
+from hybrid_optax._newton.status import NON_FINITE, STATUSES
 from hybrid_optax.methods._auto import HybridNewton, stream_method
 from hybrid_optax.methods._method import Method
 from hybrid_optax.problems._problem import Problem
@@ -62,15 +66,22 @@ class StreamFit:
     ) -> MinimizeResult:
         """Runs until the tolerance is confirmed or the budget is spent."""
         saved = None if checkpoint is None else self._saved_limits(checkpoint)
-        run = self._new_run(params, self._key, saved or self._limits)
-        fit = run.finish(Autosave(checkpoint, saved or self._limits), progress, self._params_name)
+        limits = saved or self._limits
+
+        def first_run(method: Method) -> tuple[StreamRun, MinimizeResult]:
+            run = self._new_run(method, params, self._key, limits)
+            return run, run.finish(checkpoint, progress)
+
+        run, fit = with_saved_method(first_run, stream_method(self._problem, limits.budget))
         if checkpoint is not None and saved is not None:
             fit = self._continued(run, fit, saved, checkpoint, progress)
         values = fit.history.metrics
         history = dataclasses.replace(
             fit.history, metrics=values if self._metrics_are_named else values[""]
         )
-        return dataclasses.replace(fit, history=history)
+        if not is_traced(fit):
+            warn_unless_stream_converged(fit)
+        return without_derivative(dataclasses.replace(fit, history=history))
 
     def _continued(
         self,
@@ -90,10 +101,11 @@ class StreamFit:
             if saved is None and self._is_final(run, fit, limits):
                 break
             limits = saved or self._limits
-            run = self._new_run(fit.params, jax.random.fold_in(self._key, number), limits)
+            method = stream_method(self._problem, limits.budget)
+            run = self._new_run(method, fit.params, jax.random.fold_in(self._key, number), limits)
             if not run.take_over(fit):
-                return dataclasses.replace(fit, _status=0 * fit._status + RUNNING)  # noqa: SLF001
-            continuation = run.finish(Autosave(folder, limits), progress, self._params_name)
+                return out_of_budget(fit)
+            continuation = run.finish(folder, progress)
             fit = dataclasses.replace(
                 continuation, history=_concatenated(fit.history, continuation.history)
             )
@@ -114,47 +126,28 @@ class StreamFit:
         """
         if (latest := latest_save(directory)) is None:
             return None
-        limits = Limits.saved_in(latest[1]) or self._inferred_limits(latest[1]["exact"])
-        if self._limits.budget < limits.budget:
-            raise smaller_budget_error(directory)
-        return limits
+        saved = Limits.saved_in(latest[1])
+        saved = saved or old_fits.inferred_limits(self._problem, self._limits, latest[1]["exact"])
+        self._limits.require_budget_of(saved, directory)
+        return saved
 
-    def _inferred_limits(self, sizes: Arrays) -> Limits:
-        """Infers the limits of a save that stores none, from its batch sizes and number of steps.
-
-        Such a save is of a `hybrid_sgd` run. The budget is one that would have given it those
-        sizes.
-        """
-        batch_size, steps = sizes["batch_size"], sizes["num_steps"]
-        step_cost = batch_size + 2 * sizes.get("second_batch_size", batch_size)
-        least = sizes["init_batch_size"] + (steps - 1) * step_cost
-        if self._limits.budget in range(least, least + step_cost):
-            return self._limits
-        has_same_batch = stream_method(self._problem, least).batch_size == batch_size
-        return self._limits._replace(budget=least if has_same_batch else least + step_cost - 1)
-
-    def _new_run(self, params: optax.Params, key: jax.Array, limits: Limits) -> StreamRun:
+    def _new_run(
+        self, method: Method, params: optax.Params, key: jax.Array, limits: Limits
+    ) -> StreamRun:
         """Prepares a run from `params`, with convergence checks where those are possible."""
-
-        def driver_of(method: Method) -> Driver:
-            earlier = method.recipe.predecessor
-            # Only `hybrid_newton` estimates its gap, and a check needs random access to the rows.
-            is_in_memory = self._problem.storage.out_of_core is None
-            can_confirm = isinstance(method.recipe, HybridNewton) and is_in_memory
-            if can_confirm:
-                products = jnp.zeros(_NUM_RECORDS + 1, jnp.int32)
-                method = method.with_recipe(WithStoppingState(method.recipe, products))
-            prepared = prepared_run(
-                method, self._problem, params, key, _NUM_RECORDS, self._metrics, self._mesh
-            )
-            if can_confirm:
-                setup, shardings = prepared.work.setup, shardings_of(prepared.params)
-                prepared = prepared._replace(
-                    work=UntilConfirmed(setup, shardings, limits.tolerance)
-                )
-            return Driver(prepared, lambda: None if earlier is None else driver_of(earlier))
-
-        return StreamRun(driver_of(stream_method(self._problem, limits.budget)))
+        # Only `hybrid_newton` estimates its gap, and a check needs random access to the rows.
+        is_in_memory = self._problem.storage.out_of_core is None
+        can_confirm = isinstance(method.recipe, HybridNewton) and is_in_memory
+        if can_confirm:
+            products = jnp.zeros(_NUM_RECORDS + 1, jnp.int32)
+            method = method.with_recipe(WithStoppingState(method.recipe, products))
+        prepared = prepared_run(
+            method, self._problem, params, key, _NUM_RECORDS, self._metrics, self._mesh
+        )
+        if can_confirm:
+            setup, shardings = prepared.loop.setup, shardings_of(prepared.params)
+            prepared = prepared._replace(loop=UntilConfirmed(setup, shardings, limits.tolerance))
+        return StreamRun(KernelWork(prepared), limits, self._params_name)
 
 
 def _concatenated(first: History, second: History) -> History:
@@ -165,11 +158,7 @@ def _concatenated(first: History, second: History) -> History:
     columns = ((part.loss, part.grad_norm, part.metrics) for part in (first, second))
     gradients = np.concatenate([first.grad_evals, second.grad_evals])
     products = np.concatenate([first.hessian_evals, first.hessian_evals[-1] + second.hessian_evals])
-    words = (
-        word.astype(np.int32)
-        for counts in (gradients, products)
-        for word in np.divmod(counts, WORD)
-    )
+    words = [jnp.asarray(x, jnp.int32) for n in (gradients, products) for x in np.divmod(n, WORD)]
     joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), *columns)
     # With these weights, the two counts behind `hessian_evals` act as a high and a low word.
-    return dataclasses.replace(History(*joined, *map(jnp.asarray, words)), _prices=(WORD, 1))
+    return with_hessian_counts(History(*joined, *words[:2]), words[2], words[3], (WORD, 1))

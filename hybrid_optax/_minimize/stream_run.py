@@ -10,12 +10,14 @@ import optax
 
 from hybrid_optax._base.checks import is_traced
 from hybrid_optax._base.trees import map_nodes, real_dtype, select, structure_and_shapes
-from hybrid_optax._engine.results import History, Result
+from hybrid_optax._base.types import FilePath
+from hybrid_optax._engine.results import History, Result, with_hessian_counts
 from hybrid_optax._engine.setup import Setup
 from hybrid_optax._jobs.driver import Driver
 from hybrid_optax._jobs.outcome import result_of
-from hybrid_optax._minimize.autosave import Autosave
+from hybrid_optax._jobs.work import KernelWork
 from hybrid_optax._minimize.confirmation import mean_over
+from hybrid_optax._minimize.limits import Limits
 from hybrid_optax._minimize.result import MinimizeResult
 from hybrid_optax._minimize.stopping import fresh_batches, is_confirmed_again, stopping_state_of
 from hybrid_optax._newton.objective import Tolerance
@@ -29,28 +31,30 @@ _PAIRED_BATCHES, _STANDARD_ERRORS = 64, 3
 class StreamRun:
     """One run on a stream, which may converge before its last record."""
 
-    def __init__(self, driver: Driver) -> None:
-        self._driver, self._first_record = driver, 0
+    def __init__(self, work: KernelWork, limits: Limits, params_name: str) -> None:
+        """`params_name` is the name of the metric that holds each record's params."""
+        self._work, self._driver = work, Driver(work, limits.as_saved())
+        self._params_name, self._first_record = params_name, 0
 
     def take_over(self, earlier: MinimizeResult) -> bool:
         """Makes this run continue an earlier fit, and returns whether any steps are left.
 
         It skips the steps whose cost that fit has already spent, and keeps the optimizer's state if
-        that fit succeeded and the state has the same structure. The driver must have been made with
+        that fit succeeded and the state has the same structure. The run must have been made with
         that fit's params.
         """
-        driver, spent = self._driver, int(earlier.history.grad_evals[-1])
-        planned = History(*driver.state.records, *driver.state.grad_evals).grad_evals
-        position = math.ceil(np.interp(spent, planned, driver.positions))
-        if position >= driver.positions[-1]:
+        work, spent = self._work, int(earlier.history.grad_evals[-1])
+        planned = History(*work.state.records, *work.state.grad_evals).grad_evals
+        position = math.ceil(np.interp(spent, planned, work.positions))
+        if position >= work.positions[-1]:
             return False
-        driver.advance(0)
-        state = driver.state
+        self._driver.advance(0)
+        state = work.state
         stopping, initial = stopping_state_of(state.iterate.opt_state), state.iterate.opt_state
         optimizer = initial if stopping is None else initial[0]
         is_same_kind = structure_and_shapes(optimizer) == structure_and_shapes(earlier.opt_state)
         if is_same_kind and earlier.succeeded:
-            optimizer = driver.placement.put(earlier.opt_state)
+            optimizer = work.placement.put(earlier.opt_state)
         state = state._replace(
             iterate=state.iterate._replace(
                 opt_state=optimizer if stopping is None else (optimizer, stopping)
@@ -59,27 +63,18 @@ class StreamRun:
                 lambda column: jnp.broadcast_to(column[0], column.shape), state.records
             ),
         )
-        self._first_record = int(np.searchsorted(driver.positions, position, side="right"))
-        driver.continue_from(self._first_record - 1, state, position)
+        self._first_record = int(np.searchsorted(work.positions, position, side="right"))
+        work.continue_from(self._first_record - 1, state, position)
         return True
 
-    def finish(self, autosave: Autosave, progress: bool | str, params_name: str) -> MinimizeResult:
-        """Runs to the end, from the last save if there is one, and returns the result.
-
-        `params_name` is the name of the metric that holds each record's params.
-        """
-        driver = self._driver = autosave.resumed(self._driver)
-        setup, placement = driver.work.setup, driver.placement
-        driver.advance(None, progress, lambda: autosave.save(driver, driver.records_done))
-        if driver.has_stopped and not driver.done:
-            driver.continue_from(setup.num_records, driver.state)
-            autosave.save(driver, setup.num_records)
-        run = result_of(driver)
+    def finish(self, directory: FilePath | None, progress: bool | str) -> MinimizeResult:
+        """Runs to the end, from the last save if there is one, and returns the result."""
+        self._driver.finish(directory, progress)
+        work, placement = self._work, self._work.placement
+        run = placement.put(result_of(work))
         with placement.tracing():
-            build_result = driver.code.jit(_final_result, static_argnums=(2, 3))
-            result, count = build_result(
-                setup, placement.put(run), params_name, driver.feed is None
-            )
+            build_result = work.code.jit(_final_result, static_argnums=(2, 3))
+            result, count = build_result(work.loop.setup, run, self._params_name, work.feed is None)
         if not is_traced(result):  # Slice in NumPy: JAX would compile a slice for each length.
             history = placement.to_host(result.history)
             history = jax.tree.map(lambda column: column[self._first_record : int(count)], history)
@@ -88,10 +83,10 @@ class StreamRun:
 
     def is_confirmed(self, tolerance: Tolerance) -> bool:
         """Returns whether a converged run passes its last check again, on this call's problem."""
-        driver = self._driver
-        with driver.placement.tracing():
-            check = driver.code.jit(is_confirmed_again)
-            return bool(check(driver.work.setup, driver.state, tolerance))
+        work = self._work
+        with work.placement.tracing():
+            check = work.code.jit(is_confirmed_again)
+            return bool(check(work.loop.setup, work.state, tolerance))
 
 
 def _final_result(
@@ -110,8 +105,8 @@ def _final_result(
             jnp.where(stopping.last_record > 0, stopping.last_record, last),
             stopping.is_met,
         )
-        counts = {"_products": stopping.products, "_matrices": 0 * stopping.products}
-        history = dataclasses.replace(history, **counts, _prices=(setup.method.sizes.batch_size, 0))
+        prices = setup.method.sizes.batch_size, 0
+        history = with_hessian_counts(history, stopping.products, 0 * stopping.products, prices)
     indices = jnp.minimum(jnp.arange(setup.num_records + 1), last)
     history = jax.tree.map(lambda column: column[indices], history)
 

@@ -5,24 +5,42 @@ import functools
 from collections.abc import Mapping
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.sharding import Mesh
 
+from hybrid_optax._base.checks import is_traced
 from hybrid_optax._base.functions import Pure, as_pytree, holds_users_code
 from hybrid_optax._base.trees import abstract, nodes_of_type, pytree, real_dtype, static, widen
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._engine.records import metrics_at
 from hybrid_optax._engine.setup import Metric, Metrics
+from hybrid_optax._jobs.compiling import CompiledCode
+from hybrid_optax._jobs.contents import contents_of
+from hybrid_optax._jobs.devices import replicate
+from hybrid_optax._jobs.fingerprint import (
+    Fingerprint,
+    Identity,
+    Where,
+    identity_of,
+    problem_contents,
+    problem_fingerprint,
+)
 from hybrid_optax._jobs.inputs import captured_metrics
+from hybrid_optax._jobs.run import placed
 from hybrid_optax._minimize.coordinates import Coordinates
+from hybrid_optax._minimize.limits import Limits
 from hybrid_optax._minimize.plan import Plan, plan_for
 from hybrid_optax._newton.objective import Tolerance
+from hybrid_optax._stages.proximal import project_if_constrained
 from hybrid_optax._tracing.capture import Captured, capture
 from hybrid_optax._transforms.proximal import Penalty
-from hybrid_optax.problems._batches import Request
+from hybrid_optax.problems._batches import Request, ValueAndGrad
 from hybrid_optax.problems._hints import Hints
 from hybrid_optax.problems._linear.centring import Standardization
 from hybrid_optax.problems._problem import Problem, evaluation_request
+from hybrid_optax.problems._streamed.out_of_core import require_untraced
 
 
 @pytree
@@ -56,45 +74,6 @@ class Task:
     is_smooth: bool = static()
     coordinates: Coordinates = static()
 
-    @classmethod
-    def of(
-        cls,
-        problem: Problem,
-        standardization: Standardization | None,
-        params: optax.Params,
-        key: jax.Array,
-        tolerance: Tolerance,
-        budget: int,
-        penalty: Penalty | None,
-        metrics: Metrics | None,
-    ) -> "Task":
-        """Captures the functions of a standardized problem, and plans its fit."""
-        coordinates = Coordinates.of(params)
-        like, requests = coordinates.like, [evaluation_request(problem)]
-        captured = problem.captured(like, requests)
-        source = problem.storage.out_of_core
-        rows_in_memory = problem.evaluation_size if source is None else source.window().rows.size
-        plan = plan_for(captured, coordinates.size, rows_in_memory)
-        plan = plan._replace(has_stages=plan.has_stages or source is not None)
-        if 0 < plan.matrix_rows < problem.evaluation_size:
-            requests.append(Request(plan.matrix_rows, key.dtype, is_snapshot=True))
-            captured = problem.captured(like, requests)
-        return cls(
-            captured,
-            _captured_penalty(penalty, like),
-            captured_metrics(in_user_units(metrics, standardization), like),
-            standardization,
-            tolerance,
-            key,
-            plan,
-            budget,
-            all(
-                function.programs[0].supports_forward_mode
-                for function in nodes_of_type(captured, Captured)
-            ),
-            coordinates,
-        )
-
     @functools.cached_property
     def hints(self) -> Hints:
         return self.problem.hints
@@ -122,7 +101,130 @@ class Task:
         return dataclasses.replace(self, standardization=standardization)
 
 
-def standardized(
+class Fit:
+    """One call of `minimize` on a finite sum, with its inputs placed, standardized and captured.
+
+    Attributes:
+        placement: The devices to run on.
+        problem: The user's problem.
+        start: The user's starting params.
+        standard_problem: The standardized problem, whose functions are not captured.
+        task: What Newton's method needs, as one pytree.
+        limits, penalty, metrics, mesh: As the user gave them.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        params: optax.Params,
+        key: jax.Array,
+        limits: Limits,
+        penalty: Penalty | None,
+        metrics: Metrics | None,
+        mesh: Mesh | None,
+    ) -> None:
+        self.limits, self.penalty, self.metrics, self.mesh = limits, penalty, metrics, mesh
+        self.placement, self.problem, self.start = placed(problem, params, mesh)
+        with self.placement.tracing():
+            self.standard_problem, mapping = _standardized(self.problem, self.start, penalty)
+            self.task = self.placement.put(self._captured(mapping, key))
+        if problem.storage.out_of_core is not None:
+            require_untraced(self.task)
+        # `device_put` returns a tracer inside `jit`, where even a fit of constants must be traced.
+        self.is_traced = is_traced(self.task, self.start, jax.device_put(np.float32(0)))
+
+    def feasible(self, params: optax.Params) -> optax.Params:
+        """Returns the params, projected onto the penalty's constraint if it has one."""
+        if self.task.penalty is None:
+            return params
+        with self.placement.tracing():
+            return CompiledCode.of(self.task).jit(project_if_constrained)(self.task.penalty, params)
+
+    def to_standard(self, params: optax.Params) -> optax.Params:
+        mapping, placement = self.task.standardization, self.placement
+        if mapping is None:
+            return params
+        if is_traced(mapping, params):
+            return mapping.to_standard(jax.tree.map(jnp.asarray, params))
+        standard = placement.to_host(mapping).to_standard(placement.to_host(params))
+        return placement.from_host(standard, self.start)
+
+    def to_user(self, params: optax.Params) -> optax.Params:
+        if (mapping := self.task.standardization) is None:
+            return params
+        if not is_traced(mapping, params):
+            mapping, params = self.placement.to_host((mapping, params))
+        with self.placement.tracing():
+            return mapping.to_user(params)
+
+    @functools.cached_property
+    def identity(self) -> Identity:
+        """The fit's identity, which is that of the user's problem and not the standardized one."""
+        task, placement, code = self.task, self.placement, CompiledCode.of(self.task)
+        if task.standardization is not None:
+            requests = [evaluation_request(self.problem)]
+            with placement.tracing():
+                captured = self.problem.captured(task.coordinates.like, requests)
+            task = dataclasses.replace(task, problem=captured)
+        start = self.feasible(self.start)
+
+        def measure(where: Where) -> Fingerprint:
+            with placement.tracing():
+                point, streamed = code.jit(where)(start), None
+            if self.problem.storage.out_of_core is not None:
+                streamed = placement.put(self.problem.evaluate(point))
+            with placement.tracing():
+                compiled = code.jit(_fingerprint, static_argnums=(0,))
+                return compiled(placement.mesh, task, start, point, streamed)
+
+        contents = problem_contents(task.problem) | contents_of("the penalty", task.penalty)
+        return identity_of(self.problem, task.key, measure, contents, {})
+
+    def _captured(self, standardization: Standardization | None, key: jax.Array) -> Task:
+        """Captures the functions of the standardized problem, and plans its fit."""
+        problem, coordinates = self.standard_problem, Coordinates.of(self.start)
+        like, requests = coordinates.like, [evaluation_request(problem)]
+        captured, source = problem.captured(like, requests), problem.storage.out_of_core
+        rows_in_memory = problem.evaluation_size if source is None else source.window().rows.size
+        plan = plan_for(captured, coordinates.size, rows_in_memory)
+        plan = plan._replace(has_stages=plan.has_stages or source is not None)
+        if 0 < plan.matrix_rows < problem.evaluation_size:
+            requests.append(Request(plan.matrix_rows, key.dtype, is_snapshot=True))
+            captured = problem.captured(like, requests)
+        programs = (function.programs[0] for function in nodes_of_type(captured, Captured))
+        return Task(
+            captured,
+            _captured_penalty(self.penalty, like),
+            captured_metrics(in_user_units(self.metrics, standardization), like),
+            standardization,
+            self.limits.tolerance,
+            key,
+            plan,
+            self.limits.budget,
+            all(program.supports_forward_mode for program in programs),
+            coordinates,
+        )
+
+
+def _fingerprint(
+    mesh: Mesh | None,
+    task: Task,
+    start: optax.Params,
+    point: optax.Params,
+    streamed: ValueAndGrad | None,
+) -> Fingerprint:
+    """Returns named numbers that identify the start, and the problem and penalty at `point`.
+
+    `streamed` is the loss and gradient at `point` if the data is out of core, and otherwise None.
+    """
+    numbers = problem_fingerprint(start, streamed or task.problem.evaluate(point))
+    if task.penalty is not None:
+        prox_norm = optax.tree.norm(task.penalty.prox(point, 1.0))
+        numbers["the penalty"] = jnp.stack([task.penalty.value(point) + 0 * prox_norm, prox_norm])
+    return replicate(numbers, mesh)
+
+
+def _standardized(
     problem: Problem, params: optax.Params, penalty: Penalty | None
 ) -> tuple[Problem, Standardization | None]:
     """Returns an equivalent problem that rounding harms less, and the map between their params.

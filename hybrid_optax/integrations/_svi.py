@@ -19,8 +19,8 @@ from hybrid_optax._base.contexts import full_precision
 from hybrid_optax._base.trees import all_finite, select
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._engine.results import described, summary
+from hybrid_optax._jobs.driver import progress_bar
 from hybrid_optax._jobs.inputs import checked_key
-from hybrid_optax._jobs.progress import progress_bar
 from hybrid_optax._minimize.confirmation import Sampler, Verdict, confirm
 from hybrid_optax._minimize.stopping import CHECK_THRESHOLD, next_check_step, poll_steps
 from hybrid_optax._newton.objective import Tolerance

@@ -56,8 +56,7 @@ class HybridNewton(Recipe):
 
     Attributes:
         safety: The factor on the step size.
-        earlier: The recipe that `auto` returned for the same call in an earlier release. It is kept
-            so that jobs saved by that release can resume.
+        earlier: The recipe that `auto` returned in 59f590a, with which its saves resume.
         earlier_sizes: The sizes that went with `earlier`.
     """
 
@@ -71,10 +70,6 @@ class HybridNewton(Recipe):
     @property
     def settings(self) -> dict[str, Scalar]:
         return {"safety": self.safety}
-
-    @property
-    def predecessor(self) -> Method:
-        return assemble(self.earlier, self.earlier_sizes)
 
 
 def auto(

@@ -69,10 +69,6 @@ class Chain(Recipe):
         return optax.chain(estimator, scale_by_step(rate), link)
 
     @property
-    def revised(self) -> bool:
-        return self.penalty is not None and isinstance(self.estimator, Spider)
-
-    @property
     def settings(self) -> dict[str, Scalar]:
         known: dict[str, Scalar | None] = {}
         if not isinstance(self.step, PendingStep):

@@ -2,7 +2,7 @@
 
 import abc
 import inspect
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import optax
 
@@ -10,9 +10,6 @@ from hybrid_optax._base.functions import holds_users_code
 from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms.saga import Table
-
-if TYPE_CHECKING:
-    from hybrid_optax.methods._method import Method
 
 Update: TypeAlias = tuple[optax.Updates, optax.OptState]
 
@@ -36,19 +33,6 @@ class Recipe(abc.ABC):
     def needs_capture(self) -> bool:
         """Whether it holds a user's function, which must be traced at the start of each run."""
         return holds_users_code(self)
-
-    @property
-    def revised(self) -> bool:
-        """Whether the first release took wrong steps with it, and so saved another fingerprint."""
-        return False
-
-    @property
-    def predecessor(self) -> "Method | None":
-        """The method that the same call returned in an earlier release, if that differs.
-
-        A job that was saved with the earlier method resumes with it.
-        """
-        return None
 
     @property
     def table(self) -> Table | None:

@@ -14,6 +14,7 @@ from hybrid_optax._base.checks import warn
 from hybrid_optax._base.functions import Pure
 from hybrid_optax._base.trees import abstract, copy_like, nodes_of_type, pytree, static
 from hybrid_optax._base.types import Arrays, Scalar
+from hybrid_optax._compat import old_saves
 from hybrid_optax._tracing.capture import Captured, capture
 from hybrid_optax._tracing.replay import has_fixed_cost, planned_cost, replay
 from hybrid_optax._transforms.proximal import ProximalState
@@ -39,13 +40,13 @@ class TracedOptimizer:
     Attributes:
         _init: The traced `init`.
         _update: The traced `update`, with and without a restart.
-        revised: See `Recipe.revised`.
+        is_corrected: See `old_saves.was_corrected`.
         table: The shape of the SAGA table in the state, or None if there is none.
     """
 
     _init: Captured[optax.OptState]
     _update: Captured[Update]
-    revised: bool = static()
+    is_corrected: bool = static()
     table: Table | None = static()
 
     @classmethod
@@ -63,7 +64,10 @@ class TracedOptimizer:
         trace_update = functools.partial(_captured_update, wrapped, params, batch_size)
         tables = [saga.table for saga in nodes_of_type(initial_state, SagaState)]
         optimizer = cls(
-            init, trace_update(initial_state), wrapped.revised, next(iter(tables), None)
+            init,
+            trace_update(initial_state),
+            old_saves.was_corrected(wrapped),
+            next(iter(tables), None),
         )
         updated_state = optimizer.state_after_update(params, initial_state)
         if updated_state == initial_state:

@@ -61,7 +61,7 @@ def adapt_to_wrappers(recipe: Recipe, state: optax.OptState) -> Recipe:
             )
         return _WithSlowWeights(recipe)
     if holds_estimator(nodes_of_type(state, optax.MultiStepsState)):
-        return _WithWholeSnapshots(recipe)
+        return WithWholeSnapshots(recipe)
     return recipe
 
 
@@ -103,7 +103,7 @@ class _WithSlowWeights(Recipe):
 
 
 @pytree
-class _WithWholeSnapshots(Recipe):
+class WithWholeSnapshots(Recipe):
     """Adapts a gradient estimator inside `optax.MultiSteps`, so that it receives every snapshot.
 
     `MultiSteps` keeps only the inner update of its last micro-step, so it would lose a restart on
@@ -111,10 +111,6 @@ class _WithWholeSnapshots(Recipe):
     """
 
     recipe: Recipe
-
-    @property
-    def revised(self) -> bool:
-        return True
 
     def build(self) -> optax.GradientTransformationExtraArgs:
         inner = self.recipe.build()

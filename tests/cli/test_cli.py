@@ -299,5 +299,5 @@ def test_every_name_builds_within_its_budget(name):
     problem, budget = least_squares(), 20 * len(ROWS)
     method = lineup.build(name, problem, 20, None, 300)
     # The engine knows a named method's whole cost before it takes a step.
-    high, low = hx.start_run(method, problem, START, KEY, 1)._driver.state.grad_evals
+    high, low = hx.start_run(method, problem, START, KEY, 1)._work.state.grad_evals
     assert high[-1] == 0 and budget / 2 < low[-1] <= budget

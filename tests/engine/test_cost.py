@@ -115,13 +115,13 @@ def test_counts_are_exact_past_int32():
     problem = hx.expectation(lambda x, a: x * a.mean(), lambda key, size: jnp.ones(size), 1.0)
     method = hx.methods.hybrid_sl(problem, num_steps=10**9, batch_size=7, init_batch_size=2**31 - 9)
     job = hx.start_run(method, problem, 0.0, KEY, 1)
-    planned = job._driver.state.grad_evals  # Known ahead; the billion steps are not taken.
+    planned = job._work.state.grad_evals  # Known ahead; the billion steps are not taken.
     unplanned = np.array([[[0, 0], [0, 0]], [[2**24 + 5, -3], [2**31 - 1, -(10**9)]]], np.int32)
     ahead = 2**31 - 9 + 21 * (10**9 - 1)
     more = (2**24 + 5) * (2**31 - 9) + 7 * (2**31 - 4 - 10**9)
     for words, total in (
         (planned, ahead),
-        (cost.with_unplanned(job._driver.work.setup, planned, unplanned), ahead + more),
+        (cost.with_unplanned(job._work.loop.setup, planned, unplanned), ahead + more),
     ):
         assert [int(high) * cost.WORD + int(low) for high, low in zip(*words, strict=True)] == [
             0,

@@ -42,7 +42,7 @@ def test_the_hybrid_takes_the_papers_steps(form, batch_size):
     sizes = {"num_steps": 80, "batch_size": batch_size, "init_batch_size": SIZE}
     method = hx.methods.hybrid_sl(problem, beta=BETA, step_size=STEP, **sizes)
     job = hx.start_run(method, problem, problem.init(), KEY, 1)
-    assert job._driver._options and (job._driver.work.setup.segments is None) == (form != "wide")
+    assert job._work._options and (job._work.loop.setup.segments is None) == (form != "wide")
 
     (whole, _), *batches = batches_drawn(hx.Method(optax.sgd(0.0), **sizes), SIZE)
     before = np.zeros(rows.shape[1])

@@ -37,7 +37,7 @@ def test_an_interrupted_job_can_be_read_saved_and_continued(name, monkeypatch, t
 @pytest.mark.parametrize("num_records", [1, 300])
 def test_pieces_are_short_and_few_on_a_simulated_clock(costs, num_records):
     method = hx.methods.sarah(least_squares(), num_steps=10**5, num_stages=100)
-    setup = hx.start_run(method, least_squares(), START, KEY, num_records)._driver.work.setup
+    setup = hx.start_run(method, least_squares(), START, KEY, num_records)._work.loop.setup
     pacer, begin, times = pacing.Pacer(setup, overhead=1e-4, num_params=3), -1, []
     while begin < 10**7:
         end = pacer.next_end(begin, 10**7)

@@ -57,7 +57,7 @@ HYBRID = named("hybrid_sl", num_steps=150)
 
 
 def segments_of(job):
-    return job._driver.work.setup.segments
+    return job._work.loop.setup.segments
 
 
 def assert_same(found, expected):
@@ -144,7 +144,7 @@ def test_the_shortest_pieces_and_a_restore_change_no_bit(monkeypatch, tmp_path):
         patch.setattr(pacing.Pacer, "next_end", lambda self, begin, goal: goal)
         whole = start().advance().result()
     ends, job = [], start()
-    job._driver._pacer._seconds_per_event[:] = np.inf
+    job._work._pacer._seconds_per_event[:] = np.inf
     monkeypatch.setattr(pacing.Pacer, "observe", lambda self, begin, end, _: ends.append(end))
     job.advance(2).save(tmp_path)
     chex.assert_trees_all_equal(start().restore(tmp_path).advance().result(), whole)
