@@ -19,10 +19,10 @@ from hybrid_optax import Problem, Result
 from hybrid_optax._base.trees import all_finite, copy_like
 from hybrid_optax._cli.experiment import Experiment
 
-Loss: TypeAlias = Callable[[Problem, optax.Params], jax.Array]
+FullLoss: TypeAlias = Callable[[Problem, optax.Params], jax.Array]
 
 
-class Point(NamedTuple):
+class LbfgsPoint(NamedTuple):
     """An iterate of L-BFGS.
 
     Attributes:
@@ -40,7 +40,7 @@ class Point(NamedTuple):
     passes: jax.Array
 
 
-class _History(NamedTuple):
+class _LbfgsRecord(NamedTuple):
     """The fields of a result's history that the table, the CSV file and the figure read."""
 
     grad_evals: ArrayLike
@@ -58,7 +58,7 @@ def run(experiment: Experiment, epochs: float, num_records: int) -> tuple[Result
     for passes, point in _points_within_budget(experiment, epochs):
         metrics = {name: metric(point.params) for name, metric in experiment.metrics.items()}
         spent = passes * experiment.facts["rows"]
-        records.append(_History(spent, point.loss, np.linalg.norm(point.gradient), metrics))
+        records.append(_LbfgsRecord(spent, point.loss, np.linalg.norm(point.gradient), metrics))
     steps = len(records) - 1
     if not steps:
         raise ValueError(
@@ -70,7 +70,9 @@ def run(experiment: Experiment, epochs: float, num_records: int) -> tuple[Result
     return Result(point.params, point.params, point.state, history, finite, None), steps
 
 
-def _points_within_budget(experiment: Experiment, epochs: float) -> Iterator[tuple[int, Point]]:
+def _points_within_budget(
+    experiment: Experiment, epochs: float
+) -> Iterator[tuple[int, LbfgsPoint]]:
     """Yields `(passes, iterate)` until the budget is spent, or L-BFGS stalls or diverges."""
     problem = experiment.problem
     point = first_point(_full_loss, problem, experiment.start)
@@ -86,20 +88,20 @@ def _points_within_budget(experiment: Experiment, epochs: float) -> Iterator[tup
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def first_point(loss: Loss, problem: Problem, start: optax.Params) -> Point:
+def first_point(loss: FullLoss, problem: Problem, start: optax.Params) -> LbfgsPoint:
     """Returns the initial iterate, whose loss and gradient cost one pass."""
     value, gradient = jax.value_and_grad(loss, 1)(problem, start)
-    point = Point(start, optax.lbfgs().init(start), value, gradient, jnp.int32(1))
+    point = LbfgsPoint(start, optax.lbfgs().init(start), value, gradient, jnp.int32(1))
     return copy_like(point, point)  # With weak types, `descend` would compile twice.
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def descend(
-    loss: Loss, problem: Problem, start: Point, goal: float, max_passes: int | jax.Array
-) -> Point:
+    loss: FullLoss, problem: Problem, start: LbfgsPoint, goal: float, max_passes: int | jax.Array
+) -> LbfgsPoint:
     """Takes steps until the loss is at most `goal`, or `max_passes` passes have been spent."""
 
-    def step(point: Point) -> Point:
+    def step(point: LbfgsPoint) -> LbfgsPoint:
         updates, state = optax.lbfgs().update(
             point.gradient,
             point.state,
@@ -112,9 +114,9 @@ def descend(
             optax.tree.get(state, name) for name in ("value", "grad", "num_linesearch_steps")
         )
         params = optax.apply_updates(point.params, updates)
-        return copy_like(Point(params, state, value, gradient, point.passes + trials), point)
+        return copy_like(LbfgsPoint(params, state, value, gradient, point.passes + trials), point)
 
-    def is_unfinished(point: Point) -> jax.Array:
+    def is_unfinished(point: LbfgsPoint) -> jax.Array:
         return (point.loss > goal) & (point.passes < max_passes)
 
     return jax.lax.while_loop(is_unfinished, step, start)
@@ -138,7 +140,7 @@ def _full_loss(problem: Problem, params: jax.Array) -> jax.Array:
 
 
 @jax.jit
-def solve(problem: Problem, start: optax.Params, goal: float, max_passes: int) -> Point:
+def solve(problem: Problem, start: optax.Params, goal: float, max_passes: int) -> LbfgsPoint:
     """Runs L-BFGS to `goal` in one compiled program, with all rows as one batch.
 
     This is the baseline of the studies and benchmarks among the examples.

@@ -7,10 +7,12 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 import optax
 
 from hybrid_optax._base.types import Scalar
+from hybrid_optax._stages.safeguard import SafeguardState
 from hybrid_optax._transforms.shrinking import checked_mask, elastic_value, shrink
 from hybrid_optax.methods import _parts
 from hybrid_optax.methods._baselines import _Storm
@@ -74,6 +76,32 @@ def _method_fields(owner: Method, fields: _Fields) -> _Fields:
         "sizes": Sizes(**sizes._asdict(), second_batch_size=sizes.batch_size),
         "iterate_weights": fields["_iterate_weights"],
     }
+
+
+class OldStoppingState(NamedTuple):
+    """The `opt_state` of a `MinimizeResult` from 59f590a.
+
+    Attributes:
+        snapshots: The number of snapshots taken.
+        status: An index into `STATUSES`.
+        loss: The loss at the best snapshot.
+        grad_norm: The norm of the gradient, or of the gradient mapping, at the best snapshot.
+        past: The lowest loss and the lowest bound on the gap up to each snapshot, newest first.
+        pull: −⟨g, x⟩ at the best snapshot, the rate at which scaling the params up lowers the loss.
+        in_tail: Whether the loss was falling exponentially, as it does on separable classes.
+        staleness: The factor by which the learnt curvature overstated the true one.
+        inner: The state of the solver.
+    """
+
+    snapshots: jax.Array
+    status: jax.Array
+    loss: jax.Array
+    grad_norm: jax.Array
+    past: jax.Array
+    pull: jax.Array
+    in_tail: jax.Array
+    staleness: jax.Array
+    inner: SafeguardState
 
 
 class OldSizes(NamedTuple):

@@ -10,7 +10,6 @@ import optax
 from hybrid_optax._base.differences import value_and_slope
 from hybrid_optax._base.trees import broadcast_over_rows, split_exponent, times_power_of_two, widen
 from hybrid_optax._base.types import Arrays
-from hybrid_optax._compat.stored_names import keep_old_names
 from hybrid_optax.problems._batches import Batch
 from hybrid_optax.problems._problem import Problem
 
@@ -118,6 +117,3 @@ def _mean(
     shapes = jax.eval_shape(of_chunk, positions[0])[0]
     zero = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:], leaf.dtype), shapes)
     return jax.lax.scan(add_chunk, (zero, jnp.int32(_BELOW_ANY_EXPONENT)), positions)[0]
-
-
-keep_old_names()

@@ -20,7 +20,7 @@ _HALF_WORD = 2**15
 Count: TypeAlias = tuple[jax.Array, jax.Array]
 
 
-def planned(setup: Setup, optimizer: TracedOptimizer, iterate: Iterate) -> Count:
+def planned_count(setup: Setup, optimizer: TracedOptimizer, iterate: Iterate) -> Count:
     """Returns the cost up to each record, as far as it is known before the run."""
     batch_sizes = setup.method.batch_sizes(setup.problem)
     snapshot_cost, step_cost = optimizer.planned_gradients(*iterate[:2], batch_sizes)

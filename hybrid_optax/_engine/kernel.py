@@ -54,7 +54,7 @@ def init(setup: Setup, params: optax.Params) -> State:
         iterate,
         _draw_sampled_position(setup),
         jax.tree.map(lambda x: jnp.zeros((setup.num_records + 1, *x.shape), x.dtype), record),
-        cost.planned(setup, optimizer, iterate),
+        cost.planned_count(setup, optimizer, iterate),
         jnp.ones([], bool),
     )
 

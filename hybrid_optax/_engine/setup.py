@@ -18,8 +18,8 @@ from hybrid_optax.problems._problem import Problem
 # samples a key gives, so saved runs depend on it.
 _NUMBERS_PER_BLOCK = 2**13
 
-Metric: TypeAlias = Callable[[optax.Params], Arrays]
-Metrics: TypeAlias = Metric | Mapping[str, Metric]
+MetricFn: TypeAlias = Callable[[optax.Params], Arrays]
+Metrics: TypeAlias = MetricFn | Mapping[str, MetricFn]
 StateMetric: TypeAlias = Callable[[optax.Params, optax.OptState], Arrays]
 StateMetrics: TypeAlias = StateMetric | Mapping[str, StateMetric]
 

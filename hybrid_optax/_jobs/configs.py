@@ -22,7 +22,7 @@ from hybrid_optax._jobs.inputs import (
     captured_state_metrics,
     checked_method,
 )
-from hybrid_optax._jobs.models import Model
+from hybrid_optax._jobs.models import SplitModel
 from hybrid_optax._tracing.capture import Captured, capture
 from hybrid_optax.methods._method import Method
 from hybrid_optax.methods._traced import CapturedMethod
@@ -93,7 +93,7 @@ class Makers(NamedTuple):
 
     method: Callable[..., Method]
     problem: Problem | Callable[..., Problem]
-    model: Model
+    model: SplitModel
     metrics: Metrics | None
     state_metrics: StateMetrics | None
 

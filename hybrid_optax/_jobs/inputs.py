@@ -10,7 +10,7 @@ from hybrid_optax._base.sharding import varies_in_shard_map
 from hybrid_optax._base.trees import abstract
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._engine.setup import Metrics, Monitor, Setup, StateMetrics
-from hybrid_optax._jobs.models import Model, PerSeed, map_metrics
+from hybrid_optax._jobs.models import PerSeed, SplitModel, map_metrics
 from hybrid_optax._tracing.capture import capture
 from hybrid_optax._transforms.saga import Table
 from hybrid_optax.methods._method import Method
@@ -97,10 +97,10 @@ def captured_state_metrics(
 
 def checked_start(
     problem: Problem, params: optax.Params, key: jax.Array
-) -> tuple[Problem, Model, jax.Array]:
+) -> tuple[Problem, SplitModel, jax.Array]:
     """Checks the problem, params and key. It returns the params as a model, and a typed key."""
     problem, key = checked_problem(problem), checked_key(key)
-    model = Model(params.start(key) if isinstance(params, PerSeed) else params)
+    model = SplitModel(params.start(key) if isinstance(params, PerSeed) else params)
     arrays = (x for x in jax.tree.leaves((problem, model.params, key)) if is_traced(x))
     if any(map(varies_in_shard_map, arrays)):
         raise ValueError(

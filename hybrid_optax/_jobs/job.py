@@ -9,7 +9,7 @@ from hybrid_optax._base.types import FilePath
 from hybrid_optax._compat.old_saves import with_saved_method, with_saved_model
 from hybrid_optax._engine.results import Result
 from hybrid_optax._jobs.driver import Driver
-from hybrid_optax._jobs.models import Model
+from hybrid_optax._jobs.models import SplitModel
 from hybrid_optax._jobs.outcome import has_failed, result_of
 from hybrid_optax._jobs.work import KernelWork
 
@@ -32,7 +32,7 @@ class Job(Generic[R_co]):
     """
 
     def __init__(
-        self, work_of: Callable[[Model, Any], KernelWork], model: Model, method: Any
+        self, work_of: Callable[[SplitModel, Any], KernelWork], model: SplitModel, method: Any
     ) -> None:
         self._work_of, self._model, self._method = work_of, model, method
         self._work, self._has_warned = work_of(model, method), False
@@ -140,14 +140,14 @@ class Job(Generic[R_co]):
             4
         """
 
-        def restore_with(model: Model, method: Any) -> bool:
+        def restore_with(model: SplitModel, method: Any) -> bool:
             is_current = model is self._model and method is self._method
             work = self._work if is_current else self._work_of(model, method)
             if is_found := Driver(work).restore(directory):
                 self._work, self._model, self._method = work, model, method
             return is_found
 
-        def restore_model(model: Model) -> bool:
+        def restore_model(model: SplitModel) -> bool:
             return with_saved_method(functools.partial(restore_with, model), self._method)
 
         if not with_saved_model(restore_model, self._model) and not missing_ok:

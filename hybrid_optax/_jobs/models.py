@@ -65,7 +65,7 @@ def per_seed(init: Callable[[jax.Array], optax.Params]) -> PerSeed:
     return PerSeed(init)
 
 
-class Model:
+class SplitModel:
     """A user's pytree, split into the floats that are trained and the leaves that are held fixed.
 
     In an Equinox or NNX module, the params are what `eqx.filter_grad` or `nnx.grad` would train.
@@ -113,7 +113,7 @@ class Model:
         self.seed_constants: dict[int, jax.Array] = {}
 
     @classmethod
-    def of_seeds(cls, trees: Sequence[object]) -> "Model":
+    def of_seeds(cls, trees: Sequence[object]) -> "SplitModel":
         """Returns the model of the first seed's tree, with the arrays of all the seeds."""
         model, layouts = cls(trees[0]), list(map(_layout, trees))
         if any(layout != layouts[0] for layout in layouts):
@@ -130,7 +130,7 @@ class Model:
         model.seed_params = jax.tree.unflatten(model._structure, stacks)
         return model
 
-    def with_constants(self, constants: dict[int, jax.Array]) -> "Model":
+    def with_constants(self, constants: dict[int, jax.Array]) -> "SplitModel":
         """Returns the model with one seed's entries of `seed_constants`."""
         model = copy.copy(self)
         vars(model)["_fixed"] = self._fixed | constants

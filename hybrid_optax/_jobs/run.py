@@ -26,7 +26,7 @@ from hybrid_optax._jobs.inputs import (
     checked_start,
 )
 from hybrid_optax._jobs.job import Job
-from hybrid_optax._jobs.models import Model
+from hybrid_optax._jobs.models import SplitModel
 from hybrid_optax._jobs.work import KernelWork, Prepared
 from hybrid_optax.methods._method import Method
 from hybrid_optax.methods._traced import CapturedMethod
@@ -128,7 +128,7 @@ def start_run(
     problem, model, key = checked_start(problem, params, key)
     method, num_records = checked_method(method, problem), whole_number("num_records", num_records)
 
-    def work_of(model: Model, method: Method) -> KernelWork:
+    def work_of(model: SplitModel, method: Method) -> KernelWork:
         of_params, recorded = model.problem_of_params(problem), model.metrics_of_params(metrics)
         of_state = model.metrics_of_params(state_metrics, "state_metrics")
         prepared = prepared_run(

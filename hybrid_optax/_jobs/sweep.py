@@ -26,7 +26,7 @@ from hybrid_optax._jobs.constants import usable_constants
 from hybrid_optax._jobs.devices import Placement
 from hybrid_optax._jobs.inputs import captured_problem, captured_setup, checked_key
 from hybrid_optax._jobs.job import Job
-from hybrid_optax._jobs.models import Model, PerSeed
+from hybrid_optax._jobs.models import PerSeed, SplitModel
 from hybrid_optax._jobs.sweep_result import SweepResult
 from hybrid_optax._jobs.sweep_work import BySeed, Sweep
 from hybrid_optax._jobs.work import KernelWork, Prepared
@@ -150,24 +150,24 @@ def start_sweep(
     configs, num_records = checked_configs(configs), whole_number("num_records", num_records)
     if not callable(problem):
         _require_sweepable(problem, mesh)
-    sizes = _Sizes(
+    sizes = _SweepCounts(
         whole_number("num_seeds", num_seeds),
         num_records,
         None if chunk_size is None else whole_number("chunk_size", chunk_size),
     )
     if isinstance(params, PerSeed):
-        model = Model.of_seeds(list(map(params.start, jax.random.split(key, sizes.num_seeds))))
+        model = SplitModel.of_seeds(list(map(params.start, jax.random.split(key, sizes.num_seeds))))
     else:
-        model = Model(params)
+        model = SplitModel(params)
 
-    def work_of(model: Model, make_method: Callable[..., Method]) -> KernelWork:
+    def work_of(model: SplitModel, make_method: Callable[..., Method]) -> KernelWork:
         makers = Makers(make_method, problem, model, metrics, state_metrics)
         return KernelWork(_prepared(makers, key, configs, sizes, mesh))
 
     return Job(work_of, model, make_method)
 
 
-class _Sizes(NamedTuple):
+class _SweepCounts(NamedTuple):
     """The checked integer arguments of `sweep`."""
 
     num_seeds: int
@@ -186,7 +186,7 @@ def _require_sweepable(problem: Problem, mesh: Mesh | None) -> None:
 
 
 def _prepared(
-    makers: Makers, key: jax.Array, configs: Configs, sizes: _Sizes, mesh: Mesh | None
+    makers: Makers, key: jax.Array, configs: Configs, sizes: _SweepCounts, mesh: Mesh | None
 ) -> Prepared:
     """Places and captures a sweep's checked inputs."""
     model = makers.model

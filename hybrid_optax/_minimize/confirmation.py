@@ -19,7 +19,7 @@ from hybrid_optax._base.types import Arrays
 from hybrid_optax._minimize.coordinates import Coordinates
 from hybrid_optax._newton.arrays import unless
 from hybrid_optax._newton.linear_solve import Goal, solve
-from hybrid_optax._newton.objective import Curvature, Point, Tolerance
+from hybrid_optax._newton.objective import Hessian, Point, Tolerance
 from hybrid_optax._newton.saddles import escape
 from hybrid_optax._transforms.newton.preconditioner import Metric, PreconditionerState
 from hybrid_optax._transforms.step_rule import ratio
@@ -37,7 +37,7 @@ _GRADIENT_BATCHES_PER_HESSIAN_BATCH, _MIN_ROWS_PER_PARAM = 32, 8
 _SOLVE_TOLERANCE = 30
 
 
-class Sampler(NamedTuple):
+class FreshBatches(NamedTuple):
     """A numbered sequence of batches that no other part of the fit draws."""
 
     problem: Problem
@@ -70,7 +70,7 @@ class Verdict(NamedTuple):
 
 
 def confirm(
-    sampler: Sampler,
+    sampler: FreshBatches,
     params: optax.Params,
     preconditioner: PreconditionerState,
     tolerance: Tolerance,
@@ -156,7 +156,7 @@ def _examined(
     # The preconditioner has learnt nothing of a param that has no gradient.
     inverse_scale = vectors.ravel(preconditioner.scales(gradient)) * (at.grad != 0)
     scale = ratio(jnp.sqrt(abs(preconditioner.mean_eigenvalue)), inverse_scale, 0)
-    curvature = Curvature(scale**2, None, operator, vectors.epsilon)
+    curvature = Hessian(scale**2, None, operator, vectors.epsilon)
     found = escape(evaluate, None, at, curvature, scale, allowed)
     params = select(found.is_lower, vectors.unravel(found.point.x), params)
     return params, found.is_minimum, found.passes + 1

@@ -15,7 +15,7 @@ from hybrid_optax._minimize import oracles
 from hybrid_optax._minimize.task import Task
 from hybrid_optax._newton.arrays import Array, namespace, unless
 from hybrid_optax._newton.equilibration import equilibrate
-from hybrid_optax._newton.objective import Curvature, Objective, Operator, Point
+from hybrid_optax._newton.objective import Hessian, Objective, Operator, Point
 
 
 class Evaluator:
@@ -51,13 +51,13 @@ class Evaluator:
         return self.call(_with_penalty(function), *arrays)
 
     def evaluate(self, x: Array) -> Point:
-        return self.call(oracles.evaluate, x)
+        return self.call(oracles.point_at, x)
 
     def product(self, x: Array, scale: Array, v: Array) -> Array:
-        return self.call(oracles.product, x, scale, v)
+        return self.call(oracles.hessian_product, x, scale, v)
 
     def matrix(self, x: Array, scale: Array) -> Array:
-        return self.call(oracles.matrix, x, scale)
+        return self.call(oracles.hessian_matrix, x, scale)
 
     def cache_constant_hessian(self, x: Array) -> None:
         """Computes a quadratic's Hessian matrix once, if the plan has a matrix.
@@ -71,7 +71,7 @@ class Evaluator:
         ):
             self._constant_hessian = self.matrix(x, 0 * x)
 
-    def curvature(self, x: Array, scale: Array) -> Curvature:
+    def curvature(self, x: Array, scale: Array) -> Hessian:
         """Returns the curvature at x: Hessian-vector products, a diagonal and perhaps a matrix.
 
         `scale` is the last estimate of the root of the Hessian's diagonal, or 0 where that is
@@ -90,12 +90,12 @@ class Evaluator:
         if is_sampled and task.has_row_curvatures:
             diagonal, lower_bound = self.call(oracles.diagonal_and_bound, x)
             matrix = None if matrix is None else _with_diagonal(matrix, diagonal)
-            return Curvature(diagonal, matrix, product, task.accuracy, 1, is_sampled, lower_bound)
+            return Hessian(diagonal, matrix, product, task.accuracy, 1, is_sampled, lower_bound)
         if matrix is not None:
             matrix, probes = _with_absent_params(matrix, product) if is_sampled else (matrix, 0)
-            return Curvature(matrix.diagonal(), matrix, product, task.accuracy, probes, is_sampled)
+            return Hessian(matrix.diagonal(), matrix, product, task.accuracy, probes, is_sampled)
         scales, products = equilibrate(product, scale)
-        return Curvature(scales**2, None, product, task.accuracy, products)
+        return Hessian(scales**2, None, product, task.accuracy, products)
 
 
 class HostEvaluator(Evaluator):
@@ -130,7 +130,7 @@ def _replicated(
 @functools.cache
 def _with_penalty(function: Callable[..., T]) -> Callable[..., T]:
     """Returns `function` as an oracle. The same object each time lets compiled code be reused."""
-    return functools.partial(oracles.with_penalty, function)
+    return functools.partial(oracles.call_with_penalty, function)
 
 
 def _with_absent_params(sampled: Array, product: Operator) -> tuple[Array, Array]:

@@ -58,7 +58,7 @@ class NewtonCarry(NamedTuple):
     """
 
     state: NewtonState
-    secants: secant.Secants | None
+    secants: secant.BfgsState | None
     records: Records
     num_records: Array
 
@@ -356,7 +356,7 @@ def _append_record(
         # A step whose decrease is hidden by rounding may seem to have raised the loss.
         point.loss if is_start else xp.minimum(point.loss, last.loss),
         length(task.coordinates.ravel(user_gradient(task.standardization, gradient))),
-        evaluator.call(oracles.metrics, point.x) if has_metrics else last.metrics,
+        evaluator.call(oracles.metrics_of, point.x) if has_metrics else last.metrics,
         last.evals_high + high + carried,
         last.evals_low + low - WORD * carried,
         last.products + products,
@@ -386,5 +386,5 @@ def _gradient_mapping(evaluator: Evaluator, state: NewtonState) -> Array:
     inverse_scale = 1 / xp.where(scale > 0, scale, 1)
     stepped = point.x / inverse_scale - point.grad * inverse_scale
     return (
-        point.x / inverse_scale - evaluator.apply(prox_maps.prox, inverse_scale, stepped)[0]
+        point.x / inverse_scale - evaluator.apply(prox_maps.scaled_prox, inverse_scale, stepped)[0]
     ) / inverse_scale

@@ -32,14 +32,13 @@ from hybrid_optax._minimize.evaluator import Evaluator
 from hybrid_optax._minimize.task import Task
 from hybrid_optax._newton import prox_maps
 from hybrid_optax._newton.arrays import finite_or_zero, random_vector
-from hybrid_optax._newton.objective import Curvature, Point
+from hybrid_optax._newton.objective import Hessian, Operator, Point
 from hybrid_optax._stages.curvature import whitened
 from hybrid_optax._tracing.capture import Captured
 from hybrid_optax._tracing.lockstep import min_over_vmap
 from hybrid_optax._transforms.proximal import Penalty
 
-_Operator: TypeAlias = Callable[[jax.Array], jax.Array]
-_Solve: TypeAlias = Callable[[_Operator, jax.Array], jax.Array]
+_Solve: TypeAlias = Callable[[Operator, jax.Array], jax.Array]
 _Attempt: TypeAlias = tuple[jax.Array, jax.Array]  # A solution and its residual's norm.
 
 # The linear solve aims for a relative residual of ε^0.6 and accepts ε^0.3, for machine epsilon ε.
@@ -113,7 +112,7 @@ def _optimum_jvp(
     curvature = Evaluator(fixed_task).curvature(x, jnp.zeros_like(x))
     root = _preconditioner_root(fixed_task, curvature)
 
-    def solve(operator: _Operator, vector: jax.Array) -> jax.Array:
+    def solve(operator: Operator, vector: jax.Array) -> jax.Array:
         checked = functools.partial(_checked_cg, callbacks, solution)
         return jax.lax.custom_linear_solve(operator, vector, checked, symmetric=True)
 
@@ -136,7 +135,7 @@ def _optimum_jvp(
     return optimum, Optimum(params_change, loss_change.astype(optimum.loss.dtype), metrics)
 
 
-def _is_at_kink(task: Task, at: Point, curvature: Curvature) -> jax.Array:
+def _is_at_kink(task: Task, at: Point, curvature: Hessian) -> jax.Array:
     """Returns whether the gradient changes across the minimum by more than the Hessian explains.
 
     It compares the two over a move that spans the fit's own error. A param without curvature has
@@ -157,7 +156,7 @@ def _is_at_kink(task: Task, at: Point, curvature: Curvature) -> jax.Array:
         if task.penalty is not None:  # A kink that the penalty shields does no harm.
             root = jnp.where(scale > 0, unit, 1) if evaluator.separable else 1 / (1 + scale.max())
             stepped = target / root - root * at.grad
-            target = root * evaluator.apply(prox_maps.prox, root, stepped)[0]
+            target = root * evaluator.apply(prox_maps.scaled_prox, root, stepped)[0]
         point = evaluator.evaluate(target.astype(x.dtype))
         return index + 1, points.at[index].set(point.x), gradients.at[index].set(point.grad)
 
@@ -170,7 +169,7 @@ def _is_at_kink(task: Task, at: Point, curvature: Curvature) -> jax.Array:
     return is_rough | ((scale == 0) & (points[2] != points[3]) & (far_change != 0)).any()
 
 
-def _preconditioner_root(task: Task, curvature: Curvature) -> jax.Array:
+def _preconditioner_root(task: Task, curvature: Hessian) -> jax.Array:
     """Returns R such that R·Rᵀ approximates the inverse Hessian.
 
     R is a matrix if there is a Hessian matrix and no penalty, and a scalar if the penalty is not
@@ -286,7 +285,7 @@ def _penalized_tangents(
 
 
 def _fixed_point(
-    direct: jax.Array, prox_jvp: _Operator, hessian: _Operator, solve: _Solve
+    direct: jax.Array, prox_jvp: Operator, hessian: Operator, solve: _Solve
 ) -> jax.Array:
     """Solves m = direct + D(m − Hm) for m, where D is the derivative of the prox.
 
@@ -301,7 +300,7 @@ def _fixed_point(
     return direct + prox_jvp(solve(operator, prox_jvp(direct - hessian(direct))))
 
 
-def _rescaled_to_unit_curvature(root: jax.Array, hessian: _Operator, like: jax.Array) -> jax.Array:
+def _rescaled_to_unit_curvature(root: jax.Array, hessian: Operator, like: jax.Array) -> jax.Array:
     """Rescales `root` so that the preconditioned Hessian H keeps a random vector's norm.
 
     With H far from 1, the difference m − Hm would lose the digits of one of its terms.
@@ -312,7 +311,7 @@ def _rescaled_to_unit_curvature(root: jax.Array, hessian: _Operator, like: jax.A
 
 
 def _checked_cg(
-    callbacks: FailureCallbacks, fit: FitSolution, operator: _Operator, b: jax.Array
+    callbacks: FailureCallbacks, fit: FitSolution, operator: Operator, b: jax.Array
 ) -> jax.Array:
     """Solves by conjugate gradients. If that fails, it reports the failure and returns NaN."""
     eps, b_norm = epsilon(fit.optimum.params), norm(b)

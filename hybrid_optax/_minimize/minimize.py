@@ -13,7 +13,7 @@ from hybrid_optax._engine.setup import Metrics
 from hybrid_optax._jobs.checkpoint import latest_save
 from hybrid_optax._jobs.driver import require_host_options_off
 from hybrid_optax._jobs.inputs import checked_start
-from hybrid_optax._jobs.models import Model
+from hybrid_optax._jobs.models import SplitModel
 from hybrid_optax._minimize.fit import checked_again, holds_newton_state, run_newton
 from hybrid_optax._minimize.limits import Limits
 from hybrid_optax._minimize.outcome import Progress, result_of
@@ -100,7 +100,7 @@ def minimize(
             "hx.finite_sum, or run hx.methods.proximal(method, penalty)."
         )
 
-    def fitted(model: Model) -> MinimizeResult:
+    def fitted(model: SplitModel) -> MinimizeResult:
         of_params, recorded = model.problem_of_params(problem), model.metrics_of_params(metrics)
         if is_finite_sum:
             fit = Fit(of_params, model.params, key, limits, penalty, recorded, mesh)

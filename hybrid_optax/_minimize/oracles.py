@@ -20,13 +20,13 @@ from hybrid_optax._transforms.proximal import Penalty
 from hybrid_optax.problems._batches import ValueAndGrad
 
 
-def evaluate(task: Task, x: jax.Array) -> Point:
+def point_at(task: Task, x: jax.Array) -> Point:
     """Rounds x to the params' dtypes, and evaluates the loss and gradient there."""
-    x = rounded(task, x)
+    x = rounded_to_params(task, x)
     return as_point(task, x, task.problem.evaluate(task.coordinates.unravel(x)))
 
 
-def rounded(task: Task, x: jax.Array) -> jax.Array:
+def rounded_to_params(task: Task, x: jax.Array) -> jax.Array:
     return task.coordinates.round(x)
 
 
@@ -34,15 +34,15 @@ def as_point(task: Task, x: jax.Array, at_x: ValueAndGrad) -> Point:
     """Returns the `Point` at x, given f and ∇f there. It adds the penalty to the loss."""
     penalty = jnp.zeros([], x.dtype)
     if task.penalty is not None:
-        penalty = _VectorPenalty(task.penalty, task.coordinates).value(x)
+        penalty = _RaveledPenalty(task.penalty, task.coordinates).value(x)
     return Point(x, at_x[0].astype(x.dtype) + penalty, penalty, task.coordinates.ravel(at_x[1]))
 
 
-def metrics(task: Task, x: jax.Array) -> Arrays:
+def metrics_of(task: Task, x: jax.Array) -> Arrays:
     return metrics_at(task.metrics, task.coordinates.unravel(x))
 
 
-def product(task: Task, x: jax.Array, scale: jax.Array, v: jax.Array) -> jax.Array:
+def hessian_product(task: Task, x: jax.Array, scale: jax.Array, v: jax.Array) -> jax.Array:
     """Returns the Hessian on all rows, times v."""
     return _hessian(task, x, scale, task.problem.evaluation_size)(v)
 
@@ -53,14 +53,14 @@ def diagonal_and_bound(task: Task, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     return task.hints.linear.diagonal_and_bound(task.coordinates.unravel(x))
 
 
-def ridge(task: Task) -> jax.Array:
+def ridge_strength(task: Task) -> jax.Array:
     """Returns the smallest ridge strength on any coefficient of a linear model."""
     assert task.hints.linear is not None
     ones = task.coordinates.unravel(jnp.ones(task.coordinates.size, task.coordinates.dtype))
     return task.hints.linear.min_ridge_strength(ones)
 
 
-def matrix(task: Task, x: jax.Array, scale: jax.Array) -> jax.Array:
+def hessian_matrix(task: Task, x: jax.Array, scale: jax.Array) -> jax.Array:
     """Returns the Hessian matrix on as many rows as the plan allows."""
     rows, indices = task.plan.matrix_rows, jnp.arange(len(x))
     if task.has_row_curvatures:
@@ -80,10 +80,10 @@ def matrix(task: Task, x: jax.Array, scale: jax.Array) -> jax.Array:
     return jax.lax.map(jax.vmap(column), blocks).reshape(-1, len(x))[: len(x)]
 
 
-def with_penalty(function: Callable[..., T], task: Task, *arrays: jax.Array) -> T:
+def call_with_penalty(function: Callable[..., T], task: Task, *arrays: jax.Array) -> T:
     """Returns `function(penalty, *arrays)`, where the penalty acts on raveled params."""
     assert task.penalty is not None
-    return function(_VectorPenalty(task.penalty, task.coordinates), *arrays)
+    return function(_RaveledPenalty(task.penalty, task.coordinates), *arrays)
 
 
 def _hessian(
@@ -112,7 +112,7 @@ def _hessian(
     return difference
 
 
-class _VectorPenalty(NamedTuple):
+class _RaveledPenalty(NamedTuple):
     """Adapts a penalty on a pytree of params to raveled params."""
 
     penalty: Penalty

@@ -44,7 +44,7 @@ class OutOfCoreEvaluator(HostEvaluator):
         self._task_without_data = on_this_process(without_data)
 
     def evaluate(self, x: Array) -> Point:
-        x = self.call(oracles.rounded, x)
+        x = self.call(oracles.rounded_to_params, x)
         return self.call(
             oracles.as_point, x, self._mean_over_source(x, self._chunk_code.jit(add_chunk))
         )
@@ -87,7 +87,7 @@ def _add_product(
 ) -> ValueAndGrad:
     """Adds a chunk's Hessian-vector product to `total`, as `add_chunk` adds its gradient."""
     coordinates, on_chunk = task.coordinates, dataclasses.replace(task, problem=chunk)
-    product = oracles.product(on_chunk, coordinates.ravel(params), scale, v)
+    product = oracles.hessian_product(on_chunk, coordinates.ravel(params), scale, v)
     return add_weighted_term(
         total, weight, (0 * weight, coordinates.unravel(product, rounded=False))
     )

@@ -15,7 +15,7 @@ _SAMPLED_ROWS_PER_PARAM, _MIN_ROWS_PER_PARAM = 32, 2
 _NUMBERS_AT_ONCE = 2**23  # Limits the memory of the columns that are computed together.
 
 
-class Plan(NamedTuple):
+class FitPlan(NamedTuple):
     """The static choices of a fit, which determine what is compiled.
 
     Attributes:
@@ -31,7 +31,7 @@ class Plan(NamedTuple):
     has_secants: bool
 
 
-def plan_for(problem: Problem, num_params: int, rows_in_memory: int) -> Plan:
+def plan_for(problem: Problem, num_params: int, rows_in_memory: int) -> FitPlan:
     """Returns the plan for a problem. It must be captured, so that its cost per row is known."""
     size, row_cost = problem.evaluation_size, problem.hints.numbers_per_gradient
     at_once = min(
@@ -40,7 +40,7 @@ def plan_for(problem: Problem, num_params: int, rows_in_memory: int) -> Plan:
     rows = _matrix_rows(problem, num_params, rows_in_memory)
     has_stages = not rows or size * num_params > _MAX_ENTRIES_WITHOUT_STAGES
     has_secants = problem.hints.may_have_kinks and num_params <= _MAX_PARAMS_FOR_MATRIX
-    return Plan(has_stages, rows, at_once, has_secants)
+    return FitPlan(has_stages, rows, at_once, has_secants)
 
 
 def _matrix_rows(problem: Problem, num_params: int, rows_in_memory: int) -> int:

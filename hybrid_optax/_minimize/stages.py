@@ -59,7 +59,7 @@ def run_stages(
         sizes = sizes._replace(num_stages=count)
     ridge, is_convex = None, task.hints.ridge_proves_gap
     if penalty is None and task.hints.has_ridge and (is_convex or not task.plan.matrix_rows):
-        ridge = CompiledCode.of(task).jit(oracles.ridge)(task)
+        ridge = CompiledCode.of(task).jit(oracles.ridge_strength)(task)
     reported = Pure(user_gradient, (task.standardization,))
     scales = problem.hints.scales if penalty is None and wide_stage_sizes(problem) else None
     solver = dataclasses.replace(

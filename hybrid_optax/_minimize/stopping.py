@@ -25,7 +25,7 @@ from hybrid_optax._base.types import Scalar
 from hybrid_optax._engine import cost, kernel
 from hybrid_optax._engine.setup import Record, Setup, State
 from hybrid_optax._jobs.run import Run
-from hybrid_optax._minimize.confirmation import Sampler, confirm
+from hybrid_optax._minimize.confirmation import FreshBatches, confirm
 from hybrid_optax._newton.objective import Tolerance
 from hybrid_optax._tracing.lockstep import min_over_vmap
 from hybrid_optax._transforms.newton.averages import MEDIUM_MEAN_RATE
@@ -107,7 +107,7 @@ def stopping_state_of(opt_state: optax.OptState) -> StoppingState | None:
     return next(iter(nodes_of_type(opt_state, StoppingState)), None)
 
 
-_Carry: TypeAlias = tuple[jax.Array, State]
+_PollCarry: TypeAlias = tuple[jax.Array, State]
 
 
 @pytree
@@ -123,12 +123,12 @@ class UntilConfirmed(Run):
         """
         polls = jnp.asarray(poll_steps(self.setup.method.sizes.total_steps), jnp.int32)
 
-        def unfinished(carry: _Carry) -> jax.Array:
+        def unfinished(carry: _PollCarry) -> jax.Array:
             return (carry[0] < end) & (
                 min_over_vmap(carry[1].iterate.opt_state[1].last_record) == 0
             )
 
-        def up_to_next_poll(carry: _Carry) -> _Carry:
+        def up_to_next_poll(carry: _PollCarry) -> _PollCarry:
             position, before = carry
             index = jnp.sum(polls <= position)
             stop = jnp.minimum(polls[index], end)
@@ -207,13 +207,13 @@ def _final_records(setup: Setup, state: State, record: jax.Array) -> Record:
     return jax.tree.map(lambda column: column[indices], records)
 
 
-def fresh_batches(setup: Setup, position: jax.Array | int) -> Sampler:
+def fresh_batches(setup: Setup, position: jax.Array | int) -> FreshBatches:
     """Returns a sampler for a check at this step, whose batches the run itself never draws.
 
     The run folds numbers up to `MAX_STEPS` + 1 into its key, so this folds in the next one.
     """
     key = jax.random.fold_in(jax.random.fold_in(setup.key, MAX_STEPS + 2), position)
-    return Sampler(setup.problem, key, setup.method.sizes.batch_size)
+    return FreshBatches(setup.problem, key, setup.method.sizes.batch_size)
 
 
 def next_check_step(position: Scalar, gap: jax.Array, threshold: Scalar) -> jax.Array:

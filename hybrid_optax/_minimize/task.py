@@ -15,7 +15,7 @@ from hybrid_optax._base.functions import Pure, as_pytree, holds_users_code
 from hybrid_optax._base.trees import abstract, nodes_of_type, pytree, real_dtype, static, widen
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._engine.records import metrics_at
-from hybrid_optax._engine.setup import Metric, Metrics
+from hybrid_optax._engine.setup import MetricFn, Metrics
 from hybrid_optax._jobs.compiling import CompiledCode
 from hybrid_optax._jobs.contents import contents_of
 from hybrid_optax._jobs.devices import replicate
@@ -31,7 +31,7 @@ from hybrid_optax._jobs.inputs import captured_metrics
 from hybrid_optax._jobs.run import placed
 from hybrid_optax._minimize.coordinates import Coordinates
 from hybrid_optax._minimize.limits import Limits
-from hybrid_optax._minimize.plan import Plan, plan_for
+from hybrid_optax._minimize.plan import FitPlan, plan_for
 from hybrid_optax._newton.objective import Tolerance
 from hybrid_optax._stages.proximal import project_if_constrained
 from hybrid_optax._tracing.capture import Captured, capture
@@ -69,7 +69,7 @@ class Task:
     standardization: Standardization | None
     tolerance: Tolerance
     key: jax.Array
-    plan: Plan = static()
+    plan: FitPlan = static()
     budget: int = static()
     is_smooth: bool = static()
     coordinates: Coordinates = static()
@@ -270,7 +270,7 @@ def user_gradient(
 
 
 def _of_user_params(
-    metric: Metric, standardization: Standardization, params: optax.Params
+    metric: MetricFn, standardization: Standardization, params: optax.Params
 ) -> Arrays:
     """Evaluates a metric at the user's params that correspond to the standardized `params`."""
     return metric(standardization.to_user(params))

@@ -7,7 +7,7 @@ decrease of an undamped step are within the tolerance.
 from typing import NamedTuple
 
 from hybrid_optax._newton.arrays import Array, dot, namespace, select
-from hybrid_optax._newton.objective import Curvature, Objective, Point, Tolerance
+from hybrid_optax._newton.objective import Hessian, Objective, Point, Tolerance
 from hybrid_optax._newton.saddles import escape
 from hybrid_optax._newton.status import (
     DTYPE_LIMIT,
@@ -65,7 +65,7 @@ def init_state(point: Point, status: Array | int = RUNNING) -> NewtonState:
 
 
 def iterate(
-    objective: Objective, tolerance: Tolerance, state: NewtonState, curvature: Curvature
+    objective: Objective, tolerance: Tolerance, state: NewtonState, curvature: Hessian
 ) -> tuple[NewtonState, Array]:
     """Returns the next state, and the number of Hessian-vector products taken.
 
@@ -79,7 +79,7 @@ def iterate(
 
 
 def examined(
-    objective: Objective, tolerance: Tolerance, state: NewtonState, curvature: Curvature
+    objective: Objective, tolerance: Tolerance, state: NewtonState, curvature: Hessian
 ) -> tuple[NewtonState, Array]:
     """Looks for a saddle or a plateau under a state whose Newton steps have ended.
 

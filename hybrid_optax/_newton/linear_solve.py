@@ -141,7 +141,7 @@ def solve(
             is_convex & (abs(residual).max() <= _WORST_CASE_NOISE * goal.noise), gain, xp.inf
         )
 
-    def cg_step(old: _Iterate) -> _Iterate:
+    def cg_step(old: _CgState) -> _CgState:
         assert product is not None
         change = product(old.direction) + damping * old.direction
         curvature, squared_norm = dot(old.direction, change), dot(old.direction, old.direction)
@@ -157,7 +157,7 @@ def solve(
         done = is_small | good_enough | ~is_curved | goal.is_spent(old.products + 1, gain)
         direction, complete = z + r_dot_z / old.r_dot_z * old.direction, is_small & is_curved
         gains = gain, xp.minimum(old.rough_gain, gain_if_noise(residual, gain))
-        return _Iterate(x, residual, direction, r_dot_z, *gains, old.products + 1, complete, done)
+        return _CgState(x, residual, direction, r_dot_z, *gains, old.products + 1, complete, done)
 
     z, r_dot_z, is_small = preconditioned(b)
     done, rough_gain = is_small | ~is_convex | (product is None), gain_if_noise(b, r_dot_z / 2)
@@ -168,7 +168,7 @@ def solve(
         done |= is_small | (r_dot_z / 2 > goal.negligible) & (rest_r_dot_z <= FORCING**2 * r_dot_z)
     # If no product is needed, or the quadratic has no minimum, the solution is z itself.
     x, gain = xp.where(done, z, 0), xp.where(done, r_dot_z / 2, 0)
-    end = _Iterate(
+    end = _CgState(
         x, b, z, r_dot_z, gain, rough_gain, xp.zeros([], "int32"), is_small & is_convex, done
     )
     if product is not None:
@@ -176,7 +176,7 @@ def solve(
     return Solution(end.x, end.gain, end.rough_gain, is_convex, end.complete, end.products)
 
 
-class _Iterate(NamedTuple):
+class _CgState(NamedTuple):
     """The state of conjugate gradients. The fields not listed are as in `Solution`.
 
     Attributes:

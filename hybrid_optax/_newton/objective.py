@@ -44,7 +44,7 @@ class Point(NamedTuple):
     grad: Array
 
 
-class Curvature(NamedTuple):
+class Hessian(NamedTuple):
     """What has been measured of the Hessian H at one point.
 
     Attributes:
@@ -78,7 +78,7 @@ class Objective(NamedTuple):
     """
 
     evaluate: Callable[[Array], Point]
-    measure: Callable[[Array, Array], Curvature]
+    measure: Callable[[Array, Array], Hessian]
     penalty: Penalized | None
     epsilon: float
 

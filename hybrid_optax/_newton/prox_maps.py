@@ -18,13 +18,15 @@ _MAX_FISTA_STEPS = 256
 _Bracket: TypeAlias = tuple[jax.Array, jax.Array, jax.Array]
 
 
-def prox(penalty: VectorPenalty, unit: jax.Array, point: jax.Array) -> tuple[jax.Array, jax.Array]:
+def scaled_prox(
+    penalty: VectorPenalty, unit: jax.Array, point: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """Returns the prox of a point, and the value of ψ at the result."""
     moved = penalty.prox(unit * point, unit**2)
     return moved / unit, penalty.value(moved)
 
 
-def derivative(
+def prox_derivative(
     penalty: VectorPenalty, unit: jax.Array, point: jax.Array, direction: jax.Array, rate: float = 0
 ) -> jax.Array:
     """Returns a directional derivative of the prox at `point`.
@@ -48,16 +50,16 @@ def derivative(
     return jnp.where(jnp.isfinite(change), change, 0)
 
 
-def residual(
+def prox_residual(
     penalty: VectorPenalty, unit: jax.Array, y: jax.Array, gradient: jax.Array
 ) -> jax.Array:
     """Returns the fixed-point residual prox(y − gradient) − y."""
     point = y - gradient
-    subgradient = point - prox(penalty, unit, point)[0]
+    subgradient = point - scaled_prox(penalty, unit, point)[0]
     # In exact arithmetic the prox is constant when the point moves along the subgradient and the
     # step size grows with it. So this derivative is the subgradient's rounding error. It is
     # subtracted because a flat direction would magnify it.
-    return -gradient - (subgradient - derivative(penalty, unit, point, subgradient, 1))
+    return -gradient - (subgradient - prox_derivative(penalty, unit, point, subgradient, 1))
 
 
 def newton_system(
@@ -68,10 +70,10 @@ def newton_system(
     For an ℓ₁ penalty, that matrix is the Hessian H restricted to the non-zero coordinates.
     """
     eye = jnp.eye(len(y), dtype=y.dtype)
-    apply_to_rows = jax.vmap(lambda row: derivative(penalty, unit, y - gradient, row))
+    apply_to_rows = jax.vmap(lambda row: prox_derivative(penalty, unit, y - gradient, row))
     jacobian = apply_to_rows(eye)
     return (
-        residual(penalty, unit, y, gradient),
+        prox_residual(penalty, unit, y, gradient),
         jacobian,
         apply_to_rows(eye - jacobian + apply_to_rows(hessian).T),
     )
@@ -88,7 +90,7 @@ def fista_move(
     def step(count: jax.Array, moves: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         move, previous = moves
         extrapolated = move + count / (count + 3) * (move - previous)
-        return prox(penalty, unit, y + (extrapolated - gradient - hessian @ extrapolated))[
+        return scaled_prox(penalty, unit, y + (extrapolated - gradient - hessian @ extrapolated))[
             0
         ] - y, move
 
@@ -113,7 +115,9 @@ def line_search(
     def bisect(carry: _Bracket) -> _Bracket:
         count, low, high = carry
         step = jnp.where(count == 0, high, jnp.sqrt(low * high))
-        trial_residual = residual(penalty, unit, y + step * direction, gradient + step * change)
+        trial_residual = prox_residual(
+            penalty, unit, y + step * direction, gradient + step * change
+        )
         is_descending = dot(trial_residual, direction - change) >= 0
         return count + 1, jnp.where(is_descending, step, low), jnp.where(is_descending, high, step)
 

@@ -20,7 +20,7 @@ _TINY_GAIN_FRACTION = 1e-2  # A step is tiny if it gains this fraction of `Goal.
 _MIN_PARAMS_FOR_FISTA = 32
 
 
-class Model(NamedTuple):
+class QuadraticModel(NamedTuple):
     """The model q + ψ, in coordinates params/unit that must be scaled so that ‖∇²q‖ < 1.
 
     Attributes:
@@ -62,7 +62,7 @@ class ModelSolution(NamedTuple):
     products: Array
 
 
-def minimize_model(model: Model, goal: Goal) -> ModelSolution:
+def minimize_model(model: QuadraticModel, goal: Goal) -> ModelSolution:
     """Returns an approximate minimizer of the model.
 
     If there is a matrix, it finds the active set without a pass over the data. Hessian-vector
@@ -90,7 +90,7 @@ def minimize_model(model: Model, goal: Goal) -> ModelSolution:
     return _semismooth_newton(model, goal, found)
 
 
-class _LoopState(NamedTuple):
+class _Semismooth(NamedTuple):
     """The state of the semismooth Newton iteration.
 
     Attributes:
@@ -109,14 +109,14 @@ class _LoopState(NamedTuple):
     done: Array
 
 
-def _semismooth_newton(model: Model, goal: Goal, start: ModelSolution) -> ModelSolution:
+def _semismooth_newton(model: QuadraticModel, goal: Goal, start: ModelSolution) -> ModelSolution:
     """Takes Newton steps from `start`, using the model's products if any, or else its matrix."""
     xp, uses_products = namespace(model.centre), model.product is not None
     hessian = model.product or functools.partial(xp.matmul, model.matrix)
     # In the worst case, each step moves only one coordinate across a kink.
     max_steps = MAX_PRODUCTS + (0 if uses_products else len(start.move))
 
-    def newton_step(progress: _LoopState) -> _LoopState:
+    def newton_step(progress: _Semismooth) -> _Semismooth:
         old = progress.solution
         y = model.centre + old.move
         residual, jacobian, matrix = _linearized(model, y, old.gradient)
@@ -147,27 +147,29 @@ def _semismooth_newton(model: Model, goal: Goal, start: ModelSolution) -> ModelS
         move, gradient = old.move + size * direction, old.gradient + size * change
         rough_gain = old.gain + inner.rough_gain
         new = ModelSolution(move, gradient, gain, rough_gain, is_settled & inner.complete, products)
-        return _LoopState(new, active_set, may_be_final, progress.steps + 1, done)
+        return _Semismooth(new, active_set, may_be_final, progress.steps + 1, done)
 
     zero_count = xp.zeros([], "int32")
-    progress = _LoopState(start, start.move, zero_count > 0, zero_count, start.complete)
+    progress = _Semismooth(start, start.move, zero_count > 0, zero_count, start.complete)
     return while_loop(lambda progress: ~progress.done, newton_step, progress).solution
 
 
-def _linearized(model: Model, y: Array, gradient: Array) -> tuple[Array, Operator, Array | None]:
+def _linearized(
+    model: QuadraticModel, y: Array, gradient: Array
+) -> tuple[Array, Operator, Array | None]:
     """Returns the residual, the prox's Jacobian as a function, and the Newton matrix.
 
     They are as in `prox_maps.newton_system`, but the matrix is None if the model has none.
     """
     if model.matrix is None:
-        jacobian = functools.partial(model.apply, prox_maps.derivative, y - gradient)
-        return model.apply(prox_maps.residual, y, gradient), jacobian, None
+        jacobian = functools.partial(model.apply, prox_maps.prox_derivative, y - gradient)
+        return model.apply(prox_maps.prox_residual, y, gradient), jacobian, None
     residual, columns, matrix = model.apply(prox_maps.newton_system, y, gradient, model.matrix)
     return residual, lambda direction: direction @ columns, matrix
 
 
 def _solve_newton_system(
-    model: Model, matrix: Array | None, jacobian: Operator, b: Array, goal: Goal
+    model: QuadraticModel, matrix: Array | None, jacobian: Operator, b: Array, goal: Goal
 ) -> Solution:
     """Solves (D − D² + DHD)w = b, where `jacobian` applies D and H is the model's Hessian."""
     diagonal, hessian = model.diagonal, model.product

@@ -18,7 +18,7 @@ from hybrid_optax._newton.arrays import (
     while_loop,
 )
 from hybrid_optax._newton.linear_solve import CONVEXITY_TOLERANCE, floor_of, matrix_inverse
-from hybrid_optax._newton.objective import Curvature, Operator, Penalized, Point
+from hybrid_optax._newton.objective import Hessian, Operator, Penalized, Point
 
 _MAX_PRODUCTS, _MAX_TRIALS = 64, 20
 _LEAST_COMPONENT = 1e-3  # The start has more than this along nearly any direction.
@@ -46,7 +46,7 @@ def escape(
     evaluate: Callable[[Array], Point],
     penalty: Penalized | None,
     at: Point,
-    curvature: Curvature,
+    curvature: Hessian,
     scale: Array,
     negligible: Array,
 ) -> Escape:
@@ -109,7 +109,7 @@ class _Chart(NamedTuple):
 
     def _prox(self, offset: Array) -> Array:
         assert self.penalty is not None
-        return self.penalty.apply(prox_maps.prox, self.unit, self._stepped + offset)[0]
+        return self.penalty.apply(prox_maps.scaled_prox, self.unit, self._stepped + offset)[0]
 
     def target(self, move: Array) -> Array:
         """Returns x + move, as far as the penalty allows."""
@@ -127,9 +127,9 @@ class _Chart(NamedTuple):
         point = self._stepped + namespace(jitter).where(forth >= back, jitter, -jitter)
 
         def product(v: Array) -> Array:
-            free = penalty.apply(prox_maps.derivative, unit, point, v)
+            free = penalty.apply(prox_maps.prox_derivative, unit, point, v)
             change = v - free + unit * hessian(unit * free)
-            return penalty.apply(prox_maps.derivative, unit, point, change)
+            return penalty.apply(prox_maps.prox_derivative, unit, point, change)
 
         return product
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from hybrid_optax._newton.arrays import Array, dot, namespace, select
 from hybrid_optax._newton.iteration import NewtonState
-from hybrid_optax._newton.objective import Curvature, Objective, Tolerance
+from hybrid_optax._newton.objective import Hessian, Objective, Tolerance
 from hybrid_optax._newton.status import DTYPE_LIMIT, RUNNING, STALLED, STUCK, TOLERANCE_MET
 from hybrid_optax._newton.trial import next_damping, propose, resolution, try_step
 
@@ -21,7 +21,7 @@ _MIN_FRACTION_TO_KINK = 0.25
 _BASE_PATIENCE, _NEGLIGIBLE_FRACTION = 20, 0.1
 
 
-class Secants(NamedTuple):
+class BfgsState(NamedTuple):
     """The state of a series of BFGS steps.
 
     Attributes:
@@ -38,15 +38,15 @@ class Secants(NamedTuple):
     has_overshot: Array
 
 
-def init_secants(x: Array) -> Secants:
+def init_secants(x: Array) -> BfgsState:
     """Returns the state before any series of BFGS steps."""
     xp = namespace(x)
     matrix, unknown = xp.zeros((len(x), len(x)), x.dtype), xp.full([], xp.inf, x.dtype)
-    return Secants(matrix, unknown, xp.zeros([], "int32"), xp.zeros([], bool))
+    return BfgsState(matrix, unknown, xp.zeros([], "int32"), xp.zeros([], bool))
 
 
 def status_when_stuck(
-    objective: Objective, tolerance: Tolerance, state: NewtonState, secants: Secants
+    objective: Objective, tolerance: Tolerance, state: NewtonState, secants: BfgsState
 ) -> Array:
     """Returns the status for a fit whose Newton steps are stuck.
 
@@ -63,8 +63,8 @@ def status_when_stuck(
 
 
 def iterate(
-    objective: Objective, tolerance: Tolerance, state: NewtonState, secants: Secants
-) -> tuple[NewtonState, Secants]:
+    objective: Objective, tolerance: Tolerance, state: NewtonState, secants: BfgsState
+) -> tuple[NewtonState, BfgsState]:
     """Takes one BFGS step, and returns both new states.
 
     The series ends once the predicted and the actual decreases have been negligible for many steps.
@@ -76,7 +76,7 @@ def iterate(
     matrix, scale = secants.matrix, xp.sqrt(abs(secants.matrix.diagonal()))
     # No product can refine this matrix, so it gets the smallest eigenvalue floor, 4ε. The floor is
     # the accuracy to the power 2/3.
-    curvature = Curvature(matrix.diagonal(), matrix, None, (4 * objective.epsilon) ** 1.5)
+    curvature = Hessian(matrix.diagonal(), matrix, None, (4 * objective.epsilon) ** 1.5)
     step = propose(objective, tolerance, at, curvature, scale, damping)
     trial = try_step(objective, at, state.scale, step)
 
@@ -100,7 +100,7 @@ def iterate(
     is_negligible = ~(step.predicted > negligible)
     negligible_steps = xp.where(has_fallen, 0, secants.quiet + is_negligible)
     is_over = negligible_steps >= _BASE_PATIENCE + len(move)
-    secants = Secants(
+    secants = BfgsState(
         select(is_over, xp.zeros_like(matrix), matrix),
         xp.where(has_fallen | is_over, at.loss, secants.marked_loss),
         negligible_steps,

@@ -5,14 +5,14 @@ from typing import NamedTuple
 from hybrid_optax._newton import prox_maps
 from hybrid_optax._newton.arrays import Array, dot, finite_or_zero, length, namespace, while_loop
 from hybrid_optax._newton.linear_solve import Goal, solve
-from hybrid_optax._newton.objective import Curvature, Objective, Operator, Penalized, Point
-from hybrid_optax._newton.proximal import Model, minimize_model
+from hybrid_optax._newton.objective import Hessian, Objective, Operator, Penalized, Point
+from hybrid_optax._newton.proximal import QuadraticModel, minimize_model
 
 # A few power iterations underestimate the largest eigenvalue, so their result gets a margin.
 _POWER_ITERATIONS, _POWER_MARGIN = 8, 2
 
 
-class Step(NamedTuple):
+class Proposal(NamedTuple):
     """A proposed step.
 
     Attributes:
@@ -33,7 +33,7 @@ class Step(NamedTuple):
 class _ScaledHessian(NamedTuple):
     """The Hessian in the coordinates scale·x, with the damping that is to be added to it.
 
-    `matrix` and `product` are as in `Curvature`.
+    `matrix` and `product` are as in `Hessian`.
     """
 
     scale: Array
@@ -43,20 +43,20 @@ class _ScaledHessian(NamedTuple):
 
 
 def newton_step(
-    objective: Objective, at: Point, curvature: Curvature, scale: Array, damping: Array, goal: Goal
-) -> Step:
+    objective: Objective, at: Point, curvature: Hessian, scale: Array, damping: Array, goal: Goal
+) -> Proposal:
     """Returns the step s that minimizes ⟨g, s⟩ + ⟨s, Hs⟩/2 + damping·‖scale·s‖²/2 + ψ(x + s)."""
     hessian = _scale_hessian(curvature, scale, damping)
     if objective.penalty is not None:
         return _proximal_step(objective.penalty, at, hessian, goal)
     least = curvature.least / scale / scale
     found = solve(hessian.matrix, hessian.product, -at.grad / scale, goal, damping, least)
-    return Step(
+    return Proposal(
         at.x + found.x / scale, found.gain, found.rough_gain, found.complete, found.products
     )
 
 
-def _scale_hessian(curvature: Curvature, scale: Array, damping: Array) -> _ScaledHessian:
+def _scale_hessian(curvature: Hessian, scale: Array, damping: Array) -> _ScaledHessian:
     """Returns the Hessian in the coordinates scale·x, with zeros for its non-finite entries."""
     matrix, hessian = curvature.matrix, curvature.product
     if matrix is not None:
@@ -65,7 +65,7 @@ def _scale_hessian(curvature: Curvature, scale: Array, damping: Array) -> _Scale
     return _ScaledHessian(scale, damping, matrix, product)
 
 
-def _proximal_step(penalty: Penalized, at: Point, hessian: _ScaledHessian, goal: Goal) -> Step:
+def _proximal_step(penalty: Penalized, at: Point, hessian: _ScaledHessian, goal: Goal) -> Proposal:
     """Returns the Newton step for an objective with a penalty.
 
     It works in coordinates where a proximal gradient step of size 1 is stable.
@@ -77,7 +77,7 @@ def _proximal_step(penalty: Penalized, at: Point, hessian: _ScaledHessian, goal:
     unit = 2 ** -(xp.floor(xp.log2(root_lipschitz)) + 1)
     rescale = scale * unit
     damping_diagonal = damping * rescale**2
-    model = Model(
+    model = QuadraticModel(
         penalty,
         unit,
         at.x / unit,
@@ -93,11 +93,11 @@ def _proximal_step(penalty: Penalized, at: Point, hessian: _ScaledHessian, goal:
     found = minimize_model(model, goal)
     # A last proximal gradient step puts the zeros and the bounds in place exactly.
     point = model.centre + (found.move - found.gradient)
-    target, value = model.apply(prox_maps.prox, point)
+    target, value = model.apply(prox_maps.scaled_prox, point)
     last_move = target - model.centre - found.move
     model_change = dot(found.move, model.gradient + found.gradient) / 2
     model_change += dot(last_move, found.gradient + last_move / 2) + (value - at.penalty)
-    return Step(
+    return Proposal(
         unit * target, -model_change, found.rough_gain, found.complete, found.products + products
     )
 

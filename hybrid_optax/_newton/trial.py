@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from hybrid_optax._newton.arrays import Array, dot, length, namespace
 from hybrid_optax._newton.linear_solve import Goal
-from hybrid_optax._newton.objective import Curvature, Objective, Point, Tolerance
-from hybrid_optax._newton.step import Step, newton_step
+from hybrid_optax._newton.objective import Hessian, Objective, Point, Tolerance
+from hybrid_optax._newton.step import Proposal, newton_step
 
 # The relative rounding errors of the loss and of the scaled gradient, in machine epsilons.
 LOSS_ROUNDING, _GRADIENT_ROUNDING = 4, 0.25
@@ -26,7 +26,7 @@ class Trial(NamedTuple):
         accepted: Whether the fit moves to `point`.
     """
 
-    step: Step
+    step: Proposal
     point: Point
     descent: Array
     gain: Array
@@ -43,10 +43,10 @@ def propose(
     objective: Objective,
     tolerance: Tolerance,
     at: Point,
-    curvature: Curvature,
+    curvature: Hessian,
     scale: Array,
     damping: Array,
-) -> Step:
+) -> Proposal:
     """Returns the damped Newton step, solved as precisely as tolerance and rounding warrant."""
     xp = namespace(at.x)
     # In least squares, this is the size of a residual, and so of a row's scaled gradient.
@@ -64,7 +64,7 @@ def propose(
     )
 
 
-def try_step(objective: Objective, at: Point, scale: Array, step: Step) -> Trial:
+def try_step(objective: Objective, at: Point, scale: Array, step: Proposal) -> Trial:
     """Evaluates the objective at the step's target, and decides whether to accept the step."""
     xp, new = namespace(at.x), objective.evaluate(step.target)
     move = new.x - at.x

@@ -18,7 +18,7 @@ from hybrid_optax._base.trees import (
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._stages.pairs import (
     Pairs,
-    Secant,
+    StageSecant,
     first_loop,
     init_pairs,
     pairs_that_fit,
@@ -91,7 +91,7 @@ class Acceleration(Part[AccelerationState]):
         base, here = Evaluated(state.base, state.base_grad), Evaluated(params, grad)
         last = snapshot.last_stage or LastStage(base, here, jnp.ones([]))
         start, end = self._with_penalty(state, base), self._with_penalty(state, last.end)
-        secant = Secant.of(start, end)
+        secant = StageSecant.of(start, end)
         is_convex = (state.steps > 0) & secant.is_convex
         # A stage that removed nearly all of the gradient models the curvature better than the long
         # secant across it does, so that pair is not stored.

@@ -7,28 +7,27 @@ import jax
 import optax
 
 from hybrid_optax._base.checks import is_traced
-from hybrid_optax._base.trees import nodes_of_type, takes_shapes
+from hybrid_optax._base.trees import takes_shapes
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._stages.protocol import BatchStep, Part, Snapshot
-from hybrid_optax._stages.steps import StepsState
 
 
 def as_transformation(name: str, part: Part[Any]) -> optax.GradientTransformationExtraArgs:
     """Wraps a part as an Optax transformation, which error messages call `name`."""
-    update = _Update(name, part)
+    update = _PartUpdate(name, part)
     return optax.GradientTransformationExtraArgs(update.init, update)
 
 
 def as_part(transformation: optax.GradientTransformation) -> Part[Any]:
     """Returns the part behind a result of `as_transformation`, or wraps any other as a part."""
     update = transformation.update
-    if isinstance(update, _Update) and transformation.init in (update.init, update.part.init):
+    if isinstance(update, _PartUpdate) and transformation.init in (update.init, update.part.init):
         return update.part
     return _OtherTransformation(transformation)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Update:
+class _PartUpdate:
     """The Optax `update` function of a part.
 
     Only `_OtherTransformation` passes `outer_snapshot`. It carries the `Snapshot` of an outer part
@@ -92,6 +91,7 @@ class _OtherTransformation(Part[Any]):
 
     def prox_steps(self, state: optax.OptState, multiple: Scalar = 1.0) -> optax.Updates:
         # An Optax wrapper does not expose what it wraps, so the step size is found in its state.
-        for steps in nodes_of_type(state, StepsState):
-            return steps.prox_steps(multiple)
+        for node in jax.tree.leaves(state, is_leaf=lambda node: hasattr(node, "prox_steps")):
+            if hasattr(node, "prox_steps"):
+                return node.prox_steps(multiple)
         return super().prox_steps(state, multiple)

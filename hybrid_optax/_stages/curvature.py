@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import optax
 
 from hybrid_optax._base.sharding import ravel
-from hybrid_optax._base.trees import copy_like, real_dtype, select, widen
-from hybrid_optax._stages.vectors import dot, scalar
+from hybrid_optax._base.trees import copy_like, real_dot, real_dtype, select, widen
+from hybrid_optax._stages.vectors import scalar
 from hybrid_optax._transforms.proximal import Penalty
 from hybrid_optax._transforms.step_rule import ratio
 
@@ -190,7 +190,7 @@ def _floor_for_absent_features(
     divided by its curvature.
     """
     batch_curvature, noise, signal = (
-        dot(x, precondition(curvature, x)) for x in (scaled_change, snapshot_grad, stage_grad)
+        real_dot(x, precondition(curvature, x)) for x in (scaled_change, snapshot_grad, stage_grad)
     )
     factor = ratio(jnp.sqrt(batch_curvature), jnp.sqrt(noise + signal), 0)
     return jax.tree.map(lambda d, g: jnp.where(d == 0, factor * g, 0), scaled_change, stage_grad)
@@ -235,7 +235,7 @@ def _trace(curvature: Curvature, mean: optax.Updates) -> jax.Array:
     if curvature.scales is None:
         return curvature.unit * (jnp.trace(mean) if curvature.is_matrix else optax.tree.sum(mean))
     diagonal = _diagonal(curvature._replace(mean=mean), curvature.scales)
-    return curvature.unit * dot(curvature.scales, diagonal)
+    return curvature.unit * real_dot(curvature.scales, diagonal)
 
 
 def _with_new_preconditioner(curvature: Curvature) -> Curvature:
@@ -295,7 +295,7 @@ def _diagonal_scales(mean: optax.Updates, activity: Activity) -> tuple[optax.Upd
     rates = jax.tree.map(lambda n, c: (c > 0) * n / activity.batches, activity.changes, mean)
     logs = jax.tree.map(lambda c, rate: jnp.log(ratio(c, rate, 1)), mean, rates)
     weights = optax.tree.mul(rates, rates)
-    typical = ratio(dot(weights, logs), optax.tree.sum(weights), 0)
+    typical = ratio(real_dot(weights, logs), optax.tree.sum(weights), 0)
     scales = jax.tree.map(lambda log, rate: jnp.exp((rate > 0) * (typical - log)), logs, rates)
     units_differ = jax.tree.map(
         lambda scale, rate: jnp.any(

@@ -12,16 +12,16 @@ import jax.numpy as jnp
 import optax
 
 from hybrid_optax._base.sharding import replicated_sharding
-from hybrid_optax._base.trees import copy_like, zero_on_devices_of
+from hybrid_optax._base.trees import copy_like, real_dot, zero_on_devices_of
 from hybrid_optax._stages.protocol import Evaluated
-from hybrid_optax._stages.vectors import between, dot, scalar
+from hybrid_optax._stages.vectors import between, scalar
 from hybrid_optax._transforms.step_rule import ratio
 
 _MIN_PAIRS, _MAX_PAIRS = 2, 16
 _MAX_STEP_RATIO = 4.0
 
 
-class Secant(NamedTuple):
+class StageSecant(NamedTuple):
     """The move between two snapshots, and the change in the gradient along it.
 
     Attributes:
@@ -37,9 +37,9 @@ class Secant(NamedTuple):
     slope_change: jax.Array
 
     @classmethod
-    def of(cls, start: Evaluated, end: Evaluated) -> "Secant":
+    def of(cls, start: Evaluated, end: Evaluated) -> "StageSecant":
         move, change = between(start.params, end.params), between(start.grad, end.grad)
-        return cls(move, change, dot(start.grad, move), dot(move, change))
+        return cls(move, change, real_dot(start.grad, move), real_dot(move, change))
 
     @property
     def is_convex(self) -> jax.Array:
@@ -92,7 +92,7 @@ def init_pairs(like: optax.Updates, length: int) -> Pairs:
     )
 
 
-def with_pair(pairs: Pairs, secant: Secant, should_add: jax.Array) -> Pairs:
+def with_pair(pairs: Pairs, secant: StageSecant, should_add: jax.Array) -> Pairs:
     """Returns the buffer with the secant in place of its oldest pair, if `should_add` is true."""
     slot = pairs.added % len(pairs.weights)
 

@@ -12,13 +12,14 @@ from hybrid_optax._base.trees import (
     copy_like,
     epsilon,
     norm,
+    real_dot,
     select,
     widen,
 )
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._stages.protocol import BatchStep, Evaluated, LastStage, Part, Snapshot
 from hybrid_optax._stages.proximal import project_if_constrained
-from hybrid_optax._stages.vectors import after, between, dot, scalar
+from hybrid_optax._stages.vectors import after, between, scalar
 from hybrid_optax._transforms.proximal import Penalty
 
 _LOSS_ROUNDING = 1024  # A generous bound on the loss's relative rounding error, in epsilons.
@@ -91,9 +92,9 @@ class Safeguard(Part[SafeguardState]):
 
         move = between(state.best_params, here)
         psi_rise = self._psi(here) - self._psi(state.best_params)
-        slope = dot(state.best_grad, move) + psi_rise
+        slope = real_dot(state.best_grad, move) + psi_rise
         # The trapezoidal rule gives the sign of the change even if rounding hides it in the loss.
-        is_downhill = slope + dot(grad, move) + psi_rise < 0
+        is_downhill = slope + real_dot(grad, move) + psi_rise < 0
         rounding = eps * (_LOSS_ROUNDING * abs(least) + start - least)
         finite = all_finite((loss, grad))
         is_accepted = finite & (

@@ -17,7 +17,7 @@ from hybrid_optax._base.trees import (
 from hybrid_optax._stages.curvature import Curvature
 from hybrid_optax._stages.pairs import (
     Pairs,
-    Secant,
+    StageSecant,
     first_loop,
     init_pairs,
     pairs_that_fit,
@@ -90,7 +90,7 @@ def _update_size_and_pairs(
     If the secant has positive curvature, the step size is kept between the short and the long
     Barzilai-Borwein steps.
     """
-    size, secant = state.size, Secant.of(last.start, last.end)
+    size, secant = state.size, StageSecant.of(last.start, last.end)
     is_convex = (size > 0) & secant.is_convex
     wanted = size * secant.step_factor(last.step_fraction)
     scaled_change = optax.tree.scale(jnp.sqrt(size), secant.change)

@@ -12,12 +12,20 @@ import jax.numpy as jnp
 import optax
 
 from hybrid_optax._base.checks import is_traced
-from hybrid_optax._base.trees import all_finite, epsilon, norm, select, widen, zero_on_devices_of
+from hybrid_optax._base.trees import (
+    all_finite,
+    epsilon,
+    norm,
+    real_dot,
+    select,
+    widen,
+    zero_on_devices_of,
+)
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._stages.curvature import Curvature, init_curvature, observe, precondition, refresh
 from hybrid_optax._stages.protocol import BatchStep, Keywords, Part, Snapshot
 from hybrid_optax._stages.proximal import gradient_mapping, proximal_gradient_step
-from hybrid_optax._stages.vectors import abs_dot, between, dot, scalar
+from hybrid_optax._stages.vectors import abs_dot, between, scalar
 from hybrid_optax._transforms.closures import call_closure
 from hybrid_optax._transforms.proximal import Penalty, ProximalState
 from hybrid_optax._transforms.recursion import (
@@ -156,8 +164,8 @@ class Steps(Part[StepsState]):
         snapshot_grad = call_closure(_NAME, "same_batch_grad_fn", step.keywords, snapshot)
         move, change = between(snapshot, params), between(snapshot_grad, grad)
         slope_change, squared_change = (
-            jnp.abs(dot(move, change)),
-            dot(change, _scaled_step(state, change)),
+            jnp.abs(real_dot(move, change)),
+            real_dot(change, _scaled_step(state, change)),
         )
         # Outside the domain of a logarithm, the loss is NaN but its gradient is not.
         finite = all_finite(
@@ -231,13 +239,15 @@ class Steps(Part[StepsState]):
         )
         move = _scaled_step(state, state.anchor.v)
         # On a loss with no curvature, only this check stops the growth before it overflows.
-        can_grow = jnp.maximum(dot(move, move), step_size) < jnp.finfo(step_size.dtype).max ** 0.8
+        can_grow = (
+            jnp.maximum(real_dot(move, move), step_size) < jnp.finfo(step_size.dtype).max ** 0.8
+        )
         step_size, found = _GROWTH.next_step(
             step_size,
             found,
             limit=jnp.where(batch_curvature > 0, ratio(self.safety, mean, jnp.inf), jnp.inf),
             may_grow_to=lambda _: can_grow,
-            is_measurable=squared_change > MEASURABLE_CHANGE**2 * dot(move, state.anchor.v),
+            is_measurable=squared_change > MEASURABLE_CHANGE**2 * real_dot(move, state.anchor.v),
         )
         return Pace(step_size, mean, found, jnp.maximum(longest, step_size))
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from hybrid_optax._base.trees import real_dtype, widen, zero_on_devices_of
+from hybrid_optax._base.trees import real_dot, real_dtype, widen, zero_on_devices_of
 
 
 def scalar(params: optax.Params, value: float = 0.0) -> jax.Array:
@@ -12,17 +12,11 @@ def scalar(params: optax.Params, value: float = 0.0) -> jax.Array:
     return zero_on_devices_of(params, real_dtype(params)) + value
 
 
-def dot(first: optax.Updates, second: optax.Updates) -> jax.Array:
-    """Returns the real part of the inner product of two pytrees."""
-    products = jax.tree.map(lambda a, b: jnp.real(jnp.conj(a) * b), first, second)
-    return optax.tree.sum(products)
-
-
 def weighted_squared_norm(vector: optax.Updates, weights: optax.Updates) -> jax.Array:
     """Returns ⟨v, weights·v⟩. A leaf's weight may be one number, which saves a pass over it."""
 
     def of_leaf(leaf: jax.Array, weight: jax.Array) -> jax.Array:
-        return dot(leaf, weight * leaf) if jnp.ndim(weight) else weight * dot(leaf, leaf)
+        return real_dot(leaf, weight * leaf) if jnp.ndim(weight) else weight * real_dot(leaf, leaf)
 
     return optax.tree.sum(jax.tree.map(of_leaf, vector, weights))
 
@@ -33,7 +27,7 @@ def abs_dot(first: optax.Updates, second: optax.Updates) -> jax.Array:
     It measures the size of a gradient along a move, whatever the units of the params and without
     cancellation.
     """
-    return dot(*jax.tree.map(jnp.abs, (first, second)))
+    return real_dot(*jax.tree.map(jnp.abs, (first, second)))
 
 
 def between(start: optax.Params, end: optax.Params) -> optax.Updates:

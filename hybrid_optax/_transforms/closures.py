@@ -155,7 +155,7 @@ def independent_difference(
 ) -> optax.Updates:
     """Returns g(params) − g(prev_params) on the second batch, with non-finite entries set to 0."""
     # A non-finite entry of `updates` still reaches v, through the term (1 − β)·updates.
-    return finite_or_zero(_raw_difference(owner, params, prev_params, extra_args))
+    return zero_unless_finite(_raw_difference(owner, params, prev_params, extra_args))
 
 
 def _raw_difference(
@@ -220,15 +220,15 @@ class PackedClosures(NamedTuple):
             slope = optax.tree.scale(
                 1 / step, self._difference(moved(params, step, direction), params)
             )
-            return SecondBatch(None, self.difference(), finite_or_zero(slope))
+            return SecondBatch(None, self.difference(), zero_unless_finite(slope))
         with full_precision():
             grad_fn = _grad_fn(self.owner, "grad_fn", params, self.extra_args)
             before = self.packing.pack(grad_fn(self.prev_params))
             after, hvp = map(self.packing.pack, value_and_slope(grad_fn, params, direction))
         return SecondBatch(
             jax.tree.map(lambda g, update: jnp.where(jnp.isfinite(g), g, update), after, updates),
-            finite_or_zero(optax.tree.sub(after, before)),
-            finite_or_zero(hvp),
+            zero_unless_finite(optax.tree.sub(after, before)),
+            zero_unless_finite(hvp),
             (before, after),
         )
 
@@ -240,7 +240,7 @@ class PackedClosures(NamedTuple):
 
     def _difference(self, point: optax.Params, earlier: optax.Params) -> optax.Updates:
         change = _raw_difference(self.owner, point, earlier, self.extra_args)
-        return finite_or_zero(self.packing.pack(change))
+        return zero_unless_finite(self.packing.pack(change))
 
 
 def same_batch_difference(
@@ -263,7 +263,7 @@ def same_batch_difference(
         change = optax.tree.sub(widen(updates), prev_gradient)
     # Where `updates` is not finite either, the entry is passed on for `apply_if_finite` to see.
     return jax.tree.map(
-        lambda d, update: jnp.where(jnp.isfinite(update), finite_or_zero(d), d), change, updates
+        lambda d, update: jnp.where(jnp.isfinite(update), zero_unless_finite(d), d), change, updates
     )
 
 
@@ -282,7 +282,7 @@ def gradient_pair(
         return grad_fn(prev_params), grad_fn(params)
 
 
-def finite_or_zero(change: optax.Updates) -> optax.Updates:
+def zero_unless_finite(change: optax.Updates) -> optax.Updates:
     """Sets the non-finite entries of `change` to zero.
 
     `optax.apply_if_finite` checks only `updates`, so a NaN from a closure would stay in v for ever.

@@ -26,7 +26,7 @@ from hybrid_optax._base.trees import (
     widen,
 )
 from hybrid_optax._base.types import Arrays, Scalar
-from hybrid_optax._transforms.closures import check_update, finite_or_zero, gradient_pair
+from hybrid_optax._transforms.closures import check_update, gradient_pair, zero_unless_finite
 from hybrid_optax._transforms.first_moves import first_move_length
 from hybrid_optax._transforms.packing import computed_once
 from hybrid_optax._transforms.recursion import HybridState, hybrid_estimate, init_state, is_restart
@@ -55,7 +55,7 @@ _MAX_STEP = 10  # η stops growing at this multiple of the root mean square of t
 
 Stacks: TypeAlias = dict[str, jax.Array]  # The leaves of a tree, as stacks of like matrices.
 _Vectors: TypeAlias = tuple[Stacks, Stacks, Stacks]  # u, v and d.
-_Pair: TypeAlias = tuple[jax.Array | None, jax.Array | None]
+_LeftRight: TypeAlias = tuple[jax.Array | None, jax.Array | None]
 
 
 def _matrix_shape(shape: tuple[int, ...]) -> tuple[int, int]:
@@ -91,7 +91,7 @@ def _square(stack: jax.Array) -> jax.Array:
     return (stack * stack.conj()).real
 
 
-def _rotate(stack: jax.Array, bases: _Pair) -> jax.Array:
+def _rotate(stack: jax.Array, bases: _LeftRight) -> jax.Array:
     left, right = bases
     stack = stack if left is None else _adjoint(left) @ stack
     return stack if right is None else stack @ right
@@ -106,8 +106,8 @@ class Eigenbasis(NamedTuple):
         squares: The mean squares of G's entries in those bases.
     """
 
-    covariances: _Pair
-    bases: _Pair
+    covariances: _LeftRight
+    bases: _LeftRight
     squares: jax.Array
 
     @classmethod
@@ -223,7 +223,7 @@ def hybrid_soap(*, safety: ArrayLike | None = None) -> optax.GradientTransformat
         fresh, move = copy_like(updates, v), optax.tree.sub(widen(params), widen(prev_params))
         before, after, move = copy_like((before, after, move), (v, v, v))
         size = constant_norm(_stack(params)) / optax.tree.size(params) ** 0.5
-        seen = _Observation(size, *map(_stack, (fresh, before, after, move)))
+        seen = _SoapInputs(size, *map(_stack, (fresh, before, after, move)))
         stacked = state._replace(estimator=HybridState(count, _stack(v), None))
         with full_precision():
             output, new = _advance(seen, stacked, restart, safety_factor, epsilon(params))
@@ -235,7 +235,7 @@ def hybrid_soap(*, safety: ArrayLike | None = None) -> optax.GradientTransformat
     return optax.GradientTransformationExtraArgs(takes_shapes(init), update)
 
 
-class _Observation(NamedTuple):
+class _SoapInputs(NamedTuple):
     """The root mean square of the params, u, the closure's g(x_prev) and g(x), and the move s."""
 
     size: jax.Array
@@ -246,7 +246,7 @@ class _Observation(NamedTuple):
 
 
 def _advance(
-    seen: _Observation, state: HybridSoapState, restart: ArrayLike, safety: Scalar, eps: float
+    seen: _SoapInputs, state: HybridSoapState, restart: ArrayLike, safety: Scalar, eps: float
 ) -> tuple[Stacks, HybridSoapState]:
     """Returns the updates and the new state, all stacked and without `prev_params`."""
     count, v, _ = state.estimator
@@ -289,7 +289,7 @@ def _advance(
 
 
 def _guard(
-    seen: _Observation, v: Stacks, grad_norm: jax.Array, rate: jax.Array
+    seen: _SoapInputs, v: Stacks, grad_norm: jax.Array, rate: jax.Array
 ) -> tuple[_Vectors, jax.Array, jax.Array, jax.Array]:
     """Returns u, v and d, all finite and clipped, and the new typical norm.
 
@@ -309,7 +309,7 @@ def _guard(
     d = optax.tree.scale(capped_ratio(u_norm, after_norm), optax.tree.sub(seen.after, seen.before))
     # An entry that did not move, or has never had a gradient, may be frozen.
     d = jax.tree.map(lambda d, s, v: jnp.where((s == 0) | (v == 0), 0, d), d, seen.move, v)
-    u, d = finite_or_zero((optax.tree.scale(ratio(u_norm, fresh_norm, 0), seen.fresh), d))
+    u, d = zero_unless_finite((optax.tree.scale(ratio(u_norm, fresh_norm, 0), seen.fresh), d))
     v = optax.tree.scale(capped_ratio(_OUTLIER_RATIO * grad_norm, v_norm), v)
     return (u, v, d), grad_norm, is_usable, is_bad_place
 

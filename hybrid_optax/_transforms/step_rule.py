@@ -73,7 +73,7 @@ class Growth(NamedTuple):
 _GROWTH = Growth(searching=3.0, settled=1.1)
 
 
-class Secant(NamedTuple):
+class SgdSecant(NamedTuple):
     """The scalars of one secant pair. All are zero if the params did not move.
 
     Attributes:
@@ -151,7 +151,7 @@ def running_rms(rms: jax.Array, value: jax.Array, rate: Scalar) -> jax.Array:
     return jnp.hypot(jnp.sqrt(1 - rate) * rms, jnp.sqrt(rate) * value)
 
 
-def secant_of(move: optax.Updates, change: optax.Updates) -> Secant:
+def secant_of(move: optax.Updates, change: optax.Updates) -> SgdSecant:
     """Returns the scalars of the secant pair s = `move`, d = `change`.
 
     Coordinates that did not move are left out of d, since a mask may have frozen them.
@@ -160,7 +160,7 @@ def secant_of(move: optax.Updates, change: optax.Updates) -> Secant:
     move, change = jax.lax.stop_gradient((move, change))
     move_norm, change_norm = constant_norms(move, change)
     direction = jax.tree.map(lambda s: ratio(s, move_norm, 0), move)
-    return Secant(move_norm, change_norm, ratio(abs(real_dot(direction, change)), move_norm, 0))
+    return SgdSecant(move_norm, change_norm, ratio(abs(real_dot(direction, change)), move_norm, 0))
 
 
 def constant_norm(tree: optax.Updates) -> jax.Array:
@@ -181,7 +181,7 @@ def is_norm_clipped(grad_norm: jax.Array, prev_norm: jax.Array) -> jax.Array:
     return abs(grad_norm - prev_norm) < _CLIPPING_ULPS * jnp.finfo(grad_norm.dtype).eps * grad_norm
 
 
-def correction_clip_factor(state: StepState, secant: Secant, safety: Scalar) -> jax.Array:
+def correction_clip_factor(state: StepState, secant: SgdSecant, safety: Scalar) -> jax.Array:
     """Returns the factor f ≤ 1 that shortens d to a norm that is safe at the current step size.
 
     It is below 1 for a rare, steep batch, whose d would leave a lasting error in the estimate.
@@ -190,7 +190,9 @@ def correction_clip_factor(state: StepState, secant: Secant, safety: Scalar) -> 
     return jnp.where(state.found, capped_ratio(max_norm, secant.change_norm), 1)
 
 
-def observe(state: StepState, secant: Secant, clip_factor: Scalar, count: jax.Array) -> StepState:
+def observe(
+    state: StepState, secant: SgdSecant, clip_factor: Scalar, count: jax.Array
+) -> StepState:
     """Adds a secant pair to the running means, unless the params did not move.
 
     During the initial search the means hold only the newest pair, because rounding errors dominate
@@ -237,7 +239,7 @@ def newton_step(state: StepState) -> jax.Array:
 
 def next_step_size(
     state: StepState,
-    secant: Secant,
+    secant: SgdSecant,
     limit: jax.Array,
     v_norm: jax.Array,
     params_norm: jax.Array,

@@ -73,7 +73,7 @@ class Lengths(NamedTuple):
     written_off: jax.Array
 
 
-State: TypeAlias = tuple[HybridState, StepState, Lengths]
+_SgdState: TypeAlias = tuple[HybridState, StepState, Lengths]
 
 
 def untuned_hybrid(
@@ -85,15 +85,18 @@ def untuned_hybrid(
     the estimate is exactly the paper's. If it is None, β is adaptive too.
     """
 
-    def init(params: optax.Params) -> State:
+    def init(params: optax.Params) -> _SgdState:
         lengths = Lengths(
             *(zero_on_devices_of(params, real_dtype(params)) for _ in Lengths._fields)
         )
         return init_state(params), step_rule.init_step(params), lengths
 
     def update(
-        updates: optax.Updates, state: State, params: optax.Params | None = None, **extra: object
-    ) -> tuple[optax.Updates, State]:
+        updates: optax.Updates,
+        state: _SgdState,
+        params: optax.Params | None = None,
+        **extra: object,
+    ) -> tuple[optax.Updates, _SgdState]:
         check_update("hybrid_sgd", updates, params, "grad_fn")
         hybrid, packing = state[0], Packing.of(params)
         closures = PackedClosures("hybrid_sgd", extra, params, hybrid.prev_params, packing)
@@ -113,11 +116,11 @@ def untuned_hybrid(
 
 def _advance(
     gradient: optax.Updates,
-    state: State,
+    state: _SgdState,
     closures: PackedClosures,
     fresh_weight: Callable[[jax.Array], Scalar] | None,
     safety: Scalar,
-) -> tuple[optax.Updates, State]:
+) -> tuple[optax.Updates, _SgdState]:
     """Returns the updates and the new state for one step, all on packed params."""
     (hybrid, prev_step, lengths), params = state, closures.packing.pack(closures.params)
     count, restart = hybrid.count, is_restart(hybrid.count, closures.extra_args)

@@ -29,7 +29,7 @@ _LINE = re.compile(r"\S.*")
 _STRAY_CHARACTERS = str.maketrans({"\ufeff": " ", "\x1a": " ", "\u2212": "-"})
 
 
-class Rows(NamedTuple):
+class ParsedRows(NamedTuple):
     """Sparse rows, with the labels and column indices as the file has them.
 
     Attributes:
@@ -45,7 +45,7 @@ class Rows(NamedTuple):
     values: np.ndarray
 
 
-def read_rows(path: FilePath) -> Rows:
+def read_rows(path: FilePath) -> ParsedRows:
     blocks = []
     for first_line, text in line_blocks(path):
         text = _COMMENT.sub("", text) if "#" in text else text
@@ -53,10 +53,10 @@ def read_rows(path: FilePath) -> Rows:
             blocks.append(_read_with_sklearn(text) or _read_by_line(path, text, first_line))
     if not any(len(block.labels) for block in blocks):
         raise ValueError(f"{path} has no data. Each line should read like `1 3:0.5 7:2`.")
-    return Rows(*map(np.concatenate, zip(*blocks, strict=True)))
+    return ParsedRows(*map(np.concatenate, zip(*blocks, strict=True)))
 
 
-def _read_with_sklearn(text: str) -> Rows | None:
+def _read_with_sklearn(text: str) -> ParsedRows | None:
     """Parses `text` with scikit-learn, or returns None if it must be parsed line by line."""
     reader = import_extra("sklearn.datasets", "data").load_svmlight_file
     text = _QUERY_ID.sub("", text) if "qid" in text else text
@@ -70,10 +70,10 @@ def _read_with_sklearn(text: str) -> Rows | None:
         return None
     if X.shape[1] > MAX_INDEX + 1 or not (np.isfinite(X.data).all() and np.isfinite(labels).all()):
         return None
-    return Rows(labels, np.diff(X.indptr), X.indices.astype(np.int32), X.data)
+    return ParsedRows(labels, np.diff(X.indptr), X.indices.astype(np.int32), X.data)
 
 
-def _read_by_line(path: FilePath, text: str, first_line: int) -> Rows:
+def _read_by_line(path: FilePath, text: str, first_line: int) -> ParsedRows:
     """Parses `text` one line at a time. `first_line` is its first line's number in the file."""
     labels, lengths, indices, values = [], [], [], []
     for number, line in _numbered_lines(text.translate(_STRAY_CHARACTERS), first_line):
@@ -87,7 +87,7 @@ def _read_by_line(path: FilePath, text: str, first_line: int) -> Rows:
         for index in sorted(features):
             indices.append(index)
             values.append(features[index])
-    return Rows(
+    return ParsedRows(
         np.array(labels, float),
         np.array(lengths, np.int64),
         np.array(indices, np.int32),

@@ -14,9 +14,9 @@ from hybrid_optax._base.trees import all_finite, select
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._tracing.sharing import traced_once
 
-_State: TypeAlias = tuple[jax.Array, tuple[optax.Params, optax.OptState]]
-_Objective: TypeAlias = Callable[[optax.Params], tuple[jax.Array, Arrays]]
-_Step: TypeAlias = tuple[tuple[jax.Array, Arrays], _State]
+_OptimState: TypeAlias = tuple[jax.Array, tuple[optax.Params, optax.OptState]]
+_LossWithAux: TypeAlias = Callable[[optax.Params], tuple[jax.Array, Arrays]]
+_OptimStep: TypeAlias = tuple[tuple[jax.Array, Arrays], _OptimState]
 
 
 class Optimizer(numpyro.optim.Minimize):
@@ -30,7 +30,9 @@ class Optimizer(numpyro.optim.Minimize):
         self._transformation = optax.with_extra_args_support(transformation)
         self.__dict__.update(vars(numpyro.optim.optax_to_numpyro(transformation)))
 
-    def update(self, g: optax.Updates, state: _State, value: ArrayLike | None = None) -> _State:
+    def update(
+        self, g: optax.Updates, state: _OptimState, value: ArrayLike | None = None
+    ) -> _OptimState:
         """Takes a step for a caller that gives no loss function, as SteinVI and SVGD do."""
         count, (params, opt_state) = state
         updates, opt_state = self._transformation.update(
@@ -39,13 +41,13 @@ class Optimizer(numpyro.optim.Minimize):
         return count + 1, (optax.apply_updates(params, updates), opt_state)
 
     def eval_and_update(
-        self, fn: _Objective, state: _State, forward_mode_differentiation: bool = False
-    ) -> _Step:
+        self, fn: _LossWithAux, state: _OptimState, forward_mode_differentiation: bool = False
+    ) -> _OptimStep:
         return self._step(fn, state, forward_mode_differentiation)[0]
 
     def eval_and_stable_update(
-        self, fn: _Objective, state: _State, forward_mode_differentiation: bool = False
-    ) -> _Step:
+        self, fn: _LossWithAux, state: _OptimState, forward_mode_differentiation: bool = False
+    ) -> _OptimStep:
         """Takes a step, but keeps the old state if the step is not finite.
 
         If the loss or its gradient is not finite, the returned loss is NaN. The step is then still
@@ -60,7 +62,9 @@ class Optimizer(numpyro.optim.Minimize):
         state = select(can_accept & all_finite(params) & ~has_nan, new_state, state)
         return (jnp.where(is_valid, loss, jnp.nan), mutable), state
 
-    def _step(self, fn: _Objective, state: _State, is_forward: bool) -> tuple[_Step, optax.Updates]:
+    def _step(
+        self, fn: _LossWithAux, state: _OptimState, is_forward: bool
+    ) -> tuple[_OptimStep, optax.Updates]:
         """Returns NumPyro's `((loss, mutable), new_state)` for one step, and the gradient."""
         count, (params, opt_state) = state
 

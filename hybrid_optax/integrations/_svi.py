@@ -21,7 +21,7 @@ from hybrid_optax._base.types import Arrays
 from hybrid_optax._engine.results import described, summary
 from hybrid_optax._jobs.driver import progress_bar
 from hybrid_optax._jobs.inputs import checked_key
-from hybrid_optax._minimize.confirmation import Sampler, Verdict, confirm
+from hybrid_optax._minimize.confirmation import FreshBatches, Verdict, confirm
 from hybrid_optax._minimize.stopping import CHECK_THRESHOLD, next_check_step, poll_steps
 from hybrid_optax._newton.objective import Tolerance
 from hybrid_optax._newton.status import NON_FINITE, RUNNING, STATUSES, TOLERANCE_MET
@@ -99,7 +99,7 @@ class SVIObjective:
             # The loss looks flat towards an outcome that is never drawn, however good it would be.
             draws *= self._rarest_outcome(params, baseline_key) * draws >= _MIN_OUTCOMES
         problem = expectation(lambda point, keys: loss(point, keys[0]), jax.random.split)
-        sampler, tolerance = Sampler(problem, key, 1), Tolerance(0.0, atol)
+        sampler, tolerance = FreshBatches(problem, key, 1), Tolerance(0.0, atol)
         with full_precision():
             return confirm(
                 sampler, params, optimizer.preconditioner, tolerance, draws, _HESSIAN_DRAWS

@@ -53,7 +53,7 @@ class FiniteSum(Problem):
     def chunks(self, key: jax.Array, count: int, replace: bool) -> Chunks:
         """Returns a function that reads a snapshot's rows. An exact snapshot reads in order."""
         if count == self.size:
-            return self._span
+            return lambda *at: split_among_devices(slice_rows(self.data, *at), self.batch_sharding)
         indices = draw_indices(key, self.size, (count,), replace)
         return lambda *span: self.fetch(Batch(slice_rows(indices, *span), None)).samples
 
@@ -69,6 +69,3 @@ class FiniteSum(Problem):
         indices = split_among_devices(drawn.samples, self.batch_sharding)
         rows = jax.tree.map(lambda leaf: take(leaf, indices), self.data)
         return Batch(split_among_devices(rows, self.batch_sharding), drawn.key)
-
-    def _span(self, first: jax.Array, count: int) -> Arrays:
-        return split_among_devices(slice_rows(self.data, first, count), self.batch_sharding)

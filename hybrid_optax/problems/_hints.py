@@ -1,18 +1,10 @@
 """Descriptions of a problem's storage and structure, which a solver can exploit."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import optax
 from jax.sharding import Mesh
-
-if TYPE_CHECKING:
-    from hybrid_optax.problems._linear.centring import Standardization
-    from hybrid_optax.problems._linear.derivatives import LinearDerivatives
-    from hybrid_optax.problems._problem import Problem
-    from hybrid_optax.problems._streamed.out_of_core import OutOfCore
-
-_Standardize = Callable[[Callable[[str], bool]], tuple["Problem", "Standardization | None"]]
 
 
 class Storage(NamedTuple):
@@ -21,12 +13,12 @@ class Storage(NamedTuple):
     Attributes:
         numbers_per_sample: The number of scalars in one sample.
         mesh: The devices among which the rows are divided, or None if they are not divided.
-        out_of_core: The problem that reads the rows, or None if they are in memory.
+        out_of_core: The `OutOfCore` problem that reads the rows, or None if they are in memory.
     """
 
     numbers_per_sample: int
     mesh: Mesh | None = None
-    out_of_core: "OutOfCore | None" = None
+    out_of_core: Any = None
 
     @property
     def batch_multiple(self) -> int:
@@ -49,13 +41,12 @@ class Hints(NamedTuple):
         has_ridge: Whether the regularizer is a weighted sum of squares. The weights may be zero.
         ridge_proves_gap: Whether that ridge is on every param and the rest of the loss is convex,
             so that the gradient's norm bounds f − f*.
-        linear: The derivatives of a linear model, which are cheaper than automatic ones, or None
-            for any other problem.
+        linear: A linear model's `LinearDerivatives`, which are cheaper than automatic ones.
         scales: A function that returns a diagonal preconditioner with one scale per leaf, or None
             if none is known.
         standardized: A function that returns an equivalent problem with less rounding error, and
-            the map between the params of the two. Its argument says whether the leaf of a given
-            name is penalized, since such a leaf must not be transformed.
+            their `Standardization`. Its argument says whether the leaf of a given name is
+            penalized, since such a leaf must not be transformed.
         canonical: A function that returns equivalent params in canonical form, such as softmax
             intercepts that sum to zero. Its second argument says whether there is a penalty.
     """
@@ -68,7 +59,7 @@ class Hints(NamedTuple):
     may_have_kinks: bool = True
     has_ridge: bool = False
     ridge_proves_gap: bool = False
-    linear: "LinearDerivatives | None" = None
+    linear: Any = None
     scales: Callable[[], optax.Updates] | None = None
-    standardized: _Standardize | None = None
+    standardized: Callable[[Callable[[str], bool]], tuple["Problem", Any]] | None = None
     canonical: Callable[[optax.Params, bool], optax.Params] | None = None

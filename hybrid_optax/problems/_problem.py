@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Collection
-from typing import TYPE_CHECKING, Self
+from typing import Any, Self
 
 import jax
 import optax
@@ -25,9 +25,6 @@ from hybrid_optax.problems._batches import (
 )
 from hybrid_optax.problems._hints import Hints, Storage
 from hybrid_optax.problems._loss import Loss, loss_arguments, with_gradient
-
-if TYPE_CHECKING:
-    from hybrid_optax.problems._linear.wide import BlockSizes, Segments
 
 # Any fixed seed would do. It makes every evaluation use the same samples.
 _EVALUATION_SEED = 1905_05920
@@ -147,8 +144,8 @@ class Problem(abc.ABC, ReadsOldPickles, RetiredProblemMembers):
         grads = (widen(self.value_and_grad(point, batch)[1]) for point in (params, earlier))
         return optax.tree.sub(*grads)
 
-    def segments(self, sizes: "BlockSizes") -> "Segments | None":
-        """Returns a fast path for steps on wide sparse rows, or None if there is none."""
+    def segments(self, sizes: BlockSizes) -> Any:
+        """Returns the `Segments` for fast steps on wide sparse rows, or None."""
         return None
 
 

@@ -149,7 +149,7 @@ def test_the_check_rarely_confirms_three_times_the_tolerance_even_in_a_flat_dire
         point = jnp.zeros(5).at[0].set(jnp.sqrt(2 * true_gap) / mild[0])
 
         def one(key):
-            sampler = confirmation.Sampler(problem, key, 32)
+            sampler = confirmation.FreshBatches(problem, key, 32)
             return confirmation.confirm(sampler, point, blind, Tolerance(0, 1e-3), jnp.int32(128))
 
         return jax.lax.map(one, jax.random.split(KEY, 400))

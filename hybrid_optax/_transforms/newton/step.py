@@ -39,7 +39,7 @@ _SIGNIFICANCE = 1.5  # In standard errors.
 _FIRST_RADIUS = 0.3  # As a fraction of the last move of the start.
 
 
-class Secant(NamedTuple):
+class NewtonSecant(NamedTuple):
     """The scalars of one secant pair, in the preconditioner's metric.
 
     Attributes:
@@ -60,7 +60,7 @@ class Secant(NamedTuple):
     sign: jax.Array
 
 
-class Means(NamedTuple):
+class NewtonMeans(NamedTuple):
     """Running means over the secant pairs, where f is the clip factor of each.
 
     Attributes:
@@ -93,7 +93,7 @@ class NewtonStepState(NamedTuple):
     step_size: jax.Array
     radius: jax.Array
     found: jax.Array
-    means: Means
+    means: NewtonMeans
     mean_noise: jax.Array
     rms_noise: jax.Array
     velocity: optax.Updates
@@ -113,7 +113,10 @@ def init(params: optax.Params) -> NewtonStepState:
     def zero() -> jax.Array:
         return zero_on_devices_of(params, real_dtype(params))
 
-    means, velocity = Means(*(zero() for _ in Means._fields)), optax.tree.zeros_like(widen(params))
+    means, velocity = (
+        NewtonMeans(*(zero() for _ in NewtonMeans._fields)),
+        optax.tree.zeros_like(widen(params)),
+    )
     return NewtonStepState(zero(), zero(), zero() != 0, means, zero(), zero(), velocity)
 
 
@@ -138,7 +141,7 @@ def secant_of(
     change: optax.Updates,
     velocity_norm: jax.Array,
     change_norm: jax.Array,
-) -> Secant:
+) -> NewtonSecant:
     """Returns the scalars of the secant pair s = `move`, d = `change`."""
     along_velocity, product = map_stacked(lambda g: real_dot(g, move), state.velocity, change)
     # The move is a multiple of P·velocity, so its length needs no inverse of P.
@@ -147,11 +150,13 @@ def secant_of(
     clip_factor = capped_ratio(1, steepness * state.step_size)
     # λ ≤ L holds in exact arithmetic, but rounding can change the direction of the move.
     curvature = jnp.minimum(ratio(ratio(abs(product), move_norm, 0), move_norm, 0), steepness)
-    return Secant(move_norm, change_norm, curvature, steepness, clip_factor, jnp.sign(product))
+    return NewtonSecant(
+        move_norm, change_norm, curvature, steepness, clip_factor, jnp.sign(product)
+    )
 
 
 def observe(
-    state: NewtonStepState, secant: Secant, innovation_norm: jax.Array, schedule: Schedule
+    state: NewtonStepState, secant: NewtonSecant, innovation_norm: jax.Array, schedule: Schedule
 ) -> NewtonStepState:
     """Adds a secant pair and the length of an innovation to the running means.
 
@@ -169,7 +174,7 @@ def observe(
     curvature = jnp.minimum(
         secant.curvature, clipped_curvature + _MAX_CURVATURE_RISE * old.curvature / long_rate
     )
-    means = Means(
+    means = NewtonMeans(
         running_mean(old.recent_steepness, clipped_steepness, short_rate),
         running_mean(old.steepness, clipped_steepness, long_rate),
         running_mean(old.curvature, curvature, long_rate),
@@ -215,7 +220,7 @@ def descend(
     return optax.tree.scale(-step_size, direction), state, v_norm
 
 
-def _momentum(means: Means) -> jax.Array:
+def _momentum(means: NewtonMeans) -> jax.Array:
     """Returns the momentum 1 − 2λ/L, which is zero unless the moves follow flat directions."""
     return jnp.clip(1 - 2 * ratio(means.curvature, means.recent_steepness, 1), 0, _MAX_MOMENTUM)
 

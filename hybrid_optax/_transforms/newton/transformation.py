@@ -49,7 +49,7 @@ class HybridNewtonState(NamedTuple):
     gap: jax.Array
 
 
-_Step: TypeAlias = tuple[optax.Updates, HybridNewtonState]
+_Outcome: TypeAlias = tuple[optax.Updates, HybridNewtonState]
 
 
 def hybrid_newton(*, safety: ArrayLike | None = None) -> optax.GradientTransformationExtraArgs:
@@ -141,7 +141,7 @@ def _map_params(
     )
 
 
-class _Lengths(NamedTuple):
+class _MetricLengths(NamedTuple):
     """The lengths that a step can measure before it changes any estimate, in one product by Q.
 
     Attributes:
@@ -165,7 +165,7 @@ class _Lengths(NamedTuple):
     after: jax.Array
 
 
-class _Observation(NamedTuple):
+class _Measurements(NamedTuple):
     """What one step has measured, before it changes any estimate.
 
     Attributes:
@@ -185,8 +185,8 @@ class _Observation(NamedTuple):
     params: optax.Params
     gradient: optax.Updates
     second: SecondBatch
-    batches: weight.Batches | None
-    lengths: _Lengths
+    batches: weight.BatchComparison | None
+    lengths: _MetricLengths
     move: optax.Updates
     probe: Arrays
     metric: Metric
@@ -197,7 +197,7 @@ class _Observation(NamedTuple):
 
 def _advance(
     gradient: optax.Updates, state: HybridNewtonState, closures: PackedClosures, safety: Scalar
-) -> _Step:
+) -> _Outcome:
     """Returns the updates and the new state for one step, all on packed params."""
     is_starting, strides = ~state.step.found, start.load(state.step, state.weight)
     schedule = schedule_at(
@@ -220,7 +220,7 @@ def _advance(
 
 def _measure(
     gradient: optax.Updates, state: HybridNewtonState, closures: PackedClosures
-) -> _Observation:
+) -> _Measurements:
     """Evaluates the second batch, and finds out which params are free to move."""
     (count, v, prev_params), params = state.estimator, closures.packing.pack(closures.params)
     restart, zeros = is_restart(count, closures.extra_args), optax.tree.zeros_like(v)
@@ -243,8 +243,8 @@ def _measure(
         batches = weight.compare(state.weight, gradient, second.gradient)
         of_second = batches.mismatch, raw_gradients[0], second.gradient
     of_state = v, state.step.velocity, state.weight.mismatches.mean
-    lengths = _Lengths(*metric.lengths(*of_state, gradient, second.change, *of_second))
-    return _Observation(
+    lengths = _MetricLengths(*metric.lengths(*of_state, gradient, second.change, *of_second))
+    return _Measurements(
         params,
         gradient,
         second,
@@ -273,7 +273,7 @@ def _probe_direction_and_last_request(
 
 
 def _estimate(
-    state: HybridNewtonState, seen: _Observation, schedule: Schedule
+    state: HybridNewtonState, seen: _Measurements, schedule: Schedule
 ) -> tuple[HybridNewtonState, optax.Updates, jax.Array]:
     """Updates v, its noise and the curvature. It also returns the innovation and 1 − β."""
     count, v, _ = state.estimator
@@ -309,7 +309,7 @@ def _estimate(
 def _precondition(
     old: HybridNewtonState,
     new: HybridNewtonState,
-    seen: _Observation,
+    seen: _Measurements,
     innovation: optax.Updates,
     schedule: Schedule,
 ) -> HybridNewtonState:
@@ -342,8 +342,8 @@ def _discount(v: jax.Array, gradient: jax.Array, scale: jax.Array, grown: jax.Ar
 
 
 def _step(
-    state: HybridNewtonState, seen: _Observation, fresh_weight: jax.Array, safety: Scalar
-) -> tuple[_Step, jax.Array]:
+    state: HybridNewtonState, seen: _Measurements, fresh_weight: jax.Array, safety: Scalar
+) -> tuple[_Outcome, jax.Array]:
     """Moves the params along P·v. It also returns the length of v."""
     (_, v, params), error = state.estimator, state.weight.standard_error
     metric = seen.metric._replace(state=state.preconditioner)
@@ -358,10 +358,10 @@ def _step(
 def _start_step(
     own: start.StartState,
     state: HybridNewtonState,
-    seen: _Observation,
+    seen: _Measurements,
     v_norm: jax.Array,
     min_move_fn: Callable[[optax.Updates], jax.Array] | None,
-) -> _Step:
+) -> _Outcome:
     """Moves each param by its stride, and hands over to `_step` if the start has ended."""
     v, noise = state.estimator.v, state.weight.innovations.rms
     updates, own = start.descend(own, state.estimator, seen.move, seen.second, noise, min_move_fn)
@@ -374,8 +374,8 @@ def _start_step(
 
 
 def _retreat(
-    state: HybridNewtonState, seen: _Observation, schedule: Schedule
-) -> tuple[jax.Array, _Step]:
+    state: HybridNewtonState, seen: _Measurements, schedule: Schedule
+) -> tuple[jax.Array, _Outcome]:
     """Returns whether the gradient is unusable, and the step to take in that case.
 
     The second batch shows what is to blame. If it has become unusable over the last move, the place

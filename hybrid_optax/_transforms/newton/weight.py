@@ -97,7 +97,7 @@ def fresh_weight(
     return jnp.clip(factor / (schedule.count + 1), gain, 1)
 
 
-class Batches(NamedTuple):
+class BatchComparison(NamedTuple):
     """The comparison of the two batches' gradients.
 
     Attributes:
@@ -114,17 +114,17 @@ class Batches(NamedTuple):
     was_clipped: jax.Array
 
 
-def compare(state: WeightState, first: optax.Updates, second: optax.Updates) -> Batches:
+def compare(state: WeightState, first: optax.Updates, second: optax.Updates) -> BatchComparison:
     first_norm, second_norm = constant_norms(first, second)
     was_clipped = is_norm_clipped(first_norm, state.last_length)
     rescaling = ratio(second_norm, _SECOND_BATCH_NOISE * first_norm, 1)
     first = optax.tree.scale(jnp.where(was_clipped, jnp.maximum(rescaling, 1), 1), first)
-    return Batches(first, optax.tree.sub(second, first), first_norm, was_clipped)
+    return BatchComparison(first, optax.tree.sub(second, first), first_norm, was_clipped)
 
 
 def pool(
     state: WeightState,
-    batches: Batches,
+    batches: BatchComparison,
     mismatch_norm: jax.Array,
     mean_mismatch_norm: jax.Array,
     schedule: Schedule,

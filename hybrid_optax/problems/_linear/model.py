@@ -6,6 +6,7 @@ gradients are therefore formed on the slopes.
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -116,10 +117,10 @@ class LinearModel(FiniteSum, RetiredLinearMembers):
         )
         return loss.sum() / count + penalty, gradient
 
-    def _span(self, first: jax.Array, count: int) -> Arrays:
-        if isinstance(self.data[0], SparseRows):
-            return span(self.data, first, count)
-        return super()._span(first, count)
+    def chunks(self, key: jax.Array, count: int, replace: bool) -> Chunks:
+        if count == self.size and isinstance(self.data[0], SparseRows):
+            return functools.partial(span, self.data)
+        return super().chunks(key, count, replace)
 
 
 def add_weighted(total: jax.Array, rows: Features, weights: jax.Array) -> jax.Array:

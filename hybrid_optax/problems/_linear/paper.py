@@ -33,9 +33,6 @@ def _nonconvex_regularizer(lam: Scalar, params: jax.Array) -> jax.Array:
     return lam * jnp.sum(_saturating_square(params))
 
 
-_ridge = ridge  # Pickles written by earlier releases use this name.
-
-
 def _two_layer(margin: jax.Array) -> jax.Array:
     return jax.nn.sigmoid(-margin) ** 2
 

@@ -29,10 +29,10 @@ _MIN_COLUMNS_PER_TILE_OF_SEGMENT = 2**7
 _MIN_COLUMNS_PER_TILE_OF_STEP = 2**10
 _MIN_CONSECUTIVE_STEPS = 32
 
-Point: TypeAlias = Arrays
+Carried: TypeAlias = Arrays
 """The state that one step passes to the next, such as the params and the optimizer's state."""
 
-Steps: TypeAlias = Callable[[Problem, list[Batch], jax.Array, jax.Array, Point], Point]
+TakeSteps: TypeAlias = Callable[[Problem, list[Batch], jax.Array, jax.Array, Carried], Carried]
 """`steps(problem, batches, begin, end, point)` takes steps. `batches` start at step `begin`."""
 
 
@@ -50,12 +50,12 @@ class BlockSizes(NamedTuple):
     steps_per_record: int
 
 
-class _Carry(NamedTuple):
+class _SegmentCarry(NamedTuple):
     """The state of the loop over segments.
 
     Attributes:
         step: The next step, counted from the start of the block.
-        point: The leaves of the `Point`, with None for those that have one row per column.
+        point: The leaves of the `Carried`, with None for those that have one row per column.
         deferred: The leaves that have one row per column.
         slots: Scratch space for `narrowed`.
     """
@@ -111,8 +111,8 @@ class Segments(NamedTuple):
         return cls(problem, rows, num_tiles, math.ceil(1.5 * typical_steps), max_segments)
 
     def take(
-        self, steps: Steps, drawn: list[Batch], begin: jax.Array, end: jax.Array, point: Point
-    ) -> tuple[jax.Array, Point]:
+        self, steps: TakeSteps, drawn: list[Batch], begin: jax.Array, end: jax.Array, point: Carried
+    ) -> tuple[jax.Array, Carried]:
         """Takes a block's steps from `begin` towards `end`. `drawn` holds the block's row indices.
 
         Returns the step that was reached, and the point there. It stops before `end` if it has used
@@ -126,7 +126,7 @@ class Segments(NamedTuple):
             pairs = list(zip(leaves, is_wide, strict=True))
             return [x for x, wide in pairs if wide], [None if wide else x for x, wide in pairs]
 
-        def join(wide: list[jax.Array], rest: list[jax.Array | None]) -> Point:
+        def join(wide: list[jax.Array], rest: list[jax.Array | None]) -> Carried:
             fill = iter(wide)
             return jax.tree.unflatten(structure, [next(fill) if x is None else x for x in rest])
 
@@ -140,7 +140,7 @@ class Segments(NamedTuple):
             Batch(part, None) for part in jnp.split(positions, drawn[0].samples.shape[1:], axis=1)
         ]
 
-        def segment(carry: _Carry) -> _Carry:
+        def segment(carry: _SegmentCarry) -> _SegmentCarry:
             next_rows = jax.lax.dynamic_slice_in_dim(indices, carry.step, self.num_steps)
             needed = jnp.cumsum(take(self.rows.counts, next_rows).sum(axis=1))
             stop = jnp.minimum(carry.step + jnp.sum(needed <= self.num_tiles, dtype="int32"), end)
@@ -159,12 +159,12 @@ class Segments(NamedTuple):
                 [array[: len(columns)] for array in arrays],
                 change_between(probes, jnp.stack([array[len(columns) :] for array in arrays])),
             )
-            return _Carry(stop, rest, deferred, slots)
+            return _SegmentCarry(stop, rest, deferred, slots)
 
         done = jax.lax.while_loop(
             lambda carry: (carry.step < end) & (carry.deferred.segments < self.max_segments),
             segment,
-            _Carry(
+            _SegmentCarry(
                 begin,
                 rest,
                 Deferred.of(wide, self.max_segments),
