@@ -7,21 +7,20 @@ import importlib
 from typing import TYPE_CHECKING
 
 from hybrid_optax import integrations, prox, stages, theory
-from hybrid_optax._base.version import VERSION
+from hybrid_optax._base.types import VERSION
 from hybrid_optax._compat import stored_names as _stored_names
 from hybrid_optax._transforms.estimators import (
-    hybrid_sgd,
-    scale_by_hybrid,
+    scale_by_saga,
     scale_by_sarah,
     scale_by_storm,
     scale_by_svrg,
+    storm,
 )
+from hybrid_optax._transforms.hybrid import HybridState, scale_by_hybrid
 from hybrid_optax._transforms.mars import mars
 from hybrid_optax._transforms.newton.transformation import hybrid_newton
-from hybrid_optax._transforms.recursion import HybridState
-from hybrid_optax._transforms.saga import scale_by_saga
+from hybrid_optax._transforms.sgd import hybrid_sgd
 from hybrid_optax._transforms.soap import hybrid_soap
-from hybrid_optax._transforms.storm import storm
 
 __version__ = VERSION
 _stored_names.keep_old_names()
@@ -33,37 +32,36 @@ _MODULE_OF_LAZY_NAME = {
     "MinimizeResult": "_minimize.result",
     "Result": "_engine.results",
     "grid": "_jobs.configs",
-    "estimate_constants": "_jobs.constants",
+    "estimate_constants": "_jobs.inputs",
     "Job": "_jobs.job",
     "per_seed": "_jobs.models",
     "run": "_jobs.run",
     "start_run": "_jobs.run",
     "start_sweep": "_jobs.sweep",
     "sweep": "_jobs.sweep",
-    "SweepResult": "_jobs.sweep_result",
+    "SweepResult": "_engine.results",
     "minimize": "_minimize.minimize",
     "Method": "methods._method",
     "expectation": "problems._expectation",
-    "finite_sum": "problems._data",
+    "finite_sum": "problems._finite_sum",
     "out_of_core": "problems._streamed.out_of_core",
     "Problem": "problems._problem",
 }
 
 if TYPE_CHECKING:
     from hybrid_optax import datasets, methods, plots, problems
-    from hybrid_optax._engine.results import Result
+    from hybrid_optax._engine.results import Result, SweepResult
     from hybrid_optax._jobs.configs import grid
-    from hybrid_optax._jobs.constants import estimate_constants
+    from hybrid_optax._jobs.inputs import estimate_constants
     from hybrid_optax._jobs.job import Job
     from hybrid_optax._jobs.models import per_seed
     from hybrid_optax._jobs.run import run, start_run
     from hybrid_optax._jobs.sweep import start_sweep, sweep
-    from hybrid_optax._jobs.sweep_result import SweepResult
     from hybrid_optax._minimize.minimize import minimize
     from hybrid_optax._minimize.result import MinimizeResult
     from hybrid_optax.methods._method import Method
-    from hybrid_optax.problems._data import finite_sum
     from hybrid_optax.problems._expectation import expectation
+    from hybrid_optax.problems._finite_sum import finite_sum
     from hybrid_optax.problems._problem import Problem
     from hybrid_optax.problems._streamed.out_of_core import out_of_core
 else:

@@ -8,18 +8,19 @@ import optax
 from jax.typing import ArrayLike
 
 from hybrid_optax._base.checks import non_negative
-from hybrid_optax._base.functions import Pure, as_pytree
+from hybrid_optax._base.trees import Pure, as_pytree, has_masked, split_by_mask
 from hybrid_optax._base.types import Arrays, Scalar
-from hybrid_optax._transforms.groups import checked_groups, group_value, shrink_groups
-from hybrid_optax._transforms.masking import has_masked, split_by_mask
-from hybrid_optax._transforms.proximal import Penalty, Prox, proximal_step
-from hybrid_optax._transforms.shrinking import (
+from hybrid_optax._transforms.penalties import (
     Mask,
+    checked_groups,
     checked_mask,
     elastic_value,
+    group_value,
     restrict_to_mask,
     shrink,
+    shrink_groups,
 )
+from hybrid_optax._transforms.proximal import Penalty, Prox, proximal_step
 
 __all__ = ["elastic_net", "group_lasso", "l1", "penalty", "projection", "proximal_step"]
 

@@ -12,10 +12,9 @@ from jax.typing import ArrayLike
 
 from hybrid_optax._base.checks import in_range, positive, whole_number
 from hybrid_optax._stages.acceleration import Acceleration
-from hybrid_optax._stages.adapters import as_part, as_transformation
-from hybrid_optax._stages.averaging import Averaging
+from hybrid_optax._stages.protocol import as_part, as_transformation
 from hybrid_optax._stages.safeguard import Safeguard
-from hybrid_optax._stages.steps import SAFETY, Steps, none_if_zero
+from hybrid_optax._stages.steps import SAFETY, Averaging, Steps, none_if_zero
 from hybrid_optax._transforms.proximal import Penalty, require_penalty
 
 __all__ = ["accelerate", "average", "preconditioned_svrg", "safeguard"]

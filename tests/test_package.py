@@ -1,6 +1,8 @@
 """The layout that docs/architecture.md describes, and what an import may depend on."""
 
 import ast
+import collections
+import graphlib
 import re
 import subprocess
 import sys
@@ -11,10 +13,11 @@ from support import ROOT
 import hybrid_optax as hx
 
 PACKAGE = ROOT / "hybrid_optax"
-# A folder may import only from itself and from the rows below its own.
+# A folder may import only from itself and from the rows below its own. `_compat` has no row: each
+# of its files lies just above what it converts, so it need only stay out of circles.
 LAYERS = [
     {"__main__"},
-    {"_cli", "old_objects"},
+    {"_cli"},
     {"__init__"},
     {"plots", "datasets", "integrations"},
     {"_minimize"},
@@ -26,7 +29,6 @@ LAYERS = [
     {"_stages", "_newton", "theory"},
     {"_transforms"},
     {"_tracing"},
-    {"_compat"},
     {"_base", "_start_up"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
@@ -34,8 +36,6 @@ SOURCES = {path: path.read_text() for path in PACKAGE.rglob("*.py")}
 
 
 def folder(path):
-    if path == PACKAGE / "_compat/old_objects.py":  # It is imported by name, to read a pickle.
-        return "old_objects"
     return path.relative_to(PACKAGE).parts[0].removesuffix(".py")
 
 
@@ -56,11 +56,44 @@ def test_imports_point_down_and_stay_public():
         own = folder(path)
         for parts in imports(text):
             if parts[0] == "hybrid_optax":
-                assert "old_objects" not in parts, path
+                if "_compat" in (own, *parts):
+                    continue
                 target = parts[1] if parts[1:] and parts[1] in DEPTH else "__init__"
                 assert target == own or DEPTH[target] > DEPTH[own], (path, parts)
             else:
                 assert not any(part.startswith("_") for part in parts), (path, parts)
+
+
+def test_no_import_circle_even_for_annotations():
+    def module_of(path):
+        return (
+            path.relative_to(ROOT).with_suffix("").parts[: -1 if path.stem == "__init__" else None]
+        )
+
+    modules = {module_of(path): text for path, text in SOURCES.items()}
+    graph = {
+        module: {
+            name if (name := tuple(parts)) in modules else name[:-1] for parts in imports(text)
+        }
+        for module, text in modules.items()
+    }
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_a_class_name_has_one_meaning():
+    classes = collections.Counter(
+        name.lstrip("_")
+        for text in SOURCES.values()
+        for name in re.findall(r"^class (\w+)", text, re.M)
+    )
+    assert [name for name, count in classes.items() if count > 1] == []
+
+
+def test_no_file_reads_anothers_private_attribute():
+    for path, text in SOURCES.items():
+        read = set(re.findall(r"[\w)\]]\.(_[a-z]\w*)", re.sub(r'hybrid_optax\S+|".*"', "", text)))
+        defined = re.findall(r"(?:def |^ +|self\.)(_\w+)(?=\(self|: |[\w., ]* = )", text, re.M)
+        assert read <= {*defined, "_replace", "_asdict", "_fields"}, path
 
 
 def test_the_kernel_knows_nothing_of_the_host():

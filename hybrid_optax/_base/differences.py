@@ -1,5 +1,6 @@
-"""Directional derivatives, with fallbacks for functions that do not support forward mode."""
+"""Differences of gradients and directional derivatives, also where forward mode fails."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 
@@ -10,6 +11,17 @@ import optax
 
 from hybrid_optax._base.trees import copy_like, widen
 from hybrid_optax._base.types import Arrays, T
+
+
+def full_precision() -> contextlib.AbstractContextManager[None]:
+    """Returns a context with full-precision matrix products, unless the user set a precision.
+
+    By default, GPUs and TPUs round the factors of a float32 product. That error swamps the
+    difference of two nearby gradients.
+    """
+    if jax.default_matmul_precision.value is not None:
+        return contextlib.nullcontext()
+    return jax.default_matmul_precision("highest")
 
 
 def supports_forward_mode(function: Callable[..., Arrays], point: Arrays, *others: Arrays) -> bool:

@@ -1,5 +1,6 @@
 """Helpers for arrays whose types say how they lie on a mesh."""
 
+import contextlib
 from collections.abc import Callable
 
 import jax
@@ -62,3 +63,11 @@ def ravel(tree: T) -> tuple[jax.Array, Callable[[jax.Array], T]]:
 
 def _resharded(leaf: jax.Array, sharding: jax.NamedSharding | None) -> jax.Array:
     return leaf if sharding is None else jax.sharding.reshard(leaf, sharding)
+
+
+def no_mesh() -> contextlib.AbstractContextManager[object]:
+    """Returns a context in which no device mesh is active.
+
+    A traced program records the active mesh, which can conflict with the mesh of a `shard_map`.
+    """
+    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))

@@ -1,9 +1,10 @@
-"""Pytree helpers."""
+"""Pytree helpers: classes and functions as pytrees, dtypes, arithmetic and Optax's masks."""
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable, Hashable, Iterable
-from typing import Any, TypeAlias, TypeVar, dataclass_transform
+from typing import Any, Generic, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -199,3 +200,70 @@ def broadcast_over_rows(values: jax.Array, like: jax.Array) -> jax.Array:
 def held_constant(tree: T) -> T:
     """Applies `stop_gradient` to the traced leaves of a pytree."""
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+
+
+@pytree
+class Pure(Generic[T]):
+    """A function of this library, with its leading arguments bound.
+
+    The function reads nothing but its arguments, so its identity determines what it computes.
+    Unlike a user's function, it does not have to be traced again at the start of each run.
+
+    Attributes:
+        function: The function, which is part of the pytree's structure.
+        arguments: The bound arguments, whose arrays are the pytree's leaves.
+    """
+
+    function: Callable[..., T] = static()
+    arguments: tuple[Arrays, ...] = ()
+
+    def __call__(self, *more: Arrays) -> T:
+        return self.function(*self.arguments, *more)
+
+
+def as_pytree(name: str, function: Callable[..., T]) -> Callable[..., T]:
+    """Returns a user's function as a pytree whose leaves are the arrays bound to it."""
+    if not callable(function):
+        raise ValueError(f"`{name}` must be a function; got {type(function).__name__}.")
+    if isinstance(function, jax.tree_util.Partial | Pure):
+        return function
+    if inspect.ismethod(function) and _holds_only_numbers(function.__self__):
+        return jax.tree_util.Partial(function.__func__, function.__self__)
+    return jax.tree_util.Partial(function)
+
+
+def holds_users_code(tree: object) -> bool:
+    """Returns whether `tree` contains a user's function, as wrapped by `as_pytree`."""
+    return bool(nodes_of_type(tree, jax.tree_util.Partial))
+
+
+def _holds_only_numbers(owner: object) -> bool:
+    return all(isinstance(leaf, jax.Array | float) for leaf in jax.tree.leaves(owner))
+
+
+def _is_masked(node: object) -> bool:
+    return isinstance(node, optax.MaskedNode)
+
+
+def has_masked(tree: Arrays) -> bool:
+    return any(map(_is_masked, jax.tree.leaves(tree, is_leaf=_is_masked)))
+
+
+def split_by_mask(params: optax.Params, whole: Arrays) -> tuple[Arrays, list[jax.Array]]:
+    """Splits `whole`, a tree shaped like the full model, by the mask that `params` carries.
+
+    Returns `whole` masked in the same places as `params`, and a list of the leaves that this hides.
+    """
+    nodes, structure = jax.tree.flatten(params, is_leaf=_is_masked)
+    pairs = list(zip(nodes, structure.flatten_up_to(whole), strict=True))  # type: ignore[attr-defined]
+    visible = jax.tree.unflatten(
+        structure, [node if _is_masked(node) else branch for node, branch in pairs]
+    )
+    return visible, jax.tree.leaves([branch for node, branch in pairs if _is_masked(node)])
+
+
+def fill_masked(part: optax.Params, whole: optax.Params) -> optax.Params:
+    """Returns `part` with its masked nodes replaced by the matching parts of `whole`."""
+    return jax.tree.map(
+        lambda node, other: other if _is_masked(node) else node, part, whole, is_leaf=_is_masked
+    )

@@ -1,4 +1,4 @@
-"""Type aliases that Optax and JAX do not provide."""
+"""The package's version, and type aliases that Optax and JAX do not provide."""
 
 import os
 from typing import Any, TypeAlias, TypeVar
@@ -6,6 +6,8 @@ from typing import Any, TypeAlias, TypeVar
 import chex
 import jax
 import numpy as np
+
+VERSION = "0.4.0"
 
 Scalar: TypeAlias = float | jax.Array
 """A Python number or a 0-d array, traced or not."""

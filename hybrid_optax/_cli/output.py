@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from hybrid_optax import Result
-from hybrid_optax._base.version import VERSION
+from hybrid_optax._base.types import VERSION
 from hybrid_optax._cli.experiment import Experiment
 
 FORMAT_VERSION = 1  # The version of the output files' layout.

@@ -11,11 +11,10 @@ from jax.flatten_util import ravel_pytree
 import hybrid_optax as hx
 from hybrid_optax._base.checks import import_extra
 from hybrid_optax._base.types import Scalar
-from hybrid_optax._cli import lineup
-from hybrid_optax._cli.experiment import Experiment
+from hybrid_optax._cli.experiment import Experiment, describe
 from hybrid_optax._cli.output import Output, print_table
-from hybrid_optax.plots._stream import gap_figure
-from hybrid_optax.problems._batches import Batch
+from hybrid_optax.plots._compare import gap_figure
+from hybrid_optax.problems._problem import Batch
 
 _BATCH_SIZE, _SECOND_BATCH_SIZE = 128, 16
 _ADAM_RATES = (0.003, 0.01, 0.03, 0.1, 0.3)
@@ -41,7 +40,7 @@ def stream(args: argparse.Namespace, experiment: Experiment, output: Output) -> 
 
     def keep(name: str, method: hx.Method, runs: list[hx.Result]) -> None:
         status = "finished" if all(run.succeeded for run in runs) else "diverged"
-        output.settings["methods"][name] = {"status": status} | lineup.describe(method)
+        output.settings["methods"][name] = {"status": status} | describe(method)
         for seed, run in enumerate(runs):
             output.add({"method": name, "seed": seed}, run)
         output.write()

@@ -11,9 +11,7 @@ import numpy as np
 
 import hybrid_optax as hx
 from hybrid_optax._base.types import Scalar
-from hybrid_optax._cli import lineup
-from hybrid_optax._cli.advice import explain_error, flag
-from hybrid_optax._cli.experiment import Experiment
+from hybrid_optax._cli.experiment import METHODS, Experiment, build, describe, explain_error, flag
 from hybrid_optax._cli.output import Output, print_table, summary
 
 # The settings that can be swept, with their descriptions for --help.
@@ -29,7 +27,7 @@ SETTINGS = {
 
 def swept_values(args: argparse.Namespace) -> dict[str, list[float]]:
     """Returns the values of each swept setting, or raises if the method cannot sweep them."""
-    accepted = inspect.signature(lineup.METHODS[args.method]).parameters
+    accepted = inspect.signature(METHODS[args.method]).parameters
     axes = {name: getattr(args, name) for name in SETTINGS if getattr(args, name)}
     axes = axes or {"c1": np.geomspace(0.01, 100, 9).tolist()}
     if not axes.keys() <= accepted.keys():
@@ -46,9 +44,7 @@ def sweep(args: argparse.Namespace, experiment: Experiment, output: Output) -> i
     """Runs the sweep, saves and prints its results, and returns the exit status."""
 
     def make_method(**config: Scalar) -> hx.Method:
-        return lineup.build(
-            args.method, experiment.problem, args.epochs, args.batch_size, settings=config
-        )
+        return build(args.method, experiment.problem, args.epochs, args.batch_size, settings=config)
 
     configs = hx.grid(**swept_values(args))
     reports = [_describe(make_method, configs, i) for i in range(len(next(iter(configs.values()))))]
@@ -94,7 +90,7 @@ def _describe(
     """Returns one configuration's entry in settings.json, with its error if it is out of range."""
     config = {name: float(values[position]) for name, values in configs.items()}
     try:
-        return {"config": config, **lineup.describe(make_method(**config))}
+        return {"config": config, **describe(make_method(**config))}
     except ValueError as error:
         return {"config": config, "status": "out of range", "error": explain_error(error)}
 

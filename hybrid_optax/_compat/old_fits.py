@@ -7,15 +7,13 @@ import jax.numpy as jnp
 
 from hybrid_optax._base.types import Arrays, FilePath
 from hybrid_optax._jobs import checkpoint
-from hybrid_optax._jobs.fingerprint import About, difference
+from hybrid_optax._jobs.identity import About, difference
 from hybrid_optax._jobs.storage import Store
-from hybrid_optax._minimize.fit import checked_again, run_newton
-from hybrid_optax._minimize.limits import Limits, smaller_budget_error
-from hybrid_optax._minimize.outcome import Progress, Records, result_of
-from hybrid_optax._minimize.result import MinimizeResult
+from hybrid_optax._minimize.newton import checked_again, run_newton
+from hybrid_optax._minimize.result import MinimizeResult, Progress, Records, result_of
 from hybrid_optax._minimize.stages import affordable_stages
-from hybrid_optax._minimize.task import Fit
-from hybrid_optax._newton.status import CONVERGED, RUNNING
+from hybrid_optax._minimize.task import Fit, Limits, smaller_budget_error
+from hybrid_optax._newton.objective import CONVERGED, RUNNING
 from hybrid_optax.methods._auto import stream_method
 from hybrid_optax.problems._problem import Problem
 

@@ -13,16 +13,28 @@ import optax
 
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._stages.safeguard import SafeguardState
-from hybrid_optax._transforms.shrinking import checked_mask, elastic_value, shrink
-from hybrid_optax.methods import _parts
+from hybrid_optax._transforms.penalties import checked_mask, elastic_value, shrink
 from hybrid_optax.methods._baselines import _Storm
-from hybrid_optax.methods._chain import Chain
-from hybrid_optax.methods._method import Method, Sizes
-from hybrid_optax.methods._recipe import GivenOptimizer, Recipe
-from hybrid_optax.problems._linear.sparse import SparseRows
+from hybrid_optax.methods._chain import (
+    Chain,
+    DerivedStep,
+    Estimator,
+    GivenStep,
+    Hybrid,
+    Increasing,
+    PendingStep,
+    Plain,
+    Profile,
+    Sarah,
+    Spider,
+    Step,
+    Svrg,
+    Unbiased,
+)
+from hybrid_optax.methods._method import GivenOptimizer, Method, Recipe, Sizes
+from hybrid_optax.problems._linear.features import SparseRows
 from hybrid_optax.problems._problem import Problem
-from hybrid_optax.problems._streamed.batches import Batches
-from hybrid_optax.problems._streamed.sources import Source
+from hybrid_optax.problems._streamed.sources import Batches, Source
 
 _Fields: TypeAlias = dict[str, Any]
 
@@ -137,41 +149,41 @@ class OldRecipe:
         return Chain(build.estimator(settings), _step(settings), profile, penalty, gamma)
 
 
-def _step(settings: _Fields) -> _parts.Step:
+def _step(settings: _Fields) -> Step:
     if settings["step_size"] is None:
-        return _parts.PendingStep(settings["scaled_step"])
-    kind: Callable[..., _parts.Step]
-    kind = _parts.GivenStep if settings["scaled_step"] is None else _parts.DerivedStep
+        return PendingStep(settings["scaled_step"])
+    kind: Callable[..., Step]
+    kind = GivenStep if settings["scaled_step"] is None else DerivedStep
     return kind(settings["step_size"], settings["smoothness"])
 
 
-def plain(settings: _Fields) -> _parts.Estimator:
-    return _parts.Plain()
+def plain(settings: _Fields) -> Estimator:
+    return Plain()
 
 
-def svrg(settings: _Fields) -> _parts.Estimator:
-    return _parts.Svrg()
+def svrg(settings: _Fields) -> Estimator:
+    return Svrg()
 
 
-def spider(settings: _Fields) -> _parts.Estimator:
-    return _parts.Spider(settings["epsilon"])
+def spider(settings: _Fields) -> Estimator:
+    return Spider(settings["epsilon"])
 
 
-def hybrid(settings: _Fields, unbiased: _parts.Unbiased = "sgd") -> _parts.Estimator:
-    return _parts.Hybrid(settings["one_minus_beta"], settings["rho"], unbiased)
+def hybrid(settings: _Fields, unbiased: Unbiased = "sgd") -> Estimator:
+    return Hybrid(settings["one_minus_beta"], settings["rho"], unbiased)
 
 
-def hybrid_svrg(settings: _Fields) -> _parts.Estimator:
+def hybrid_svrg(settings: _Fields) -> Estimator:
     return hybrid(settings, "svrg")
 
 
-def sarah(settings: _Fields) -> _parts.Estimator:
+def sarah(settings: _Fields) -> Estimator:
     """It also stood for a hybrid with `drop_sgd_term`, which reports its β."""
-    return hybrid(settings, "dropped") if "one_minus_beta" in settings else _parts.Sarah()
+    return hybrid(settings, "dropped") if "one_minus_beta" in settings else Sarah()
 
 
-def increasing(settings: _Fields) -> _parts.Profile:
-    return _parts.Increasing(settings["table"])
+def increasing(settings: _Fields) -> Profile:
+    return Increasing(settings["table"])
 
 
 def storm(settings: _Fields) -> Recipe:

@@ -11,16 +11,14 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from hybrid_optax._base.checks import warn
-from hybrid_optax._base.errors import AnotherJobError
+from hybrid_optax._base.checks import AnotherJobError, warn
 from hybrid_optax._base.trees import nodes_of_type
 from hybrid_optax._base.types import Arrays, T
 from hybrid_optax._transforms.newton.transformation import HybridNewtonState
 from hybrid_optax._transforms.proximal import ProximalState
 from hybrid_optax.methods._auto import HybridNewton
-from hybrid_optax.methods._chain import Chain, assemble
-from hybrid_optax.methods._parts import Spider
-from hybrid_optax.methods._recipe import Recipe
+from hybrid_optax.methods._chain import Chain, Spider, assemble
+from hybrid_optax.methods._method import Recipe
 from hybrid_optax.methods._wrappers import WithWholeSnapshots
 
 _Part = TypeVar("_Part")

@@ -86,12 +86,12 @@ class RetiredProblemMembers:
 
     def check_table(self, num_rows: int, slopes_shape: tuple[int, ...] | None) -> None:
         _warn("check_table", "hx.start_run")
-        table = lookup("_transforms.saga", "Table")(num_rows, slopes_shape)
+        table = lookup("_transforms.estimators", "Table")(num_rows, slopes_shape)
         lookup("_jobs.inputs", "_require_fitting_table")(table, self)
 
     def row_terms(self, params: optax.Params, drawn: Any) -> tuple[jax.Array, optax.Updates]:
         _warn("row_terms", "problem.value_and_grad")
-        return lookup("_engine.step", "_row_terms")(self, params, drawn)
+        return lookup("_engine.kernel", "_row_terms")(self, params, drawn)
 
 
 class RetiredLinearMembers:

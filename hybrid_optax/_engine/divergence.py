@@ -11,12 +11,11 @@ import optax
 from hybrid_optax._base.checks import MAX_STEPS
 from hybrid_optax._base.trees import copy_like, nodes_of_type, norm, select, widen
 from hybrid_optax._base.types import Arrays
+from hybrid_optax._engine.kernel import take_step
 from hybrid_optax._engine.records import objective
 from hybrid_optax._engine.setup import Setup, State
-from hybrid_optax._engine.step import take_step
 from hybrid_optax._transforms.proximal import ProximalState
-from hybrid_optax.methods._closures import Oracle
-from hybrid_optax.methods._traced import TracedOptimizer
+from hybrid_optax.methods._traced import Oracle, TracedOptimizer
 from hybrid_optax.methods._wrappers import evaluation_params
 
 _LOSS_RISE = 0.25  # A rise by this fraction of the initial loss is suspect.

@@ -11,8 +11,8 @@ import optax
 from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Arrays
 from hybrid_optax.methods._traced import CapturedMethod
-from hybrid_optax.problems._linear.wide import BlockSizes, Segments
-from hybrid_optax.problems._problem import Problem
+from hybrid_optax.problems._linear.wide import Segments
+from hybrid_optax.problems._problem import BlockSizes, Problem
 
 # Limits the random numbers that a block draws for each of the two batches. It determines which
 # samples a key gives, so saved runs depend on it.

@@ -6,10 +6,9 @@ from typing import cast
 
 import jax
 
-from hybrid_optax._base.errors import AnotherJobError
+from hybrid_optax._base.checks import AnotherJobError
 from hybrid_optax._base.types import Arrays, FilePath, T
-from hybrid_optax._jobs.contents import checksum
-from hybrid_optax._jobs.fingerprint import About, Identity, array_layout, difference
+from hybrid_optax._jobs.identity import About, Identity, array_layout, checksum, difference
 from hybrid_optax._jobs.storage import Store
 from hybrid_optax.problems._processes import from_each_process
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import optax
@@ -10,7 +10,6 @@ import optax
 from hybrid_optax._base.trees import nodes_of_type
 from hybrid_optax._base.types import T
 from hybrid_optax._engine.setup import Setup, State
-from hybrid_optax._jobs.pacing import Pacer
 from hybrid_optax._tracing.capture import Captured, Program
 from hybrid_optax._transforms.newton.transformation import HybridNewtonState
 
@@ -27,12 +26,12 @@ class CompiledCode:
     """The jitted functions for one set of captured programs. Their code is freed with this object.
 
     Attributes:
-        pacers: The pacers of the jobs that run this code, by their shapes and mesh.
+        pacers: The `Pacer`s of the jobs that run this code, by their shapes and mesh.
     """
 
     def __init__(self) -> None:
         self._jitted: dict[Hashable, Callable[..., object]] = {}
-        self.pacers: dict[Hashable, Pacer] = {}
+        self.pacers: dict[Hashable, Any] = {}
 
     @staticmethod
     def of(tree: object) -> "CompiledCode":

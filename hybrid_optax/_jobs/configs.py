@@ -11,8 +11,7 @@ import numpy as np
 import optax
 from numpy.typing import ArrayLike
 
-from hybrid_optax._base.arrays import warn_if_integers_overflow
-from hybrid_optax._base.checks import is_traced
+from hybrid_optax._base.checks import is_traced, warn_if_integers_overflow
 from hybrid_optax._base.trees import abstract, real_dtype
 from hybrid_optax._base.types import Scalar, T
 from hybrid_optax._engine.setup import Metrics, StateMetrics

@@ -11,7 +11,7 @@ import optax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from hybrid_optax._base.checks import is_traced
-from hybrid_optax._base.contexts import full_precision
+from hybrid_optax._base.differences import full_precision
 from hybrid_optax._base.trees import structure_and_shapes
 from hybrid_optax._base.types import Arrays, T
 from hybrid_optax.problems._processes import on_this_process

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from hybrid_optax._base.checks import import_extra
 from hybrid_optax._base.types import Arrays, FilePath
 from hybrid_optax._jobs import checkpoint
-from hybrid_optax._jobs.fingerprint import Identity
+from hybrid_optax._jobs.identity import Identity
 
 PIECE_SECONDS = 0.3
 

@@ -20,15 +20,18 @@ from hybrid_optax._engine import kernel
 from hybrid_optax._engine.setup import Setup, State
 from hybrid_optax._jobs.compiling import CompiledCode
 from hybrid_optax._jobs.devices import Placement
-from hybrid_optax.methods._closures import Oracle
+from hybrid_optax.methods._traced import Oracle
 from hybrid_optax.methods._wrappers import evaluation_params, has_separate_evaluation_params
-from hybrid_optax.problems._batches import ValueAndGrad
-from hybrid_optax.problems._problem import evaluation_key
+from hybrid_optax.problems._problem import ValueAndGrad, evaluation_key
 from hybrid_optax.problems._processes import on_this_process
-from hybrid_optax.problems._streamed.out_of_core import OutOfCore, require_untraced
-from hybrid_optax.problems._streamed.streaming import Stream, add_chunk
-from hybrid_optax.problems._streamed.supply import Renewal, Supply
-from hybrid_optax.problems._streamed.window import Window
+from hybrid_optax.problems._streamed.out_of_core import (
+    OutOfCore,
+    Renewal,
+    Supply,
+    Window,
+    require_untraced,
+)
+from hybrid_optax.problems._streamed.reading import Stream, add_chunk
 
 _MAX_WINDOWS_PER_EPOCH = 4  # For a source that cannot seek, where each window costs a full pass.
 

@@ -13,7 +13,7 @@ import numpy as np
 import optax
 
 from hybrid_optax._base.checks import MAX_STEPS, is_traced, warn
-from hybrid_optax._base.functions import as_pytree
+from hybrid_optax._base.trees import as_pytree
 from hybrid_optax._base.types import Arrays, T
 from hybrid_optax._engine.results import Result
 from hybrid_optax.problems._problem import Problem

@@ -13,17 +13,16 @@ from hybrid_optax._base.types import Arrays, T
 from hybrid_optax._engine import kernel
 from hybrid_optax._engine.results import Result
 from hybrid_optax._engine.setup import Metrics, Monitor, Setup, State, StateMetrics
-from hybrid_optax._jobs.constants import usable_constants
-from hybrid_optax._jobs.contents import Contents, contents_of
 from hybrid_optax._jobs.devices import Placement, Shardings, shard_like_params, shardings_of
 from hybrid_optax._jobs.feeding import Feed
-from hybrid_optax._jobs.fingerprint import OPTIMIZER, problem_contents
+from hybrid_optax._jobs.identity import OPTIMIZER, Contents, contents_of, problem_contents
 from hybrid_optax._jobs.inputs import (
     captured_problem,
     captured_setup,
     captured_state_metrics,
     checked_method,
     checked_start,
+    usable_constants,
 )
 from hybrid_optax._jobs.job import Job
 from hybrid_optax._jobs.models import SplitModel

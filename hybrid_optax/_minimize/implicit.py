@@ -17,6 +17,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import cg
 
 from hybrid_optax._base import differences
+from hybrid_optax._base.checks import MAX_STEPS, is_traced, warn
 from hybrid_optax._base.trees import (
     copy_like,
     epsilon,
@@ -28,14 +29,25 @@ from hybrid_optax._base.trees import (
 )
 from hybrid_optax._base.types import Arrays, T
 from hybrid_optax._engine.records import metrics_at
+from hybrid_optax._jobs.compiling import CompiledCode
 from hybrid_optax._minimize.evaluator import Evaluator
+from hybrid_optax._minimize.result import (
+    MinimizeResult,
+    Progress,
+)
 from hybrid_optax._minimize.task import Task
-from hybrid_optax._newton import prox_maps
 from hybrid_optax._newton.arrays import finite_or_zero, random_vector
-from hybrid_optax._newton.objective import Hessian, Operator, Point
+from hybrid_optax._newton.objective import (
+    DTYPE_LIMIT,
+    TOLERANCE_MET,
+    Hessian,
+    Operator,
+    Point,
+)
+from hybrid_optax._newton.proximal import scaled_prox
 from hybrid_optax._stages.curvature import whitened
 from hybrid_optax._tracing.capture import Captured
-from hybrid_optax._tracing.lockstep import min_over_vmap
+from hybrid_optax._tracing.sharing import min_over_vmap
 from hybrid_optax._transforms.proximal import Penalty
 
 _Solve: TypeAlias = Callable[[Operator, jax.Array], jax.Array]
@@ -156,7 +168,7 @@ def _is_at_kink(task: Task, at: Point, curvature: Hessian) -> jax.Array:
         if task.penalty is not None:  # A kink that the penalty shields does no harm.
             root = jnp.where(scale > 0, unit, 1) if evaluator.separable else 1 / (1 + scale.max())
             stepped = target / root - root * at.grad
-            target = root * evaluator.apply(prox_maps.scaled_prox, root, stepped)[0]
+            target = root * evaluator.apply(scaled_prox, root, stepped)[0]
         point = evaluator.evaluate(target.astype(x.dtype))
         return index + 1, points.at[index].set(point.x), gradients.at[index].set(point.grad)
 
@@ -335,3 +347,77 @@ def _report_unless(succeeded: jax.Array, report: Callable[[], None]) -> None:
     """Calls `report` on the host on a failure. Under `vmap`, it does so once for all entries."""
     all_succeeded = min_over_vmap(succeeded.astype(jnp.int32)) == 1
     jax.lax.cond(all_succeeded, lambda: None, lambda: jax.debug.callback(report))
+
+
+def warn_of_unconverged_derivative() -> None:
+    warn(
+        "minimize did not converge, so its derivative, which assumes a minimum, is unreliable. "
+        "Call it outside jit and grad to learn why, or check `converged`."
+    )
+
+
+def warn_of_kinked_derivative() -> None:
+    warn(
+        "The minimum lies at a kink of the loss, whose curvature JAX does not see, so the "
+        "derivative of minimize is NaN. Smooth the kink, as Huber's loss does, or move it into "
+        "`penalty`."
+    )
+
+
+def warn_of_unsolved_derivative() -> None:
+    warn(
+        "The linear solve for the derivative of minimize did not converge, so that is NaN. The "
+        "minimum may not be unique: add a ridge term. Or raise `max_epochs`, or turn on float64."
+    )
+
+
+_WARNINGS = FailureCallbacks(
+    warn_of_unconverged_derivative, warn_of_unsolved_derivative, warn_of_kinked_derivative
+)
+
+
+def differentiable(task: Task, end: Progress) -> Progress:
+    """Returns `end` with the same values, but differentiable with respect to the task.
+
+    The params, and the last record's loss and metrics, get a derivative. Nothing more is computed
+    unless one is asked for.
+    """
+    if not is_traced(task):
+        return end
+    assert end.records is not None
+    records, status = end.records, jnp.asarray(end.status)
+    last = jax.tree.map(lambda column: column[end.num_records - 1], (records.loss, records.metrics))
+    solution = FitSolution(
+        Optimum(end.params, *last),
+        (status == TOLERANCE_MET) | (status == DTYPE_LIMIT),
+        min(-(-task.budget // task.problem.evaluation_size), MAX_STEPS),
+    )
+    optimum = CompiledCode.of(task).jit(_optimum)(task, solution)
+    loss, metrics = jax.tree.map(
+        lambda column, value: jnp.asarray(column).at[end.num_records - 1].set(value),
+        (records.loss, records.metrics),
+        tuple(optimum[1:]),
+    )
+    return end._replace(params=optimum.params, records=records._replace(loss=loss, metrics=metrics))
+
+
+def without_derivative(result: MinimizeResult) -> MinimizeResult:
+    """Returns the result unchanged, except that differentiating it raises a `ValueError`."""
+    return _not_differentiable(result) if is_traced(result) else result
+
+
+def _optimum(task: Task, solution: FitSolution) -> Optimum:
+    return differentiable_optimum(_WARNINGS, task, solution)
+
+
+@jax.custom_jvp
+def _not_differentiable(result: MinimizeResult) -> MinimizeResult:
+    return result
+
+
+@_not_differentiable.defjvp
+def _raise_on_jvp(primals: object, tangents: object) -> tuple[MinimizeResult, MinimizeResult]:
+    raise ValueError(
+        "minimize has a derivative only on a finite sum whose loss takes no key. Fix a sample, and "
+        "pass it to hx.finite_sum."
+    )

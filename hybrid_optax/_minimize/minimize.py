@@ -14,16 +14,14 @@ from hybrid_optax._jobs.checkpoint import latest_save
 from hybrid_optax._jobs.driver import require_host_options_off
 from hybrid_optax._jobs.inputs import checked_start
 from hybrid_optax._jobs.models import SplitModel
-from hybrid_optax._minimize.fit import checked_again, holds_newton_state, run_newton
-from hybrid_optax._minimize.limits import Limits
-from hybrid_optax._minimize.outcome import Progress, result_of
-from hybrid_optax._minimize.result import MinimizeResult
+from hybrid_optax._minimize.newton import checked_again, holds_newton_state, run_newton
+from hybrid_optax._minimize.result import MinimizeResult, Progress, result_of
 from hybrid_optax._minimize.stages import run_stages
-from hybrid_optax._minimize.stream_fit import StreamFit
-from hybrid_optax._minimize.task import Fit
+from hybrid_optax._minimize.stream import StreamFit
+from hybrid_optax._minimize.task import Fit, Limits
 from hybrid_optax._newton.objective import Tolerance
 from hybrid_optax._transforms.proximal import Penalty, require_penalty
-from hybrid_optax.methods._budget import gradients_in
+from hybrid_optax.methods._method import gradients_in
 from hybrid_optax.methods._solver import has_exact_snapshots
 from hybrid_optax.problems._problem import Problem
 

@@ -1,46 +1,231 @@
-"""The `Task`, which holds all that stays fixed during a fit on a finite sum."""
+"""Prepares a fit on a finite sum: its limits, its plan, and its params as one vector.
+
+A saved fit may be resumed with another tolerance or a larger budget, and then continues to those.
+"""
 
 import dataclasses
 import functools
+import itertools
+import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.sharding import Mesh
+from jax.tree_util import PyTreeDef
 
 from hybrid_optax._base.checks import is_traced
-from hybrid_optax._base.functions import Pure, as_pytree, holds_users_code
-from hybrid_optax._base.trees import abstract, nodes_of_type, pytree, real_dtype, static, widen
-from hybrid_optax._base.types import Arrays
+from hybrid_optax._base.trees import (
+    Pure,
+    abstract,
+    as_pytree,
+    epsilon,
+    holds_users_code,
+    nodes_of_type,
+    pytree,
+    real_dtype,
+    static,
+    widen,
+)
+from hybrid_optax._base.types import Arrays, FilePath
 from hybrid_optax._engine.records import metrics_at
 from hybrid_optax._engine.setup import MetricFn, Metrics
+from hybrid_optax._jobs.checkpoint import another_job_error
 from hybrid_optax._jobs.compiling import CompiledCode
-from hybrid_optax._jobs.contents import contents_of
 from hybrid_optax._jobs.devices import replicate
-from hybrid_optax._jobs.fingerprint import (
+from hybrid_optax._jobs.identity import (
+    About,
     Fingerprint,
     Identity,
     Where,
+    contents_of,
     identity_of,
     problem_contents,
     problem_fingerprint,
 )
 from hybrid_optax._jobs.inputs import captured_metrics
 from hybrid_optax._jobs.run import placed
-from hybrid_optax._minimize.coordinates import Coordinates
-from hybrid_optax._minimize.limits import Limits
-from hybrid_optax._minimize.plan import FitPlan, plan_for
+from hybrid_optax._newton.arrays import Array, namespace
 from hybrid_optax._newton.objective import Tolerance
-from hybrid_optax._stages.proximal import project_if_constrained
+from hybrid_optax._stages.protocol import project_if_constrained
 from hybrid_optax._tracing.capture import Captured, capture
 from hybrid_optax._transforms.proximal import Penalty
-from hybrid_optax.problems._batches import Request, ValueAndGrad
-from hybrid_optax.problems._hints import Hints
 from hybrid_optax.problems._linear.centring import Standardization
-from hybrid_optax.problems._problem import Problem, evaluation_request
+from hybrid_optax.problems._problem import (
+    CHUNK_SIZE,
+    Hints,
+    Problem,
+    Request,
+    ValueAndGrad,
+    evaluation_request,
+)
 from hybrid_optax.problems._streamed.out_of_core import require_untraced
+
+_MAX_PARAMS_FOR_MATRIX = 1024
+# The operations that a Hessian matrix may take, and the estimated operations of one column for
+# each number that a row's gradient computes.
+_MAX_OPERATIONS, _OPERATIONS_PER_NUMBER = 2**32, 4
+# These limit the number of rows times the number of params.
+_MAX_ENTRIES_WITHOUT_SAMPLING, _MAX_ENTRIES_WITHOUT_STAGES = 2**22, 2**24
+_SAMPLED_ROWS_PER_PARAM, _MIN_ROWS_PER_PARAM = 32, 2
+_NUMBERS_AT_ONCE = 2**23  # Limits the memory of the columns that are computed together.
+
+
+class Limits(NamedTuple):
+    """The conditions that end a fit.
+
+    Attributes:
+        tolerance: The gap to reach.
+        budget: The most single-sample gradients to spend.
+    """
+
+    tolerance: Tolerance
+    budget: int
+
+    @classmethod
+    def saved_in(cls, about: About) -> "Limits | None":
+        """Returns the limits in a save's description, or None if it has none."""
+        if (saved := about.get("limits")) is None:
+            return None
+        return cls(Tolerance(saved["tol"], saved["atol"]), int(saved["grad_evals"]))
+
+    def require_budget_of(self, saved: "Limits", directory: FilePath) -> None:
+        """Raises ValueError if these limits have a smaller budget than those of a save."""
+        if self.budget < saved.budget:
+            raise smaller_budget_error(directory)
+
+    def as_saved(self) -> dict[str, float]:
+        """Returns the limits in the form that a save's description holds."""
+        tol, atol = map(float, self.tolerance)
+        return {"tol": tol, "atol": atol, "grad_evals": self.budget}
+
+
+def smaller_budget_error(directory: FilePath) -> ValueError:
+    """Returns the error for resuming a fit with a smaller budget than it was saved with."""
+    return another_job_error(directory, "it had a larger `max_epochs`, which can only be raised")
+
+
+class Coordinates(NamedTuple):
+    """The layout of the params in one real vector.
+
+    A complex leaf contributes its real parts, then its imaginary parts.
+
+    Attributes:
+        structure: The params' tree structure.
+        leaves: The shape and dtype of each leaf.
+        dtype: The vector's dtype.
+        epsilon: The machine epsilon of the least precise leaf.
+    """
+
+    structure: PyTreeDef
+    leaves: tuple[jax.ShapeDtypeStruct, ...]
+    dtype: np.dtype
+    epsilon: float
+
+    @classmethod
+    def of(cls, params: optax.Params) -> "Coordinates":
+        leaves, structure = jax.tree.flatten(abstract(params))
+        return cls(structure, tuple(leaves), real_dtype(leaves), epsilon(leaves))
+
+    @property
+    def like(self) -> optax.Params:
+        """A pytree of the params' shapes and dtypes."""
+        return jax.tree.unflatten(self.structure, self.leaves)
+
+    @property
+    def size(self) -> int:
+        return sum(map(_real_size, self.leaves))
+
+    @property
+    def is_real(self) -> bool:
+        return all(leaf.dtype.kind != "c" for leaf in self.leaves)
+
+    def ravel(self, tree: optax.Params) -> Array:
+        leaves, parts = jax.tree.leaves(tree), []
+        xp = namespace(*leaves)
+        for leaf, like in zip(leaves, self.leaves, strict=True):
+            parts += [xp.real(leaf), xp.imag(leaf)] if like.dtype.kind == "c" else [leaf]
+        return xp.concatenate([xp.ravel(part).astype(self.dtype) for part in parts])
+
+    def unravel(self, vector: Array, *, rounded: bool = True) -> optax.Params:
+        """Returns the vector as a pytree in the params' dtypes.
+
+        With `rounded=False`, a leaf that is narrower than float32 is returned in float32.
+        """
+        bounds = itertools.pairwise(itertools.accumulate(map(_real_size, self.leaves), initial=0))
+        leaves = []
+        for like, (start, stop) in zip(self.leaves, bounds, strict=True):
+            part, half = vector[start:stop], (stop - start) // 2
+            if like.dtype.kind == "c":
+                part = part[:half] + 1j * part[half:]
+            is_narrow = like.dtype.itemsize < 4 and not rounded
+            leaves.append(part.reshape(like.shape).astype("float32" if is_narrow else like.dtype))
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def round(self, vector: jax.Array) -> jax.Array:
+        """Rounds the vector to values that the params' dtypes can represent.
+
+        Casting there and back would not do, because XLA may keep the extra digits.
+        """
+        if all(leaf.dtype == self.dtype for leaf in self.leaves):
+            return vector
+        bounds = itertools.accumulate(map(_real_size, self.leaves[:-1]))
+        parts = zip(jnp.split(vector, list(bounds)), self.leaves, strict=True)
+        infos = ((part, jnp.finfo(like.dtype)) for part, like in parts)
+        return jnp.concatenate([jax.lax.reduce_precision(x, i.nexp, i.nmant) for x, i in infos])
+
+
+def _real_size(leaf: jax.ShapeDtypeStruct) -> int:
+    return math.prod(leaf.shape) * (2 if leaf.dtype.kind == "c" else 1)
+
+
+class FitPlan(NamedTuple):
+    """The static choices of a fit, which determine what is compiled.
+
+    Attributes:
+        has_stages: Whether the fit starts with SVRG stages, before Newton's method.
+        matrix_rows: The number of rows to compute a Hessian matrix on, or 0 for no matrix.
+        products_at_once: How many columns of that matrix are computed together.
+        has_secants: Whether BFGS takes over where Newton's method is stuck, as at a kink.
+    """
+
+    has_stages: bool
+    matrix_rows: int
+    products_at_once: int
+    has_secants: bool
+
+
+def plan_for(problem: Problem, num_params: int, rows_in_memory: int) -> FitPlan:
+    """Returns the plan for a problem. It must be captured, so that its cost per row is known."""
+    size, row_cost = problem.evaluation_size, problem.hints.numbers_per_gradient
+    at_once = min(
+        max(1, _NUMBERS_AT_ONCE // (row_cost * min(size, CHUNK_SIZE))), max(1, num_params)
+    )
+    rows = _matrix_rows(problem, num_params, rows_in_memory)
+    has_stages = not rows or size * num_params > _MAX_ENTRIES_WITHOUT_STAGES
+    has_secants = problem.hints.may_have_kinks and num_params <= _MAX_PARAMS_FOR_MATRIX
+    return FitPlan(has_stages, rows, at_once, has_secants)
+
+
+def _matrix_rows(problem: Problem, num_params: int, rows_in_memory: int) -> int:
+    """Returns the number of rows for the Hessian matrix, or 0 if a matrix would not pay."""
+    size, row_cost = problem.evaluation_size, problem.hints.numbers_per_gradient
+    if num_params > _MAX_PARAMS_FOR_MATRIX:
+        return 0
+    operations_per_row = max(1, num_params * (num_params + _OPERATIONS_PER_NUMBER * row_cost))
+    affordable = min(_MAX_OPERATIONS // operations_per_row, rows_in_memory, size)
+    if affordable == size and size * num_params <= _MAX_ENTRIES_WITHOUT_SAMPLING:
+        return size
+    if problem.hints.has_sparse_rows:
+        # A matrix would cost more than all the products that it saves.
+        return 0
+    rows = min(max(_SAMPLED_ROWS_PER_PARAM * num_params, 4 * CHUNK_SIZE), affordable)
+    if CHUNK_SIZE < rows < size:
+        rows -= rows % CHUNK_SIZE
+    return problem.snapshot_size(rows) if rows >= min(size, _MIN_ROWS_PER_PARAM * num_params) else 0
 
 
 @pytree

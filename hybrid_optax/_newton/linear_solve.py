@@ -16,6 +16,7 @@ from hybrid_optax._newton.arrays import (
     dot,
     eigh,
     namespace,
+    random_words,
     unless,
     while_loop,
 )
@@ -31,6 +32,8 @@ _MIN_CURVATURE, _MIN_CURVATURE_WITHOUT_MATRIX = 1e-20, 1e-9
 _WORST_CASE_NOISE = 16  # As a multiple of `Goal.noise`.
 CONVEXITY_TOLERANCE = 20  # A negative eigenvalue within this many floors counts as rounding.
 _MAX_SIZE_FOR_EIGH = 32
+
+_FIRST_PROBES, _LATER_PROBES = 16, 4
 
 
 def floor_of(accuracy: float) -> float:
@@ -217,3 +220,28 @@ def matrix_inverse(matrix: Array, damping: Scalar, floor: float) -> tuple[Operat
     factor, exists = cholesky(matrix + (damping + floor) * xp.eye(len(matrix), dtype=matrix.dtype))
     root, is_convex = unless(exists, by_eigenvectors, (factor, exists))
     return lambda v: cond(exists, lambda: cho_solve(root, v), lambda: root @ (v @ root)), is_convex
+
+
+def equilibrate(product: Operator, scale: Array) -> tuple[Array, Array]:
+    """Returns scales that equilibrate the Hessian, and the number of products taken.
+
+    Divided by the scales on both sides, the Hessian has rows of norm near 1. A row of zeros gets
+    the scale 0. The previous `scale` is refined by a matrix-free Sinkhorn iteration, which probes
+    the Hessian with random signs.
+    """
+    xp = namespace(scale)
+    probes = xp.where(scale.any(), _LATER_PROBES, _FIRST_PROBES).astype("int32")
+
+    def refine(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        probes_left, scale, has_response = carry
+        is_positive = random_words(probes_left, len(scale)) >> 31 == 1
+        response = abs(product(xp.where(is_positive, 1 / scale, -1 / scale)))
+        is_usable = (response > 0) & (response < xp.inf)
+        # A response can be tiny by chance, so one probe may lower a scale only by a fixed factor.
+        lowest = xp.where(probes_left > _LATER_PROBES, scale / 100, scale / 2)
+        refined = xp.maximum(xp.sqrt(scale) * xp.sqrt(response), lowest)
+        return probes_left - 1, xp.where(is_usable, refined, scale), has_response | is_usable
+
+    start = probes, xp.where(scale > 0, scale, 1), xp.zeros(scale.shape, bool)
+    _, scale, has_response = while_loop(lambda carry: carry[0] > 0, refine, start)
+    return scale * has_response, probes

@@ -1,10 +1,26 @@
-"""The interface between Newton's method and an objective f + ψ of one real vector."""
+"""The interface between Newton's method and an objective f + ψ, and a fit's statuses."""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeAlias
 
 from hybrid_optax._base.types import Scalar, T
 from hybrid_optax._newton.arrays import Array
+
+# Stored results hold an index into this, so a new status goes last.
+STATUSES = (
+    "budget spent",
+    "tolerance met",
+    "limit of the dtype",
+    "stalled",
+    "non-finite at the start",
+)
+# A fit that ends while it is still `RUNNING` has spent its budget.
+RUNNING, TOLERANCE_MET, DTYPE_LIMIT, STALLED, NON_FINITE = range(len(STATUSES))
+
+CONVERGED = TOLERANCE_MET, DTYPE_LIMIT
+# No fit ends with these two. `HANDED_OVER` passes a fit from the stages to Newton's method, and
+# `STUCK` passes it from Newton's method to BFGS.
+HANDED_OVER, STUCK = -1, -2
 
 Operator: TypeAlias = Callable[[Array], Array]
 

@@ -7,7 +7,6 @@ is orthogonal to the negative curvature. On a plateau, there is no gradient or c
 from collections.abc import Callable
 from typing import NamedTuple
 
-from hybrid_optax._newton import prox_maps
 from hybrid_optax._newton.arrays import (
     Array,
     dot,
@@ -19,6 +18,7 @@ from hybrid_optax._newton.arrays import (
 )
 from hybrid_optax._newton.linear_solve import CONVEXITY_TOLERANCE, floor_of, matrix_inverse
 from hybrid_optax._newton.objective import Hessian, Operator, Penalized, Point
+from hybrid_optax._newton.proximal import prox_derivative, scaled_prox
 
 _MAX_PRODUCTS, _MAX_TRIALS = 64, 20
 _LEAST_COMPONENT = 1e-3  # The start has more than this along nearly any direction.
@@ -109,7 +109,7 @@ class _Chart(NamedTuple):
 
     def _prox(self, offset: Array) -> Array:
         assert self.penalty is not None
-        return self.penalty.apply(prox_maps.scaled_prox, self.unit, self._stepped + offset)[0]
+        return self.penalty.apply(scaled_prox, self.unit, self._stepped + offset)[0]
 
     def target(self, move: Array) -> Array:
         """Returns x + move, as far as the penalty allows."""
@@ -127,9 +127,9 @@ class _Chart(NamedTuple):
         point = self._stepped + namespace(jitter).where(forth >= back, jitter, -jitter)
 
         def product(v: Array) -> Array:
-            free = penalty.apply(prox_maps.prox_derivative, unit, point, v)
+            free = penalty.apply(prox_derivative, unit, point, v)
             change = v - free + unit * hessian(unit * free)
-            return penalty.apply(prox_maps.prox_derivative, unit, point, change)
+            return penalty.apply(prox_derivative, unit, point, change)
 
         return product
 

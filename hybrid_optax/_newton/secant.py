@@ -9,10 +9,17 @@ from rejected steps. A series of BFGS steps ends by passing the fit back to Newt
 from typing import NamedTuple
 
 from hybrid_optax._newton.arrays import Array, dot, namespace, select
-from hybrid_optax._newton.iteration import NewtonState
-from hybrid_optax._newton.objective import Hessian, Objective, Tolerance
-from hybrid_optax._newton.status import DTYPE_LIMIT, RUNNING, STALLED, STUCK, TOLERANCE_MET
-from hybrid_optax._newton.trial import next_damping, propose, resolution, try_step
+from hybrid_optax._newton.iteration import NewtonState, next_damping, propose, resolution, try_step
+from hybrid_optax._newton.objective import (
+    DTYPE_LIMIT,
+    RUNNING,
+    STALLED,
+    STUCK,
+    TOLERANCE_MET,
+    Hessian,
+    Objective,
+    Tolerance,
+)
 
 _POWELL_THRESHOLD = 0.2  # An update keeps at least this fraction of the curvature along a move.
 _MIN_FRACTION_TO_KINK = 0.25

@@ -14,7 +14,7 @@ import optax
 
 from hybrid_optax._base.sharding import ravel
 from hybrid_optax._base.trees import copy_like, real_dot, real_dtype, select, widen
-from hybrid_optax._stages.vectors import scalar
+from hybrid_optax._stages.protocol import scalar
 from hybrid_optax._transforms.proximal import Penalty
 from hybrid_optax._transforms.step_rule import ratio
 

@@ -17,9 +17,17 @@ from hybrid_optax._base.trees import (
     widen,
 )
 from hybrid_optax._base.types import Scalar
-from hybrid_optax._stages.protocol import BatchStep, Evaluated, LastStage, Part, Snapshot
-from hybrid_optax._stages.proximal import project_if_constrained
-from hybrid_optax._stages.vectors import after, between, scalar
+from hybrid_optax._stages.protocol import (
+    BatchStep,
+    Evaluated,
+    LastStage,
+    Part,
+    Snapshot,
+    after,
+    between,
+    project_if_constrained,
+    scalar,
+)
 from hybrid_optax._transforms.proximal import Penalty
 
 _LOSS_ROUNDING = 1024  # A generous bound on the loss's relative rounding error, in epsilons.

@@ -1,11 +1,11 @@
-"""The steps within a stage: preconditioned SVRG, with a step size estimated from secants.
+"""The steps within a stage, preconditioned SVRG, and the weighted mean that ends it.
 
 Here s is the move from the snapshot, d is the change in a batch's gradient along it, and P is the
 preconditioner.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,18 +23,26 @@ from hybrid_optax._base.trees import (
 )
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._stages.curvature import Curvature, init_curvature, observe, precondition, refresh
-from hybrid_optax._stages.protocol import BatchStep, Keywords, Part, Snapshot
-from hybrid_optax._stages.proximal import gradient_mapping, proximal_gradient_step
-from hybrid_optax._stages.vectors import abs_dot, between, scalar
+from hybrid_optax._stages.protocol import (
+    BatchStep,
+    Keywords,
+    Part,
+    Snapshot,
+    abs_dot,
+    between,
+    gradient_mapping,
+    proximal_gradient_step,
+    scalar,
+)
 from hybrid_optax._transforms.closures import call_closure
-from hybrid_optax._transforms.proximal import Penalty, ProximalState
-from hybrid_optax._transforms.recursion import (
+from hybrid_optax._transforms.hybrid import (
     HybridState,
     hybrid_estimate,
     init_state,
     recurse,
     recurse_with,
 )
+from hybrid_optax._transforms.proximal import Penalty, ProximalState
 from hybrid_optax._transforms.step_rule import (
     MEASURABLE_CHANGE,
     Growth,
@@ -55,6 +63,8 @@ _BACKTRACK_FACTOR = 0.25
 # `_OUTLIER_THRESHOLD`. It ignores one whose |⟨d, s⟩| is below `_ROUNDING_MARGIN` times its rounding
 # error.
 _OUTLIER_THRESHOLD, _ROUNDING_MARGIN = 1e4, 4
+
+_WEIGHT_DEGREE = 3  # The weight of the t-th iterate is a polynomial in t of this degree.
 
 
 class Pace(NamedTuple):
@@ -255,3 +265,47 @@ class Steps(Part[StepsState]):
 def _scaled_step(state: StepsState, vector: optax.Updates) -> optax.Updates:
     """Returns η·P·vector."""
     return optax.tree.scale(state.pace.step_size, precondition(state.curvature, vector))
+
+
+class AverageState(NamedTuple):
+    """The state of `hx.stages.average`.
+
+    Attributes:
+        steps: The number of updates in this stage so far.
+        mean_move: The move from the newest iterate to the mean of the stage's iterates.
+        inner: The state of the inner part.
+    """
+
+    steps: jax.Array
+    mean_move: optax.Updates
+    inner: optax.OptState
+
+
+@dataclasses.dataclass(frozen=True)
+class Averaging(Part[AverageState]):
+    """The part that implements `hx.stages.average`."""
+
+    inner: Part[Any]
+
+    def init(self, params: optax.Params) -> AverageState:
+        no_move = optax.tree.zeros_like(widen(params))
+        return AverageState(scalar(params), no_move, self.inner.init(params))
+
+    def at_snapshot(
+        self, grad: optax.Updates, state: AverageState, params: optax.Params, snapshot: Snapshot
+    ) -> tuple[optax.Updates, AverageState]:
+        updates, inner_state = self.inner.update(grad, state.inner, params, snapshot)
+        return updates, AverageState(jnp.ones([]), optax.tree.zeros_like(updates), inner_state)
+
+    def within_stage(
+        self, grad: optax.Updates, state: AverageState, params: optax.Params, step: BatchStep
+    ) -> tuple[optax.Updates, AverageState]:
+        updates, inner_state = self.inner.update(grad, state.inner, params, step)
+        # The mean is stored relative to the newest iterate, so float32 keeps its small changes.
+        decay = state.steps / (state.steps + 1 + _WEIGHT_DEGREE)
+        to_mean = optax.tree.scale(decay, optax.tree.sub(state.mean_move, updates))
+        updates = select(step.is_last("average"), optax.tree.add(updates, to_mean), updates)
+        return updates, AverageState(state.steps + 1, to_mean, inner_state)
+
+    def prox_steps(self, state: AverageState, multiple: Scalar = 1.0) -> optax.Updates:
+        return self.inner.prox_steps(state.inner, multiple)

@@ -21,18 +21,18 @@ from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
-from hybrid_optax._base.arrays import private_copy
+from hybrid_optax._base.checks import private_copy
 from hybrid_optax._base.differences import supports_forward_mode
-from hybrid_optax._base.functions import Pure
-from hybrid_optax._base.trees import pytree, static
+from hybrid_optax._base.trees import Pure, pytree, static
 from hybrid_optax._base.types import Arrays, T
-from hybrid_optax._tracing.literals import literals, with_copied_literals
-from hybrid_optax._tracing.program_key import (
+from hybrid_optax._tracing.programs import (
     ProgramKey,
     Traced,
     as_jaxpr,
     key_with_constants,
+    literals,
     program_key,
+    with_copied_literals,
 )
 
 Derive: TypeAlias = Callable[[Callable[..., Arrays]], Callable[..., Arrays]]

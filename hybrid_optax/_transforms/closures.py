@@ -12,12 +12,22 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from hybrid_optax._base.contexts import full_precision
-from hybrid_optax._base.differences import difference_step, moved, value_and_slope
-from hybrid_optax._base.trees import structure_and_shapes, widen
-from hybrid_optax._transforms.masking import has_masked
+from hybrid_optax._base.differences import difference_step, full_precision, moved, value_and_slope
+from hybrid_optax._base.trees import has_masked, structure_and_shapes, widen
+from hybrid_optax._base.types import Arrays, T
 from hybrid_optax._transforms.packing import Packing
-from hybrid_optax._transforms.shortcuts import traced_once
+
+# These two only save work, so the transformations do without if JAX's unstable interfaces change.
+try:
+    from hybrid_optax._tracing.sharing import in_any_lane, traced_once
+except (ImportError, AttributeError):
+
+    def in_any_lane(condition: jax.Array) -> jax.Array:
+        return condition
+
+    def traced_once(function: Callable[[Arrays], T], like: Arrays) -> Callable[[Arrays], T]:
+        return function
+
 
 _USAGE = {
     "value_fn": "value_fn=lambda p: loss(p, batch)",

@@ -23,7 +23,7 @@ from hybrid_optax._transforms.closures import (
     independent_difference,
     same_batch_difference,
 )
-from hybrid_optax._transforms.recursion import is_restart
+from hybrid_optax._transforms.hybrid import is_restart
 
 
 class MarsState(NamedTuple):

@@ -15,13 +15,13 @@ from hybrid_optax._base.trees import (
     norm,
     pytree,
     real_dtype,
+    split_by_mask,
     static,
     takes_shapes,
     widen,
     zero_on_devices_of,
 )
 from hybrid_optax._base.types import Scalar
-from hybrid_optax._transforms.masking import split_by_mask
 
 
 class Prox(Protocol):

@@ -13,7 +13,7 @@ import optax
 from jax.typing import ArrayLike
 
 from hybrid_optax._base.checks import positive
-from hybrid_optax._base.contexts import full_precision
+from hybrid_optax._base.differences import full_precision
 from hybrid_optax._base.sharding import gathered, kept_whole, sharded_like
 from hybrid_optax._base.trees import (
     copy_like,
@@ -26,15 +26,19 @@ from hybrid_optax._base.trees import (
     widen,
 )
 from hybrid_optax._base.types import Arrays, Scalar
-from hybrid_optax._transforms.closures import check_update, gradient_pair, zero_unless_finite
-from hybrid_optax._transforms.first_moves import first_move_length
+from hybrid_optax._transforms.closures import (
+    check_update,
+    gradient_pair,
+    in_any_lane,
+    zero_unless_finite,
+)
+from hybrid_optax._transforms.hybrid import HybridState, hybrid_estimate, init_state, is_restart
 from hybrid_optax._transforms.packing import computed_once
-from hybrid_optax._transforms.recursion import HybridState, hybrid_estimate, init_state, is_restart
-from hybrid_optax._transforms.shortcuts import in_any_lane
 from hybrid_optax._transforms.step_rule import (
     SHORT_MEAN_RATE,
     capped_ratio,
     constant_norm,
+    first_move_length,
     long_mean_rate,
     ratio,
     running_mean,

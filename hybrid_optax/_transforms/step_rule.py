@@ -1,11 +1,12 @@
-"""An adaptive step size computed from secant pairs.
+"""Step sizes from secant pairs, with the running means and first moves that they need.
 
 A secant pair is a move s = x − x_prev and the change d = g(x) − g(x_prev) of one batch's gradient.
 The rule works with any estimator that forms such a d. It stores root mean squares and computes
 with ratios, so that it never holds a number in the squared units of the loss, which could overflow
-or underflow. The manual gives the reason for each part.
+or underflow. See docs/reference/untuned.md.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from hybrid_optax._base.differences import moved
 from hybrid_optax._base.trees import (
     copy_like,
     norm,
@@ -22,7 +24,8 @@ from hybrid_optax._base.trees import (
     zero_on_devices_of,
 )
 from hybrid_optax._base.types import Scalar
-from hybrid_optax._transforms.first_moves import first_move_length
+from hybrid_optax._transforms.closures import PackedClosures, has_any
+from hybrid_optax._transforms.hybrid import HybridState
 from hybrid_optax._transforms.packing import map_stacked
 
 SAFETY = 0.3
@@ -37,6 +40,10 @@ _MAX_MOVE_IF_STUCK, _MAX_MOVE_IF_STUCK_AT_ZERO = 0.1, 1e-3
 _MAX_MOVE_RATIO = 1e7  # The step may grow until it requests this multiple of the last actual move.
 _CLIPPING_ULPS = 16  # Norms that agree to this many units in the last place count as equal.
 _CORRECTION_LIMIT = 7 / 6  # d is clipped so that η·‖d‖/‖s‖ is at most this multiple of `safety`.
+
+_FIRST_MOVE, _FIRST_MOVE_FROM_ZERO = 1e-6, 1e-12  # Relative to ‖x‖, and absolute at x = 0.
+_ROUNDING_TOLERANCE = 1e-5  # A relative change of the gradient this small is not taken for noise.
+_SEARCH_GROWTH, _MAX_TRIALS, _MAX_GRADIENT_CHANGE = 3.0, 64, 0.2
 
 
 class Growth(NamedTuple):
@@ -271,3 +278,57 @@ def next_step_size(
     )
     step_size = jnp.maximum(step_size, ratio(min_move, v_norm, 0))
     return copy_like(state._replace(step_size=step_size, found=found), state)
+
+
+def first_move_length(params_norm: jax.Array) -> jax.Array:
+    """Returns the length of a first move, short enough to be harmless in any units."""
+    return jnp.where(params_norm > 0, _FIRST_MOVE * params_norm, _FIRST_MOVE_FROM_ZERO)
+
+
+def make_min_move_fn(
+    closures: PackedClosures, updates: optax.Updates, change: optax.Updates, state: HybridState
+) -> Callable[[optax.Updates], jax.Array] | None:
+    """Returns a function from a direction to the minimum length of this update's move, if any.
+
+    There is usually none, since tiny first moves give time to measure the noise. But a solver such
+    as Optimistix takes tiny moves for convergence. It is known by passing what a line search needs,
+    and no closure of ours. If its second update shows no gradient noise, a search makes that move
+    as long as it can be without changing the gradient by a fifth.
+    """
+    is_solver = all(has_any(closures.extra_args, name) for name in ("value", "grad", "value_fn"))
+    if not is_solver or has_any(closures.extra_args, "grad_fn", "grad_diff_fn"):
+        return None
+    # At the second update v is the first gradient, so without noise `updates` − v equals `change`.
+    deviation = norm(optax.tree.sub(updates, state.v))
+    is_noise_free = deviation <= 2 * norm(change) + _ROUNDING_TOLERANCE * norm(state.v)
+    return functools.partial(_line_search, closures, is_noise_free & (state.count == 1))
+
+
+def _line_search(
+    closures: PackedClosures, should_search: jax.Array, direction: optax.Updates
+) -> jax.Array:
+    """Returns the longest trial move along −`direction` that changes the gradient only a little.
+
+    The trial lengths grow geometrically from `first_move_length`. The result is 0 unless
+    `should_search` is true.
+    """
+    params, direction = jax.lax.stop_gradient((closures.packing.pack(closures.params), direction))
+    start, direction_norm = first_move_length(norm(params)), norm(direction)
+
+    def gradient_at(length: jax.Array) -> optax.Updates:
+        point = moved(params, -length / direction_norm, direction)
+        return jax.lax.stop_gradient(closures.first_batch_gradient(point))
+
+    gradient = jax.lax.stop_gradient(closures.first_batch_gradient(params))
+
+    def try_longer(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        length, trials_left = carry
+        change = norm(optax.tree.sub(gradient_at(_SEARCH_GROWTH * length), gradient))
+        accepted = change < _MAX_GRADIENT_CHANGE * norm(gradient)
+        return jnp.where(accepted, _SEARCH_GROWTH * length, length), accepted * (trials_left - 1)
+
+    trials = jnp.where(should_search & (direction_norm > 0), _MAX_TRIALS, 0).astype(jnp.int32)
+    return (
+        should_search
+        * jax.lax.while_loop(lambda carry: carry[1] > 0, try_longer, (start, trials))[0]
+    )

@@ -1,18 +1,23 @@
-"""Loads LIBSVM files as a sparse matrix and labels."""
+"""Loads LIBSVM files, or the paper's data sets by name, as a sparse matrix and labels."""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hybrid_optax._base.checks import import_extra, whole_number
-from hybrid_optax._base.types import FilePath
+from hybrid_optax._base.checks import LabelError, import_extra, whole_number
+from hybrid_optax._base.types import FilePath, Matrix
 from hybrid_optax.datasets._parse import MAX_INDEX, read_rows
-from hybrid_optax.datasets._prepare import signed_labels, unit_rows
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
 
+
 _KEEP_LABELS_ADVICE = "Or read them as written, with `keep_labels=True`."
+
+_PAPER_SETS = ("w8a", "rcv1.binary", "real-sim", "news20.binary", "url", "epsilon")
+_TEST_SPLITS = ("w8a_test", "rcv1.binary_test", "epsilon_test")
+_OTHER_SPELLINGS = {"rcv1": "rcv1.binary", "news20": "news20.binary", "url_combined": "url"}
+NAMES = {name: name for name in _PAPER_SETS + _TEST_SPLITS} | _OTHER_SPELLINGS
 
 
 def load_libsvm(
@@ -139,3 +144,94 @@ def _load(
     if not keep_labels:
         labels = signed_labels(source, labels, positive_label, _KEEP_LABELS_ADVICE)
     return [(matrix(*rows[1:]), y) for rows, y in zip(files, labels, strict=True)]
+
+
+def load_named(
+    name: str, *, normalize: bool = False, positive_label: float | None = None
+) -> tuple[Matrix, np.ndarray]:
+    """Loads one of the paper's data sets, downloading it on first use.
+
+    The libsvmdata package stores the download under `$LIBSVMDATA_HOME`, by default `~/data`.
+
+    Args:
+        name: One of w8a, rcv1.binary, real-sim, news20.binary, url and epsilon, or one of the test
+            splits w8a_test, rcv1.binary_test and epsilon_test.
+        normalize: Whether to scale each row to unit norm, as the paper does.
+        positive_label: The label that becomes +1; by default the larger of the two.
+
+    Returns:
+        `(X, y)`, with labels ±1. `X` is a SciPy CSR matrix, or a dense array for epsilon.
+
+    Raises:
+        ConnectionError: If the download fails.
+
+    Examples:
+        >>> import hybrid_optax as hx
+        >>> X, y = hx.datasets.load_named("w8a", normalize=True)  # doctest: +SKIP
+        >>> problem = hx.problems.nonconvex_logistic(X, y)  # doctest: +SKIP
+    """
+    if name not in NAMES:
+        raise ValueError(
+            f"`name` must be one of {', '.join(_PAPER_SETS + _TEST_SPLITS)}; got {name!r}. "
+            "Read any other LIBSVM file with load_libsvm(path)."
+        )
+    libsvmdata = import_extra("libsvmdata", "data")
+    try:
+        X, labels = libsvmdata.fetch_dataset(NAMES[name])
+    except (RuntimeError, OSError) as error:  # libsvmdata wraps network errors in RuntimeError.
+        raise ConnectionError(
+            f"Could not download {name}; is there a network connection? Without one, get the "
+            "LIBSVM file another way and pass its path, to load_libsvm or on the command line. "
+            f"The cause: {' '.join(str(error).split())}"
+        ) from error
+    X = X.tocsr() if hasattr(X, "tocsr") else X
+    return unit_rows(X) if normalize else X, signed_labels(name, [labels], positive_label)[0]
+
+
+def signed_labels(
+    source: str, label_sets: list[np.ndarray], positive_label: float | None, extra_advice: str = ""
+) -> list[np.ndarray]:
+    """Maps each array of labels to ±1, with the same mapping for all.
+
+    Without a `positive_label`, the larger of two labels becomes +1. In error messages, `source`
+    names the data and `extra_advice` offers another fix.
+    """
+    labels = np.concatenate(label_sets)
+    found = np.unique(labels)
+    shown = ", ".join(f"{label:g}" for label in found[:10]) + ", ..." * (len(found) > 10)
+
+    def error(finding: str, advice: str, needs_choice: bool = True) -> LabelError:
+        finding = f"{source}: {finding}"
+        return LabelError(
+            f"{finding} {advice}".rstrip(), finding=finding, needs_choice=needs_choice
+        )
+
+    choose_advice = "Say which class is positive with `positive_label`."
+    if positive_label is None:
+        if len(found) > 2 and (np.any(found % 1) or len(found) > max(20, len(labels) / 2)):
+            finding = (
+                f"the labels ({shown}) look like the targets of a regression. Turn them into two "
+                "classes, such as above and below the median."
+            )
+            raise error(finding, extra_advice, needs_choice=False)
+        if len(found) > 2:
+            raise error(
+                f"{len(found)} labels ({shown}), not two.", f"{choose_advice} {extra_advice}"
+            )
+        if len(found) == 1 and found[0] not in (-1, 0, 1):
+            raise error(f"the only label is {shown}, which has no sign.", choose_advice)
+        positive_label = found[1] if len(found) == 2 else 1
+    elif positive_label not in found.tolist() and (
+        len(found) > 1 or isinstance(positive_label, str)
+    ):
+        advice = f"`positive_label` is {positive_label!r}; choose one of the labels {shown}."
+        finding = f"{source}: {positive_label!r} is not one of the labels ({shown})."
+        raise LabelError(f"{source}: {advice}", finding=finding, needs_choice=True)
+    return [np.where(label_set == positive_label, 1.0, -1.0) for label_set in label_sets]
+
+
+def unit_rows(X: Matrix) -> Matrix:
+    """Scales each row of `X` to unit norm, in place, and returns `X`. Zero rows stay zero."""
+    normalize = import_extra("sklearn.preprocessing", "data").normalize
+    # Dividing by the largest entry first keeps the squares from overflowing.
+    return normalize(normalize(X, "max", copy=False), copy=False)

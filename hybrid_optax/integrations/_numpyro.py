@@ -9,7 +9,7 @@ import numpyro.optim
 import optax
 from jax.typing import ArrayLike
 
-from hybrid_optax._base.contexts import full_precision
+from hybrid_optax._base.differences import full_precision
 from hybrid_optax._base.trees import all_finite, select
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._tracing.sharing import traced_once

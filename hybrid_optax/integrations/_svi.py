@@ -15,16 +15,21 @@ from numpyro.infer.svi import SVIState
 from numpyro.infer.util import log_density
 
 from hybrid_optax._base.checks import is_traced, warn
-from hybrid_optax._base.contexts import full_precision
+from hybrid_optax._base.differences import full_precision
 from hybrid_optax._base.trees import all_finite, select
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._engine.results import described, summary
 from hybrid_optax._jobs.driver import progress_bar
 from hybrid_optax._jobs.inputs import checked_key
-from hybrid_optax._minimize.confirmation import FreshBatches, Verdict, confirm
-from hybrid_optax._minimize.stopping import CHECK_THRESHOLD, next_check_step, poll_steps
-from hybrid_optax._newton.objective import Tolerance
-from hybrid_optax._newton.status import NON_FINITE, RUNNING, STATUSES, TOLERANCE_MET
+from hybrid_optax._minimize.stopping import (
+    CHECK_THRESHOLD,
+    FreshBatches,
+    Verdict,
+    confirm,
+    next_check_step,
+    poll_steps,
+)
+from hybrid_optax._newton.objective import NON_FINITE, RUNNING, STATUSES, TOLERANCE_MET, Tolerance
 from hybrid_optax._transforms.newton.transformation import HybridNewtonState, hybrid_newton
 from hybrid_optax.integrations._numpyro import Optimizer
 from hybrid_optax.problems._expectation import expectation

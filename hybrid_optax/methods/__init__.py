@@ -27,8 +27,7 @@ from hybrid_optax.methods._baselines import (
     svrg_plus,
 )
 from hybrid_optax.methods._chain import proximal
-from hybrid_optax.methods._hybrid import hybrid_asl, hybrid_dl, hybrid_sl, hybrid_svrg
-from hybrid_optax.methods._planner import bound, plan
+from hybrid_optax.methods._hybrid import bound, hybrid_asl, hybrid_dl, hybrid_sl, hybrid_svrg, plan
 from hybrid_optax.methods._saga import hybrid_saga, saga
 
 __all__ = [

@@ -3,18 +3,15 @@
 import optax
 from jax.typing import ArrayLike
 
-from hybrid_optax._base.checks import in_range, positive, whole_number
-from hybrid_optax._base.errors import BudgetError
+from hybrid_optax._base.checks import BudgetError, in_range, positive, whole_number
 from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Scalar
-from hybrid_optax._transforms.estimators import hybrid_sgd
 from hybrid_optax._transforms.newton import step as newton_step
 from hybrid_optax._transforms.newton.transformation import hybrid_newton
+from hybrid_optax._transforms.sgd import hybrid_sgd
 from hybrid_optax._transforms.step_rule import SAFETY
-from hybrid_optax.methods._budget import gradients_in
 from hybrid_optax.methods._chain import assemble
-from hybrid_optax.methods._method import Method, Sizes
-from hybrid_optax.methods._recipe import Recipe
+from hybrid_optax.methods._method import Method, Recipe, Sizes, gradients_in
 from hybrid_optax.methods._solver import (
     Solver,
     has_exact_snapshots,

@@ -9,12 +9,21 @@ from hybrid_optax import theory
 from hybrid_optax._base.checks import non_negative, positive, require_static, whole_number
 from hybrid_optax._base.trees import pytree
 from hybrid_optax._base.types import Scalar
-from hybrid_optax._transforms.storm import storm as storm_transformation
-from hybrid_optax.methods._budget import data_size, double_loop, single_loop
-from hybrid_optax.methods._chain import Chain, assemble, choose_step, known_smoothness
-from hybrid_optax.methods._method import Method, Sizes
-from hybrid_optax.methods._parts import EpochDecay, Estimator, Plain, Profile, Sarah, Spider, Svrg
-from hybrid_optax.methods._recipe import Recipe
+from hybrid_optax._transforms.estimators import storm as storm_transformation
+from hybrid_optax.methods._chain import (
+    Chain,
+    EpochDecay,
+    Estimator,
+    Plain,
+    Profile,
+    Sarah,
+    Spider,
+    Svrg,
+    assemble,
+    choose_step,
+    known_smoothness,
+)
+from hybrid_optax.methods._method import Method, Recipe, Sizes, data_size, double_loop, single_loop
 from hybrid_optax.problems._problem import Problem
 from hybrid_optax.theory import _rules
 

@@ -6,11 +6,9 @@ from jax.typing import ArrayLike
 from hybrid_optax import theory
 from hybrid_optax._base.checks import in_range, is_traced, whole_number
 from hybrid_optax._base.types import Scalar
-from hybrid_optax._transforms.saga import MAX_BYTES, Table
-from hybrid_optax.methods._budget import data_size, single_loop
-from hybrid_optax.methods._chain import Chain, assemble, choose_step, known_smoothness
-from hybrid_optax.methods._method import Method
-from hybrid_optax.methods._parts import Saga
+from hybrid_optax._transforms.estimators import MAX_BYTES, Table
+from hybrid_optax.methods._chain import Chain, Saga, assemble, choose_step, known_smoothness
+from hybrid_optax.methods._method import Method, data_size, single_loop
 from hybrid_optax.problems._problem import Problem
 from hybrid_optax.theory import _rules
 

@@ -6,15 +6,12 @@ import optax
 
 from hybrid_optax._base.trees import pytree, static
 from hybrid_optax._base.types import Scalar
-from hybrid_optax._stages.acceleration import Acceleration
-from hybrid_optax._stages.adapters import as_transformation
-from hybrid_optax._stages.averaging import Averaging
+from hybrid_optax._stages.acceleration import Acceleration, Stepless
+from hybrid_optax._stages.protocol import as_transformation
 from hybrid_optax._stages.safeguard import Safeguard
-from hybrid_optax._stages.stepless import Stepless
-from hybrid_optax._stages.steps import SAFETY, Steps, none_if_zero
+from hybrid_optax._stages.steps import SAFETY, Averaging, Steps, none_if_zero
 from hybrid_optax._transforms.proximal import Penalty
-from hybrid_optax.methods._method import Sizes
-from hybrid_optax.methods._recipe import Recipe
+from hybrid_optax.methods._method import Recipe, Sizes
 from hybrid_optax.problems._problem import Problem
 
 # The fraction of the rows that the mini-batches of one stage hold, usually and on wide data.

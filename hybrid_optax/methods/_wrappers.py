@@ -15,17 +15,18 @@ from jax.flatten_util import ravel_pytree
 
 from hybrid_optax._base.trees import (
     copy_like,
+    fill_masked,
     map_nodes,
     nodes_of_type,
     pytree,
     select,
+    split_by_mask,
     widen,
 )
 from hybrid_optax._stages.safeguard import SafeguardState
+from hybrid_optax._transforms.hybrid import HybridState
 from hybrid_optax._transforms.mars import MarsState
-from hybrid_optax._transforms.masking import fill_masked, split_by_mask
-from hybrid_optax._transforms.recursion import HybridState
-from hybrid_optax.methods._recipe import Recipe, Update
+from hybrid_optax.methods._method import Recipe, Update
 
 _MAX_MICRO_STEPS = 2**16  # Ends the loop in `accumulate_until_emitted` if a wrapper never emits.
 

@@ -2,8 +2,12 @@
 
 from hybrid_optax._compat import stored_names as _stored_names
 from hybrid_optax.problems._linear.glm import glm
-from hybrid_optax.problems._linear.margins import linear
-from hybrid_optax.problems._linear.paper import logistic_difference, nonconvex_logistic, two_layer
+from hybrid_optax.problems._linear.margins import (
+    linear,
+    logistic_difference,
+    nonconvex_logistic,
+    two_layer,
+)
 
 __all__ = ["glm", "linear", "logistic_difference", "nonconvex_logistic", "two_layer"]
 

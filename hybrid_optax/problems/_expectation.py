@@ -9,15 +9,22 @@ import optax
 from jax.typing import ArrayLike
 
 from hybrid_optax._base.checks import whole_number
-from hybrid_optax._base.functions import as_pytree
-from hybrid_optax._base.trees import pytree, static
+from hybrid_optax._base.trees import as_pytree, pytree, static
 from hybrid_optax._base.types import Arrays
 from hybrid_optax._tracing.capture import capture
-from hybrid_optax.problems._batches import Batch, Request, ValueAndGrad, batch_shapes
-from hybrid_optax.problems._chunks import chunked_mean
-from hybrid_optax.problems._hints import Storage
-from hybrid_optax.problems._loss import Loss, captured_loss, loss_keys
-from hybrid_optax.problems._problem import Problem, checked_smoothness
+from hybrid_optax.problems._problem import (
+    Batch,
+    Loss,
+    Problem,
+    Request,
+    Storage,
+    ValueAndGrad,
+    batch_shapes,
+    captured_loss,
+    checked_smoothness,
+    chunked_mean,
+    loss_keys,
+)
 from hybrid_optax.problems._sampling import split_among_devices
 
 

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from hybrid_optax._base.arrays import numeric
-from hybrid_optax._base.checks import warn
+from hybrid_optax._base.checks import numeric, warn
 from hybrid_optax._base.types import Matrix
 
 Names: TypeAlias = tuple[Hashable, ...]

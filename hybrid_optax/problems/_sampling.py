@@ -1,9 +1,11 @@
-"""Draws row indices and gathers the rows."""
+"""Draws row indices, gathers the rows, and describes their shapes."""
+
+import math
 
 import jax
 import jax.numpy as jnp
 
-from hybrid_optax._base.types import T
+from hybrid_optax._base.types import Arrays, T
 
 
 def draw_indices(key: jax.Array, size: int, shape: tuple[int, ...], replace: bool) -> jax.Array:
@@ -65,3 +67,23 @@ def take(array: jax.Array, indices: jax.Array) -> jax.Array:
 
 def split_among_devices(rows: T, sharding: jax.sharding.NamedSharding | None) -> T:
     return rows if sharding is None else jax.lax.with_sharding_constraint(rows, sharding)
+
+
+def abstract_batch(data: Arrays, length: int) -> Arrays:
+    """Returns the shapes and dtypes of a batch of `length` rows of `data`."""
+
+    def of_leaf(leaf: jax.Array) -> jax.ShapeDtypeStruct:
+        dtype = jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
+        return jax.ShapeDtypeStruct((length, *leaf.shape[1:]), dtype)
+
+    return jax.tree.map(of_leaf, data)
+
+
+def describe_rows(data: Arrays) -> Arrays:
+    """Returns the dtype and row shape of each leaf as text, such as "float32[3]"."""
+    return jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape[1:])}", data)
+
+
+def numbers_per_row(data: Arrays) -> int:
+    """Returns the number of scalars in one row over all leaves, but at least 1."""
+    return max(1, sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(data)))

@@ -19,7 +19,8 @@ from sklearn.linear_model import LogisticRegression
 from support import KEY, ROOT, ROWS, START, TARGETS, least_squares
 
 import hybrid_optax as hx
-from hybrid_optax._cli import adam, experiment, lbfgs, lineup, minima
+from hybrid_optax._cli import baselines, experiment
+from hybrid_optax._cli.compare import find
 from hybrid_optax._cli.main import main
 
 QUICK = ["--epochs", "3", "--seeds", "2", "--records", "3", "--quiet"]
@@ -70,7 +71,7 @@ def test_finished_methods_survive_and_are_never_overwritten(
     def broken(*_, **__):
         raise error
 
-    monkeypatch.setitem(lineup.METHODS, "svrg", broken)
+    monkeypatch.setitem(experiment.METHODS, "svrg", broken)
     assert compare("sgd", "svrg") == status
     rows, settings = read(folder / "results")
     assert {row["method"] for row in rows} == {"sgd"}
@@ -132,7 +133,7 @@ def test_auto_and_saga_solve_a_file(folder):
 
 @pytest.mark.slow
 def test_rivals_keep_to_the_budget_and_adam_is_tuned_past_its_grid(folder, monkeypatch, capsys):
-    monkeypatch.setattr(adam, "_EXPONENTS", np.linspace(-6, -2, 5))
+    monkeypatch.setattr(baselines, "_EXPONENTS", np.linspace(-6, -2, 5))
     assert compare("lbfgs", "adam_tuned", options=["--preset", "overview", "--epochs", "5"]) == 0
     rows, settings = read(folder / "results")
     assert {row["seed"] for row in rows if row["method"] == "lbfgs"} == {"0"}
@@ -161,7 +162,7 @@ def test_lbfgs_pays_for_each_evaluation_once(x64):
 
     problem = hx.problems.two_layer(scipy.sparse.csr_array(np.asarray(ROWS, float)), signs, 1e-4)
     prepared = experiment.Experiment(problem, x, {}, "", {"rows": len(ROWS)})
-    result, steps = lbfgs.run(prepared, 15, 40)
+    result, steps = baselines.run_lbfgs(prepared, 15, 40)
     state, spent, path = tx.init(x), [0], [x]
     for _ in range(steps + 1):
         x, state = step(x, state)
@@ -172,11 +173,11 @@ def test_lbfgs_pays_for_each_evaluation_once(x64):
     assert steps + 1 < spent[-2] <= 15 < spent[-1]
     np.testing.assert_allclose(result.params, path[-2], rtol=1e-6)
     with pytest.raises(ValueError, match="Raise --epochs"):
-        lbfgs.run(prepared, 1, 40)
+        baselines.run_lbfgs(prepared, 1, 40)
 
 
 def test_the_untuned_hybrid_fills_its_budget_without_snapshots():
-    method = lineup.build("hybrid_sgd", least_squares(), 20, None)
+    method = experiment.build("hybrid_sgd", least_squares(), 20, None)
     step = method.batch_size + 2 * method.second_batch_size
     spent = method.init_batch_size + (method.num_steps - 1) * step
     assert method.num_stages == 1 and 0 <= 20 * len(ROWS) - spent < step
@@ -194,7 +195,7 @@ def test_a_higher_basin_is_told_from_slow_progress(x64):
         return [SimpleNamespace(params=path[1:], history=history, succeeded=True)]
 
     results = {"slow": ended_at(-0.9), "noisy": ended_at(-0.4), "trapped": ended_at(0.51)}
-    reference, higher = minima.find(problem, 40.0, results)
+    reference, higher = find(problem, 40.0, results)
     assert reference == pytest.approx(well(low), rel=1e-12)
     assert higher == {"trapped": pytest.approx(well(high), rel=1e-12)}
 
@@ -294,10 +295,10 @@ def test_ctrl_c_while_jax_is_imported(folder):
     assert child.returncode == 130
 
 
-@pytest.mark.parametrize("name", lineup.METHODS)
+@pytest.mark.parametrize("name", experiment.METHODS)
 def test_every_name_builds_within_its_budget(name):
     problem, budget = least_squares(), 20 * len(ROWS)
-    method = lineup.build(name, problem, 20, None, 300)
+    method = experiment.build(name, problem, 20, None, 300)
     # The engine knows a named method's whole cost before it takes a step.
     high, low = hx.start_run(method, problem, START, KEY, 1)._work.state.grad_evals
     assert high[-1] == 0 and budget / 2 < low[-1] <= budget

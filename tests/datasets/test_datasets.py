@@ -16,7 +16,7 @@ from hypothesis.extra.numpy import arrays
 from sklearn.datasets import dump_svmlight_file
 
 import hybrid_optax as hx
-from hybrid_optax.datasets import _named, _parse, _text
+from hybrid_optax.datasets import _libsvm, _parse
 
 CLEAN = "1 1:0.5 3:2\n-1 2:1.5\n-1\n1 1:-1 2:0.25 4:1\n"
 X = [[0.5, 0, 2, 0], [0, 1.5, 0, 0], [0, 0, 0, 0], [-1, 0.25, 0, 1]]
@@ -93,7 +93,7 @@ def test_both_parsers_read_what_scikit_learn_writes(tmp_path_factory, matrix, by
     ],
 )
 def test_errors_name_the_file_line_and_cause(write, monkeypatch, line, cause):
-    monkeypatch.setattr(_text, "_BLOCK_CHARACTERS", 20)
+    monkeypatch.setattr(_parse, "_BLOCK_CHARACTERS", 20)
     with pytest.raises(ValueError, match=f"data.txt, line 6: .*{cause}"):
         hx.datasets.load_libsvm(write(CLEAN + "\n" + line))
 
@@ -129,9 +129,9 @@ def test_a_small_file_that_unpacks_to_gigabytes_is_refused(write, filler, messag
 
 
 def test_the_limits_leave_long_lines_and_large_packed_files_alone(write, monkeypatch):
-    monkeypatch.setattr(_text, "_BLOCK_CHARACTERS", 7)
-    monkeypatch.setattr(_text, "RATIO_CHECK_THRESHOLD", 20)
-    monkeypatch.setattr(_text, "MAX_LINE_LENGTH", max(map(len, CLEAN.splitlines())))
+    monkeypatch.setattr(_parse, "_BLOCK_CHARACTERS", 7)
+    monkeypatch.setattr(_parse, "RATIO_CHECK_THRESHOLD", 20)
+    monkeypatch.setattr(_parse, "MAX_LINE_LENGTH", max(map(len, CLEAN.splitlines())))
     path = write(gzip.compress(CLEAN.encode() * 3))
     assert hx.datasets.load_libsvm(path)[0].toarray().tolist() == 3 * X
 
@@ -177,7 +177,7 @@ def libsvmdata(tmp_path, monkeypatch):
 
 
 def test_load_by_name(libsvmdata):
-    assert set(_named.NAMES.values()) <= set(libsvmdata.supported)
+    assert set(_libsvm.NAMES.values()) <= set(libsvmdata.supported)
     libsvmdata.abstraction.download = lambda url, path, **_: path.write_text(CLEAN)
     features, labels = hx.datasets.load_named("w8a")
     assert (features.format, features.shape) == ("csr", (4, 300))

@@ -8,7 +8,7 @@ import pytest
 from support import KEY, ROWS, SIZE, START, least_squares, weighted_grad
 
 import hybrid_optax as hx
-from hybrid_optax._engine import cost
+from hybrid_optax._engine.records import WORD, with_unplanned
 
 HESSIAN = ROWS.T @ ROWS / SIZE
 GRADIENT = weighted_grad(START, 1 / SIZE)
@@ -121,9 +121,9 @@ def test_counts_are_exact_past_int32():
     more = (2**24 + 5) * (2**31 - 9) + 7 * (2**31 - 4 - 10**9)
     for words, total in (
         (planned, ahead),
-        (cost.with_unplanned(job._work.loop.setup, planned, unplanned), ahead + more),
+        (with_unplanned(job._work.loop.setup, planned, unplanned), ahead + more),
     ):
-        assert [int(high) * cost.WORD + int(low) for high, low in zip(*words, strict=True)] == [
+        assert [int(high) * WORD + int(low) for high, low in zip(*words, strict=True)] == [
             0,
             total,
         ]

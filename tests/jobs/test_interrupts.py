@@ -10,7 +10,7 @@ from small_jobs import JOBS
 from support import KEY, START, least_squares
 
 import hybrid_optax as hx
-from hybrid_optax._jobs import pacing
+from hybrid_optax._jobs import work
 
 
 @pytest.mark.slow
@@ -25,7 +25,7 @@ def test_an_interrupted_job_can_be_read_saved_and_continued(name, monkeypatch, t
 
     job = JOBS[name]()
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(pacing.Pacer, "next_end", one_step)
+        patch.setattr(work.Pacer, "next_end", one_step)
         job.advance()
     chex.assert_trees_all_equal(job.result(), JOBS[name]().advance(2).result())
     job.save(tmp_path)
@@ -38,7 +38,7 @@ def test_an_interrupted_job_can_be_read_saved_and_continued(name, monkeypatch, t
 def test_pieces_are_short_and_few_on_a_simulated_clock(costs, num_records):
     method = hx.methods.sarah(least_squares(), num_steps=10**5, num_stages=100)
     setup = hx.start_run(method, least_squares(), START, KEY, num_records)._work.loop.setup
-    pacer, begin, times = pacing.Pacer(setup, overhead=1e-4, num_params=3), -1, []
+    pacer, begin, times = work.Pacer(setup, overhead=1e-4, num_params=3), -1, []
     while begin < 10**7:
         end = pacer.next_end(begin, 10**7)
         records = ((begin < setup.record_positions) & (setup.record_positions <= end)).sum()

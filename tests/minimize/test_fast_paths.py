@@ -15,7 +15,7 @@ from support import KEY
 
 import hybrid_optax as hx
 from hybrid_optax._base.trees import norm
-from hybrid_optax.problems._linear.units import common_unit
+from hybrid_optax.problems._linear.features import common_unit
 
 slow = pytest.mark.slow
 

@@ -9,7 +9,7 @@ from sklearn.linear_model import ElasticNet, LogisticRegression
 from support import KEY
 
 import hybrid_optax as hx
-from hybrid_optax._stages.proximal import project_if_constrained
+from hybrid_optax._stages.protocol import project_if_constrained
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 PROJECTIONS = optax.projections

@@ -8,7 +8,7 @@ import pytest
 from support import KEY
 
 import hybrid_optax as hx
-from hybrid_optax._minimize import confirmation
+from hybrid_optax._minimize import stopping
 from hybrid_optax._newton.objective import Tolerance
 from hybrid_optax._transforms.newton import preconditioner
 
@@ -149,8 +149,8 @@ def test_the_check_rarely_confirms_three_times_the_tolerance_even_in_a_flat_dire
         point = jnp.zeros(5).at[0].set(jnp.sqrt(2 * true_gap) / mild[0])
 
         def one(key):
-            sampler = confirmation.FreshBatches(problem, key, 32)
-            return confirmation.confirm(sampler, point, blind, Tolerance(0, 1e-3), jnp.int32(128))
+            sampler = stopping.FreshBatches(problem, key, 32)
+            return stopping.confirm(sampler, point, blind, Tolerance(0, 1e-3), jnp.int32(128))
 
         return jax.lax.map(one, jax.random.split(KEY, 400))
 

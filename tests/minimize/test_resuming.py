@@ -11,7 +11,7 @@ import pytest
 from support import KEY, box
 
 import hybrid_optax as hx
-from hybrid_optax._minimize import plan
+from hybrid_optax._minimize import task
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(200, 3)).astype("float32")
@@ -59,7 +59,7 @@ PAIRS = {
 
 @pytest.fixture
 def with_stages(monkeypatch):
-    monkeypatch.setattr(plan, "_MAX_ENTRIES_WITHOUT_STAGES", 0)
+    monkeypatch.setattr(task, "_MAX_ENTRIES_WITHOUT_STAGES", 0)
 
 
 def fit(case, folder=None, **options):
@@ -183,7 +183,7 @@ def test_threads_save_to_directories_of_their_own(tmp_path):
 @pytest.mark.parametrize("has_stages", [False, True])
 def test_a_large_budget_takes_no_room_for_records(tmp_path, monkeypatch, has_stages):
     """Room for all its records of this metric would be 4 TB."""
-    monkeypatch.setattr(plan, "_MAX_PARAMS_FOR_MATRIX", 0 if has_stages else 3)
+    monkeypatch.setattr(task, "_MAX_PARAMS_FOR_MATRIX", 0 if has_stages else 3)
     metrics = {"large": lambda w: jnp.full(10**4, w[0])}
     options = {"max_epochs": 10**8, "metrics": metrics, "checkpoint": tmp_path}
     first, resumed = (hx.minimize(PLAIN, START, KEY, **options) for _ in range(2))
@@ -193,7 +193,7 @@ def test_a_large_budget_takes_no_room_for_records(tmp_path, monkeypatch, has_sta
 
 @pytest.mark.slow
 def test_saves_go_on_as_the_records_grow(tmp_path, monkeypatch):
-    monkeypatch.setattr("hybrid_optax._minimize.fit._FIRST_RECORDS", 1)
+    monkeypatch.setattr("hybrid_optax._minimize.newton._FIRST_RECORDS", 1)
     with pytest.warns(RuntimeWarning, match="budget spent"):
         hx.minimize(logistic(l2=1e-4), logistic().init(), KEY, max_epochs=4, checkpoint=tmp_path)
     resumed, whole = (

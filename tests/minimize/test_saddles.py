@@ -8,7 +8,7 @@ import pytest
 from support import KEY
 
 import hybrid_optax as hx
-from hybrid_optax._minimize import plan
+from hybrid_optax._minimize import task
 from hybrid_optax._newton import saddles
 
 RNG = np.random.default_rng(0)
@@ -48,7 +48,7 @@ def test_a_factorization_leaves_zero_in_any_unit(unit):
 )
 def test_a_factorization_leaves_zero_without_a_matrix_or_from_a_bound(monkeypatch, limits, penalty):
     for name, value in limits.items():
-        monkeypatch.setattr(plan, name, value)
+        monkeypatch.setattr(task, name, value)
     result = fit_from_zeros(MATRIX, penalty=penalty)
     np.testing.assert_allclose(result.history.loss[-1], least_loss(MATRIX), 1e-3)
 

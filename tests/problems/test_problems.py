@@ -12,7 +12,7 @@ from jax.experimental import sparse as jax_sparse
 from support import KEY, least_squares
 
 import hybrid_optax as hx
-from hybrid_optax._base.arrays import aligned_zeros
+from hybrid_optax._base.checks import aligned_zeros
 
 rng = np.random.default_rng(0)
 # Empty rows, short rows, and two longer than any one pass holds.

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from support import KEY, ROWS, START
 
 import hybrid_optax as hx
-from hybrid_optax._minimize import plan
+from hybrid_optax._minimize import task
 from hybrid_optax.stages import accelerate, average, preconditioned_svrg, safeguard
 
 HESSIAN = ROWS.T @ ROWS / len(ROWS)
@@ -137,7 +137,7 @@ def test_auto_is_the_parts(x64):
 
 @pytest.mark.slow
 def test_minimize_starts_as_auto_on_tall_rows_and_ends_with_newton(x64, tmp_path, monkeypatch):
-    monkeypatch.setattr(plan, "_MAX_ENTRIES_WITHOUT_STAGES", 1000)
+    monkeypatch.setattr(task, "_MAX_ENTRIES_WITHOUT_STAGES", 1000)
     case = convex(decades=1.0)
     auto = hx.methods.auto(case.problem, epochs=30)
     staged = hx.run(auto, case.problem, case.start, KEY, auto.num_stages).history.loss

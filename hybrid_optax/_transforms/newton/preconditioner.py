@@ -1,4 +1,4 @@
-"""A preconditioner P = QᵀQ, learnt by whitening Hessian-vector products and gradient noise.
+"""The rates of the running means in `hybrid_newton`, and the truncation of their samples.
 
 Each step probes the Hessian H with a vector z of random signs. Q is updated so that the response
 QHQᵀz becomes equally long in all directions, at which point P is a multiple of H⁻¹. The determinant
@@ -16,9 +16,18 @@ import optax
 from hybrid_optax._base.sharding import ravel
 from hybrid_optax._base.trees import real_dot, real_dtype, select, widen, zero_on_devices_of
 from hybrid_optax._base.types import Arrays
-from hybrid_optax._transforms.newton.averages import Schedule, truncation_factor
 from hybrid_optax._transforms.packing import Packing, computed_once, map_stacked
-from hybrid_optax._transforms.step_rule import constant_norm, ratio, running_mean, running_rms
+from hybrid_optax._transforms.step_rule import (
+    MEDIUM_MEAN_RATE,
+    capped_ratio,
+    constant_norm,
+    long_mean_rate,
+    ratio,
+    running_mean,
+    running_rms,
+)
+
+_MAX_STANDARD_ERRORS = 3  # The furthest that one sample may shift the mean of the whole run.
 
 MAX_DENSE_SIZE = 512  # With more real params than this, Q is diagonal.
 _NOISE_WEIGHT = 0.3  # The gradient noise's part in what is whitened. The responses are the rest.
@@ -27,6 +36,45 @@ _JITTER = 16  # The relative size of the jitter, in multiples of √ε.
 _MAX_RANK_ONE_RATE = 0.05
 
 _matmul = functools.partial(jnp.matmul, precision="highest")
+
+
+class Schedule(NamedTuple):
+    """The values of the averaging schedule at one step.
+
+    Attributes:
+        count: The number of earlier steps, as a float.
+        in_warm_up: Whether this step belongs to the start, in which the preconditioner changes too
+            fast for lengths in its metric to be reliable.
+        rate: The weight of the newest value in a long-term running mean.
+    """
+
+    count: jax.Array  # type: ignore[assignment]
+    in_warm_up: jax.Array
+    rate: jax.Array
+
+
+def schedule_at(
+    count: jax.Array, gain: jax.Array, in_warm_up: jax.Array, warm_up_rate: jax.Array
+) -> Schedule:
+    """Returns the schedule after `count` steps, given the Kalman gain 1 − β of the estimate v.
+
+    After the warm-up, a long-term mean spans the last third of the run. If v forgets sooner than
+    that, so does the mean, down to the span of a medium-term mean.
+    """
+    rate = jnp.maximum(long_mean_rate(count), jnp.minimum(gain, MEDIUM_MEAN_RATE))
+    rate = jnp.where(in_warm_up, warm_up_rate, rate)
+    return Schedule(count.astype(gain.dtype), in_warm_up, rate.astype(gain.dtype))
+
+
+def truncation_factor(length: jax.Array, typical: jax.Array, schedule: Schedule) -> jax.Array:
+    """Returns the factor that shortens a sample to at most 3√count times the `typical` length.
+
+    One sample then cannot shift the mean of the run by over three standard errors. The factor is 1
+    while no typical length is known.
+    """
+    return jnp.where(
+        typical > 0, capped_ratio(_MAX_STANDARD_ERRORS * schedule.count**0.5 * typical, length), 1
+    )
 
 
 class PreconditionerState(NamedTuple):

@@ -16,15 +16,15 @@ import optax
 
 from hybrid_optax._base.trees import select
 from hybrid_optax._transforms.closures import SecondBatch
-from hybrid_optax._transforms.first_moves import first_move_length
+from hybrid_optax._transforms.hybrid import HybridState
 from hybrid_optax._transforms.newton.frozen import min_move
 from hybrid_optax._transforms.newton.step import NewtonStepState
 from hybrid_optax._transforms.newton.weight import WeightState
-from hybrid_optax._transforms.recursion import HybridState
 from hybrid_optax._transforms.step_rule import (
     MEASURABLE_CHANGE,
     constant_norm,
     constant_norms,
+    first_move_length,
     ratio,
 )
 

@@ -14,8 +14,7 @@ import optax
 
 from hybrid_optax._base.trees import real_dot, real_dtype, select, widen, zero_on_devices_of
 from hybrid_optax._base.types import Scalar
-from hybrid_optax._transforms.newton.averages import Schedule
-from hybrid_optax._transforms.newton.preconditioner import Metric
+from hybrid_optax._transforms.newton.preconditioner import Metric, Schedule
 from hybrid_optax._transforms.packing import map_stacked
 from hybrid_optax._transforms.step_rule import (
     MEDIUM_MEAN_RATE,

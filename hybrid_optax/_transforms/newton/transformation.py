@@ -20,13 +20,11 @@ from hybrid_optax._base.trees import (
 )
 from hybrid_optax._base.types import Arrays, Scalar
 from hybrid_optax._transforms.closures import PackedClosures, SecondBatch, check_update
-from hybrid_optax._transforms.first_moves import make_min_move_fn
+from hybrid_optax._transforms.hybrid import HybridState, hybrid_estimate, init_state, is_restart
 from hybrid_optax._transforms.newton import frozen, preconditioner, start, step, weight
-from hybrid_optax._transforms.newton.averages import Schedule, schedule_at
-from hybrid_optax._transforms.newton.preconditioner import Metric
+from hybrid_optax._transforms.newton.preconditioner import Metric, Schedule, schedule_at
 from hybrid_optax._transforms.packing import Packing, map_stacked
-from hybrid_optax._transforms.recursion import HybridState, hybrid_estimate, init_state, is_restart
-from hybrid_optax._transforms.step_rule import capped_ratio, ratio
+from hybrid_optax._transforms.step_rule import capped_ratio, make_min_move_fn, ratio
 
 
 class HybridNewtonState(NamedTuple):

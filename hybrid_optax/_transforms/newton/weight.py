@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import optax
 
 from hybrid_optax._base.trees import real_dtype, select, widen, zero_on_devices_of
-from hybrid_optax._transforms.newton.averages import Schedule, truncation_factor
-from hybrid_optax._transforms.newton.preconditioner import Metric
+from hybrid_optax._transforms.newton.preconditioner import Metric, Schedule, truncation_factor
 from hybrid_optax._transforms.packing import map_stacked
 from hybrid_optax._transforms.step_rule import (
     capped_ratio,

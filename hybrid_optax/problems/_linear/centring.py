@@ -10,12 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hybrid_optax._base.arrays import private_copy
-from hybrid_optax._base.checks import is_traced
+from hybrid_optax._base.checks import is_traced, private_copy
 from hybrid_optax._base.trees import broadcast_over_rows, pytree
 from hybrid_optax._base.types import Floats, Matrix
-from hybrid_optax.problems._linear.features import Features
-from hybrid_optax.problems._linear.sparse import SparseRows
+from hybrid_optax.problems._linear.features import Features, SparseRows
 
 Params: TypeAlias = dict[str, jax.Array]
 

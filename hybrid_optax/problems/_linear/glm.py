@@ -11,20 +11,12 @@ import numpy as np
 import optax
 from numpy.typing import ArrayLike
 
-from hybrid_optax._base.arrays import (
-    private_copy,
-    warn_if_integers_overflow,
-    weights_of,
-)
-from hybrid_optax._base.checks import is_traced
-from hybrid_optax._base.contexts import full_precision
-from hybrid_optax._base.functions import Pure, as_pytree
-from hybrid_optax._base.trees import pytree, real_dtype, static
+from hybrid_optax._base.checks import is_traced, private_copy, warn_if_integers_overflow, weights_of
+from hybrid_optax._base.differences import full_precision
+from hybrid_optax._base.trees import Pure, as_pytree, pytree, real_dtype, static
 from hybrid_optax._base.types import Matrix
 from hybrid_optax._tracing.capture import capture_unless_pure
-from hybrid_optax.problems._batches import Request
 from hybrid_optax.problems._frames import Names, as_array, warn_of_reordered_rows
-from hybrid_optax.problems._hints import Hints
 from hybrid_optax.problems._linear.centring import (
     Columns,
     Params,
@@ -33,7 +25,19 @@ from hybrid_optax.problems._linear.centring import (
     scaled_ridge,
     typical_target,
 )
-from hybrid_optax.problems._linear.families import CUSTOM_FAMILY, FAMILIES, Family
+from hybrid_optax.problems._linear.families import (
+    CUSTOM_FAMILY,
+    FAMILIES,
+    Classes,
+    Family,
+    checked_classes,
+    checked_offset,
+    checked_signs,
+    checked_targets,
+    checked_weights,
+    real_column,
+    traced_classes,
+)
 from hybrid_optax.problems._linear.features import as_matrix, checked_features, require_few_params
 from hybrid_optax.problems._linear.glm_loss import (
     GlmLoss,
@@ -44,22 +48,12 @@ from hybrid_optax.problems._linear.glm_loss import (
     weighted,
     with_slopes,
 )
-from hybrid_optax.problems._linear.hints import linear_hints
 from hybrid_optax.problems._linear.model import (
     LinearModel,
+    linear_hints,
 )
-from hybrid_optax.problems._linear.narrow import may_be_narrowed
-from hybrid_optax.problems._linear.targets import (
-    Classes,
-    checked_classes,
-    checked_offset,
-    checked_signs,
-    checked_targets,
-    checked_weights,
-    real_column,
-    traced_classes,
-)
-from hybrid_optax.problems._linear.wide import BlockSizes, Segments
+from hybrid_optax.problems._linear.wide import Segments, may_be_narrowed
+from hybrid_optax.problems._problem import BlockSizes, Hints, Request
 
 
 @pytree

@@ -9,11 +9,11 @@ import optax
 
 from hybrid_optax._base.trees import broadcast_over_rows, pytree
 from hybrid_optax._tracing.capture import derived
-from hybrid_optax.problems._batches import ValueAndGrad
 from hybrid_optax.problems._linear.centring import Params
 from hybrid_optax.problems._linear.features import Features
 from hybrid_optax.problems._linear.model import LinearLoss, Rows, add_weighted
-from hybrid_optax.problems._linear.narrow import RidgeLoss
+from hybrid_optax.problems._linear.wide import RidgeLoss
+from hybrid_optax.problems._problem import ValueAndGrad
 
 RowLoss: TypeAlias = Callable[[jax.Array, jax.Array], jax.Array]
 

@@ -1,26 +1,35 @@
 """Takes steps on wide sparse rows, at a cost that hardly depends on the number of columns.
 
+Each column has K numbers, such as x, v and the previous x. While no row touches a column, they go
+through one linear map that all untouched columns share. It is therefore enough to know when each
+column was last updated.
+
+A map M is stored as its *change* M − I, since in float32 a slow decay would be lost in rounding M.
+
 A *segment* is a run of as many steps as have rows that fit in a fixed number of tiles. It applies
 the unchanged optimizer to the columns of those tiles and to a few extra columns, the *probes*. No
 row touches the probes, so they measure the linear map that all other columns have gone through.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from hybrid_optax._base.types import Arrays
-from hybrid_optax._tracing.lockstep import min_over_vmap
-from hybrid_optax.problems._batches import Batch
-from hybrid_optax.problems._linear.deferred import Deferred, change_between, probes_like
-from hybrid_optax.problems._linear.model import LinearModel
-from hybrid_optax.problems._linear.narrow import RidgeLoss, narrowed
-from hybrid_optax.problems._linear.sparse import SparseRows
-from hybrid_optax.problems._problem import Problem
+from hybrid_optax._tracing.sharing import min_over_vmap
+from hybrid_optax.problems._linear.features import Features, SparseRows
+from hybrid_optax.problems._linear.model import LinearLoss, LinearModel, gather
+from hybrid_optax.problems._problem import Batch, BlockSizes, Problem
 from hybrid_optax.problems._sampling import take
+
+_MIN_WIDTH_TO_NARROW = 2**14
+
+_NUM_PROBE_SCALES = 16
 
 _TILES_PER_SEGMENT = 2**7
 _MAX_SEGMENTS = 2**10
@@ -36,18 +45,136 @@ TakeSteps: TypeAlias = Callable[[Problem, list[Batch], jax.Array, jax.Array, Car
 """`steps(problem, batches, begin, end, point)` takes steps. `batches` start at step `begin`."""
 
 
-class BlockSizes(NamedTuple):
-    """The sizes of a run that decide whether segments are faster than plain steps.
+class RidgeLoss(LinearLoss):
+    """A loss whose regularizer has the gradient λ·coef, for one number λ that may be 0."""
+
+
+def may_be_narrowed(features: Features, params: optax.Params) -> bool:
+    """Returns whether the rows are sparse and wide enough to step on the touched columns alone.
+
+    Half precision is excluded, since it cannot represent the combined effect of many steps on a
+    column.
+    """
+    precise = all(leaf.dtype in (jnp.float32, jnp.float64) for leaf in jax.tree.leaves(params))
+    return precise and isinstance(features, SparseRows) and features.width >= _MIN_WIDTH_TO_NARROW
+
+
+def narrowed(
+    problem: LinearModel, indices: jax.Array, num_tiles: int, slots: jax.Array, num_spare: int
+) -> tuple[LinearModel, jax.Array, jax.Array]:
+    """Returns the problem on the rows `indices` and on only the columns that they touch.
+
+    Args:
+        problem: A linear model on sparse rows.
+        indices: The rows to keep, which become rows 0, 1 and so on.
+        num_tiles: The number of tiles to keep. Rows that do not fit must not be read. Each entry of
+            these tiles gets a new column, but entries of the same old column all use just one of
+            theirs.
+        slots: Scratch space, with one integer per column of `problem`.
+        num_spare: The number of columns to add at the end, which no row touches.
+
+    Returns:
+        The narrow problem, the old index of each new column except the spare ones, and `slots`,
+        which maps those old indices to the new ones in use.
+    """
+    rows, targets = gather(problem.data, indices)
+    assert isinstance(rows, SparseRows)
+    rows = rows.packed(num_tiles)
+    columns = rows.columns[:num_tiles].ravel()
+    slots = slots.at[columns].set(
+        jnp.arange(len(columns), dtype=slots.dtype),
+        mode="promise_in_bounds",
+        wrap_negative_indices=False,
+    )
+    renumbered = rows.columns.at[:num_tiles].set(take(slots, columns).reshape(num_tiles, -1))
+    rows = dataclasses.replace(rows, columns=renumbered, width=len(columns) + num_spare)
+    return dataclasses.replace(problem, data=(rows, targets), size=len(indices)), columns, slots
+
+
+class Deferred(NamedTuple):
+    """K arrays with one row per column of the problem, whose rows are updated lazily.
 
     Attributes:
-        samples_per_step: The number of samples in both batches of a step.
-        block_length: The number of steps in a block, whose samples are drawn at once.
-        steps_per_record: The number of steps between two records.
+        stored: For each column, its numbers at its last update, followed by the number of segments
+            that they include. They are adjacent, so reading them costs one cache miss.
+        changes: An array of shape K × K × (max_segments + 1). `changes[..., i]` is the change that
+            brings a column up to date from its state after i segments.
+        segments: The number of calls of `after_segment` so far.
     """
 
-    samples_per_step: int
-    block_length: int
-    steps_per_record: int
+    stored: jax.Array
+    changes: jax.Array
+    segments: jax.Array
+
+    @classmethod
+    def of(cls, arrays: list[jax.Array], max_segments: int) -> Self:
+        """Returns the arrays in lazy form, with room for `max_segments` segments."""
+        changes = jnp.zeros((len(arrays), len(arrays), max_segments + 1), arrays[0].dtype)
+        return cls(_side_by_side(arrays, 0), changes, jnp.int32(0))
+
+    def read(self, shape: tuple[int, ...], columns: jax.Array | None = None) -> list[jax.Array]:
+        """Returns the up-to-date arrays at `columns`, or at all columns by default.
+
+        `shape` is the shape of one column's entry in each array.
+        """
+        stored = self.stored if columns is None else take(self.stored, columns)
+        old = jnp.split(stored[:, :-1], len(self.changes), axis=1)
+        segments = stored[:, -1].astype(jnp.int32)
+        return [
+            (array + _dot([take(factors, segments)[:, None] for factors in row], old)).reshape(
+                -1, *shape
+            )
+            for array, row in zip(old, self.changes, strict=True)
+        ]
+
+    def after_segment(self, columns: jax.Array, arrays: list[jax.Array], change: jax.Array) -> Self:
+        """Sets `columns` to `arrays`, and records `change` for all other columns.
+
+        Columns that are out of range are ignored.
+        """
+        segments = self.segments + 1
+        stored = self.stored.at[columns].set(
+            _side_by_side(arrays, segments), mode="drop", wrap_negative_indices=False
+        )
+        product = _dot(list(change.T[..., None, None]), list(self.changes[:, None]))
+        begun = jnp.arange(self.changes.shape[-1]) < segments
+        changes = jnp.where(begun, self.changes + (change[..., None] + product), 0)
+        return type(self)(stored, changes, segments)
+
+
+def probes_like(arrays: list[jax.Array], seed: jax.Array) -> jax.Array:
+    """Returns extra rows for each array, from which a segment's linear map can be measured.
+
+    The rows are the columns of the K × K identity, at several scales that vary with `seed`. A
+    single scale of 1 would be rounded the same way in every segment, and those errors would add up.
+    """
+    count, entry, dtype = len(arrays), arrays[0].shape[1:], arrays[0].dtype
+    # 20,251/2**15 is the inverse of the golden ratio, whose multiples spread evenly modulo 1.
+    spread = (seed * _NUM_PROBE_SCALES + jnp.arange(_NUM_PROBE_SCALES)) % 2**15 * 20_251 % 2**15
+    probes = jnp.eye(count, dtype=dtype)[..., None] * (1 + spread.astype(dtype) / 2**15)[None, None]
+    probes = probes.reshape(count, -1, *[1] * len(entry))
+    return jnp.broadcast_to(probes, (*probes.shape[:2], *entry))
+
+
+def change_between(probes: jax.Array, moved: jax.Array) -> jax.Array:
+    """Returns the K × K change M − I of the linear map M that took `probes` to `moved`."""
+    shape = (len(probes), len(probes), -1)
+    return (moved - probes).reshape(shape).sum(axis=-1) / probes.reshape(shape)[0, 0].sum()
+
+
+def _side_by_side(arrays: list[jax.Array], segments: int | jax.Array) -> jax.Array:
+    """Returns the arrays and the number of segments in the layout of `Deferred.stored`."""
+    flat = [array.reshape(len(array), -1) for array in arrays]
+    return jnp.concatenate([*flat, jnp.full((len(flat[0]), 1), segments, flat[0].dtype)], axis=1)
+
+
+def _dot(left: list[jax.Array], right: list[jax.Array]) -> jax.Array:
+    """Returns Σ_i left_i·right_i.
+
+    The explicit sum fuses with the gathers, so a K × K matrix per column is never stored.
+    """
+    first, *rest = (a * b for a, b in zip(left, right, strict=True))
+    return sum(rest, first)
 
 
 class _SegmentCarry(NamedTuple):

@@ -1,9 +1,12 @@
-"""The mean of a loss over rows that are read as they are needed."""
+"""The mean of a loss over rows that are read as they are needed, and the window a run sees."""
 
+import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from concurrent.futures import Future
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,40 +15,41 @@ import optax
 from jax.typing import ArrayLike
 
 from hybrid_optax._base.checks import is_traced, whole_number
-from hybrid_optax._base.contexts import no_mesh
-from hybrid_optax._base.functions import as_pytree
-from hybrid_optax._base.trees import abstract, pytree, static
+from hybrid_optax._base.differences import full_precision
+from hybrid_optax._base.sharding import no_mesh
+from hybrid_optax._base.trees import abstract, as_pytree, pytree, static
 from hybrid_optax._base.types import Arrays, T
 from hybrid_optax._compat.retired_members import RetiredOutOfCoreMembers, renamed_keyword
-from hybrid_optax.problems._batches import (
+from hybrid_optax.problems._finite_sum import FiniteSum, Shares
+from hybrid_optax.problems._problem import (
     CHUNK_SIZE,
     Batch,
+    Hints,
+    Loss,
+    Problem,
     Request,
+    Storage,
     ValueAndGrad,
+    checked_smoothness,
     default_key_dtype,
+    zero_total,
 )
-from hybrid_optax.problems._chunks import zero_total
-from hybrid_optax.problems._finite_sum import FiniteSum
-from hybrid_optax.problems._hints import Storage
-from hybrid_optax.problems._layout import Layout
-from hybrid_optax.problems._loss import Loss
-from hybrid_optax.problems._problem import Problem, checked_smoothness
 from hybrid_optax.problems._processes import (
+    Layout,
     call_on_all_processes,
     from_each_process,
     on_this_process,
 )
-from hybrid_optax.problems._rows import abstract_batch, numbers_per_row
-from hybrid_optax.problems._shares import Shares
+from hybrid_optax.problems._sampling import abstract_batch, numbers_per_row
 from hybrid_optax.problems._streamed.reading import (
     RUNS_PER_WINDOW,
     Reader,
     RowCollector,
+    Stream,
+    add_chunk,
     window_spans,
 )
 from hybrid_optax.problems._streamed.sources import Source, Span, source_of
-from hybrid_optax.problems._streamed.streaming import Stream, add_chunk
-from hybrid_optax.problems._streamed.window import Window
 
 # `memory` is divided by these to give the bytes of a window and of a chunk. Two windows take half
 # of it and four chunks a quarter, which leaves the rest for temporary copies.
@@ -57,6 +61,72 @@ NOT_TRACED = (
     "hx.sweep. Call hx.minimize or hx.run outside them, once for each setting: both compile their "
     "own steps. For data that fits in memory, use hx.finite_sum."
 )
+
+
+@pytree
+class Window(Problem):
+    """A subset of the rows in memory, with the loss and gradient that the host computed on all.
+
+    Attributes:
+        rows: The problem on the rows in memory, from which steps draw their batches.
+        streamed: The loss and gradient over all rows, at the one point where the loop will ask for
+            them. If it is None, the rows in memory stand in for all rows.
+        size: The number of rows in the whole data set.
+        row_size: The number of scalars in one row.
+    """
+
+    _: dataclasses.KW_ONLY
+    rows: FiniteSum | Shares
+    streamed: ValueAndGrad | None
+    size: int = static()
+    row_size: int = static()
+
+    @property
+    def evaluation_size(self) -> int:
+        return self.size
+
+    @property
+    def storage(self) -> Storage:
+        return Storage(self.row_size)
+
+    @property
+    def hints(self) -> Hints:
+        return self.rows.hints
+
+    def filled(self, data: Arrays, streamed: ValueAndGrad | None) -> Self:
+        """Returns the window with these rows, and this loss and gradient over all rows."""
+        rows = dataclasses.replace(self.rows, data=data)
+        return dataclasses.replace(self, rows=rows, streamed=streamed)
+
+    def snapshot_size(self, wanted: int) -> int:
+        return self.size if wanted > self.rows.size else self.rows.snapshot_size(wanted)
+
+    def captured(self, params: optax.Params, requests: Collection[Request]) -> Self:
+        def limited_to_window(request: Request) -> Request:
+            is_exact = request.is_snapshot and request.size == self.size
+            return request._replace(size=self.rows.size) if is_exact else request
+
+        rows = self.rows.captured(params, [limited_to_window(request) for request in requests])
+        return dataclasses.replace(self, rows=rows)
+
+    def snapshot(
+        self, params: optax.Params, key: jax.Array, count: int, replace: bool
+    ) -> ValueAndGrad:
+        if count == self.size and self.streamed is not None:
+            return self.streamed
+        return self.rows.snapshot(params, key, min(count, self.rows.size), replace)
+
+    def fetch(self, drawn: Batch) -> Batch:
+        return self.rows.fetch(drawn)
+
+    def value_and_grad(self, params: optax.Params, batch: Batch) -> ValueAndGrad:
+        return self.rows.value_and_grad(params, batch)
+
+    def grad_diff(self, params: optax.Params, earlier: optax.Params, batch: Batch) -> optax.Updates:
+        return self.rows.grad_diff(params, earlier, batch)
+
+    def draw(self, key: jax.Array, shape: tuple[int, ...], replace: bool) -> Batch:
+        return self.rows.draw(key, shape, replace)
 
 
 @pytree
@@ -284,3 +354,92 @@ def _lengths(source: Source, memory: int) -> tuple[int, int]:
         return source.size if length >= source.size else length - length % unit or length
 
     return rounded(window, RUNS_PER_WINDOW), rounded(chunk, CHUNK_SIZE)
+
+
+class Renewal(NamedTuple):
+    """When and how windows are renewed.
+
+    Attributes:
+        lifetime: The number of steps that each window is used for.
+        total_steps: The number of steps in the whole run.
+        from_passes: Whether a window is collected during a snapshot's pass, rather than read
+            separately.
+    """
+
+    lifetime: int
+    total_steps: int
+    from_passes: bool
+
+
+class Supply:
+    """Holds the current window of a run, and reads the next one in the background.
+
+    `place` is the function that puts a window on the run's devices.
+    """
+
+    _reader: Reader
+
+    def __init__(
+        self,
+        problem: OutOfCore,
+        stream: Stream,
+        key: jax.Array,
+        renewal: Renewal,
+        place: Callable[[Arrays], Arrays],
+    ) -> None:
+        self._problem, self._stream, self._key = problem, stream, key
+        self.renewal, self._place = renewal, place
+        self._held: tuple[int, Arrays] = (-1, None)
+        self._next: dict[int, Future[Arrays]] = {}
+
+    @contextlib.contextmanager
+    def reading(self) -> Iterator[None]:
+        """Keeps the source open. `window` and `full_pass` must be called inside this context."""
+        with self._problem.reader() as self._reader:
+            try:
+                yield
+            finally:
+                self._next.clear()
+
+    def window(self, position: int) -> Arrays:
+        """Returns the rows that the step at `position` draws from."""
+        index = position // self.renewal.lifetime
+        if index != self._held[0]:
+            reading = self._next.pop(index, None) or self._start_reading(index)
+            self._hold(index, self._problem.with_shared_errors(reading.result))
+        if not (self.renewal.from_passes or self._next) and self._is_needed(index + 1):
+            self._next[index + 1] = self._start_reading(index + 1)
+        return self._held[1]
+
+    def any_window(self) -> Arrays:
+        """Returns the current window, or reads the first one if none is held."""
+        rows = self._held[1]
+        return self._place(self._problem.in_memory(self._key).data) if rows is None else rows
+
+    def full_pass(self, params: optax.Params, key: jax.Array, position: int | None) -> ValueAndGrad:
+        """Returns the loss and gradient on all rows.
+
+        If windows come from passes, this one also collects the window for the step at `position`,
+        unless that is None or the window is already held.
+        """
+        index, collector = (position or 0) // self.renewal.lifetime, None
+        is_new = position is not None and index != self._held[0] and self._is_needed(index)
+        if self.renewal.from_passes and is_new:
+            collector = self._reader.collector(self._problem.spans(self._key, index))
+        with full_precision():
+            result = self._problem.streamed(self._stream, self._reader, params, key, collector)
+        if collector is not None:
+            self._hold(index, collector.rows)
+        return result
+
+    def _is_needed(self, index: int) -> bool:
+        """Returns whether the run lasts long enough to use window number `index`."""
+        return index * self.renewal.lifetime < self.renewal.total_steps
+
+    def _start_reading(self, index: int) -> Future[Arrays]:
+        return self._reader.start_reading(self._problem.spans(self._key, index))
+
+    def _hold(self, index: int, rows: Arrays) -> None:
+        self._held = (-1, None)  # Frees the old window before the new one is copied.
+        with jax.set_mesh(None):
+            self._held = (index, self._place(self._problem.on_devices(rows)))

@@ -1,20 +1,25 @@
-"""Reads a source in a background thread, into chunks and windows."""
+"""Reads a source in a background thread, into windows and into the chunks of a full pass."""
 
 import collections
 import contextlib
+import dataclasses
 import itertools
 import mmap
 import threading
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
+import optax
 
-from hybrid_optax._base.arrays import aligned_zeros
+from hybrid_optax._base.checks import aligned_zeros
 from hybrid_optax._base.types import Arrays, T
-from hybrid_optax.problems._rows import abstract_batch
+from hybrid_optax.problems._finite_sum import FiniteSum
+from hybrid_optax.problems._problem import ValueAndGrad, add_weighted_term, zero_total
+from hybrid_optax.problems._processes import on_this_process
+from hybrid_optax.problems._sampling import abstract_batch
 from hybrid_optax.problems._streamed.sources import Block, Source, Span
 
 RUNS_PER_WINDOW = 64
@@ -198,3 +203,47 @@ class Reader:
         for first, stop in spans:
             for start in range(first, stop, self._chunk_length):
                 yield start, min(start + self._chunk_length, stop)
+
+
+class Stream(NamedTuple):
+    """A pass over a source that accumulates the loss and gradient on this process's first device.
+
+    Attributes:
+        chunk: A problem without data, captured for the lengths of the chunks.
+        size: The number of rows in the source.
+        add: The compiled `add_chunk`.
+    """
+
+    chunk: FiniteSum
+    size: int
+    add: Callable[..., ValueAndGrad]
+
+    def mean(
+        self, reader: Reader, params: optax.Params, key: jax.Array, collector: RowCollector | None
+    ) -> ValueAndGrad:
+        """Returns the mean loss and gradient. `collector` gathers its rows from the same pass."""
+        total = on_this_process(zero_total(params))
+
+        def accumulate(start: int, rows: Arrays) -> None:
+            nonlocal total
+            length, earlier = len(jax.tree.leaves(rows)[0]), total
+            chunk = dataclasses.replace(self.chunk, data=jax.device_put(rows), size=length)
+            index = np.int32(start // self.chunk.size)
+            total = self.add(total, chunk, length / self.size, params, key, index)
+            jax.block_until_ready(earlier)  # The previous chunk's buffer is about to be reused.
+
+        reader.for_each_chunk(accumulate, collector)
+        return total[0].sum(), total[1]
+
+
+def add_chunk(
+    total: ValueAndGrad,
+    chunk: FiniteSum,
+    share: jax.Array,
+    params: optax.Params,
+    key: jax.Array,
+    index: jax.Array,
+) -> ValueAndGrad:
+    """Adds a chunk's mean loss and gradient to `total`, weighted by its `share` of the rows."""
+    term = chunk.snapshot(params, jax.random.fold_in(key, index), chunk.size, True)
+    return add_weighted_term(total, share, term)

@@ -12,7 +12,7 @@ import scipy.sparse
 from support import KEY, entry
 
 import hybrid_optax as hx
-from hybrid_optax._jobs import pacing
+from hybrid_optax._jobs import work
 from hybrid_optax.problems._linear import wide
 
 SIZE, WIDTH = 40, 2**14
@@ -141,11 +141,11 @@ def test_the_shortest_pieces_and_a_restore_change_no_bit(monkeypatch, tmp_path):
         return hx.start_run(method, problem, START.astype(np.float32), KEY, 3)
 
     with monkeypatch.context() as patch:
-        patch.setattr(pacing.Pacer, "next_end", lambda self, begin, goal: goal)
+        patch.setattr(work.Pacer, "next_end", lambda self, begin, goal: goal)
         whole = start().advance().result()
     ends, job = [], start()
     job._work._pacer._seconds_per_event[:] = np.inf
-    monkeypatch.setattr(pacing.Pacer, "observe", lambda self, begin, end, _: ends.append(end))
+    monkeypatch.setattr(work.Pacer, "observe", lambda self, begin, end, _: ends.append(end))
     job.advance(2).save(tmp_path)
     chex.assert_trees_all_equal(start().restore(tmp_path).advance().result(), whole)
     assert ends == [0, 1, 6000, 8193, 9000, 9001, 12000, 17193, 18000]

@@ -1,9 +1,10 @@
-"""A baseline: `optax.lbfgs` on all the data.
+"""The baselines of `compare`: Adam tuned on a grid, and `optax.lbfgs` on all the data.
 
-It has a separate loop because `hx.Method` would compute a new gradient at each iterate, although
+L-BFGS has its own loop, since `hx.Method` would compute a new gradient at each iterate although
 the line search has just computed it. That would double the baseline's cost.
 """
 
+import argparse
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -15,11 +16,55 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
+import hybrid_optax as hx
 from hybrid_optax import Problem, Result
 from hybrid_optax._base.trees import all_finite, copy_like
-from hybrid_optax._cli.experiment import Experiment
+from hybrid_optax._base.types import Scalar
+from hybrid_optax._cli.experiment import Experiment, build, describe
+
+_EXPONENTS = np.linspace(-5, 1, 13)  # The initial grid of learning rates, as powers of 10.
+_MAX_GRID_SHIFTS = 3
 
 FullLoss: TypeAlias = Callable[[Problem, optax.Params], jax.Array]
+
+
+def run_tuned_adam(
+    args: argparse.Namespace, experiment: Experiment
+) -> tuple[list[hx.Result], dict[str, object]]:
+    """Returns Adam's runs at the rate with the lowest median final loss, and their settings.
+
+    The search over learning rates does not count against the budget.
+    """
+    problem = experiment.problem
+    batch_size = build("hybrid_sgd", problem, args.epochs, args.batch_size).batch_size
+    steps = int(args.epochs * experiment.facts["rows"] // batch_size)
+
+    def make_method(learning_rate: Scalar) -> hx.Method:
+        schedule = optax.linear_schedule(learning_rate, 0.0, steps)
+        return hx.Method(optax.adam(schedule), steps, batch_size)
+
+    exponents, tried = _EXPONENTS, set()
+    for _ in range(1 + _MAX_GRID_SHIFTS):
+        rates = 10.0**exponents
+        tried.update(rates.tolist())
+        best = hx.sweep(
+            make_method,
+            problem,
+            experiment.start,
+            jax.random.key(args.seed),
+            hx.grid(learning_rate=rates),
+            args.seeds,
+            args.records,
+            metrics=experiment.metrics,
+            progress=not args.quiet and "adam_tuned",
+        ).best()
+        if 0 < best.position < len(rates) - 1:
+            break
+        # The best rate is at the edge of the grid, so centre the grid on it and search again.
+        exponents = exponents + exponents[best.position] - exponents.mean()
+    runs = [jax.tree.map(lambda leaf, i=i: leaf[i], best.result) for i in range(args.seeds)]
+    settings = best.config | {"learning_rates_tried": sorted(tried)}
+    return runs, describe(make_method(rates[best.position])) | settings
 
 
 class LbfgsPoint(NamedTuple):
@@ -49,7 +94,7 @@ class _LbfgsRecord(NamedTuple):
     metrics: Mapping[str, ArrayLike]
 
 
-def run(experiment: Experiment, epochs: float, num_records: int) -> tuple[Result, int]:
+def run_lbfgs(experiment: Experiment, epochs: float, num_records: int) -> tuple[Result, int]:
     """Runs L-BFGS for at most `epochs` passes, and returns the result and the number of steps.
 
     Each trial of a line search costs one pass.

@@ -1,11 +1,17 @@
-"""Computes the numbers by which a checkpoint tells one job from another.
+"""The settings and measurements by which a checkpoint tells one job from another.
 
-An optimizer and a loss are code, which cannot always be compared, but their outputs can. The loss
-is evaluated at a fixed probe point, and the optimizer takes a few steps on a fixed problem.
+An optimizer and a loss are code, which cannot always be compared, but their outputs can. For the
+*fingerprint*, the loss is evaluated at a probe point, and the optimizer takes a few steps on a
+fixed problem.
+
+The *contents* are the numbers that the code holds. Two traces of one function can differ between
+releases and between kinds of device. Each group of numbers is therefore stored under a label that
+hashes the releases, the backend and the structure, and is compared only if the labels match.
 """
 
 import dataclasses
-from collections.abc import Callable, Mapping
+import zlib
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple, NotRequired, TypeAlias, TypedDict
 
 import jax
@@ -14,16 +20,17 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from hybrid_optax._base.trees import widen
-from hybrid_optax._base.types import Arrays
+from hybrid_optax._base.trees import nodes_of_type, widen
+from hybrid_optax._base.types import VERSION, Arrays
 from hybrid_optax._compat import old_saves
+from hybrid_optax._engine.kernel import take_step
 from hybrid_optax._engine.setup import Setup
-from hybrid_optax._engine.step import take_step
-from hybrid_optax._jobs.contents import Contents, contents_of
-from hybrid_optax.methods._closures import Oracle
-from hybrid_optax.methods._traced import TracedOptimizer
-from hybrid_optax.problems._batches import ValueAndGrad
-from hybrid_optax.problems._problem import Problem
+from hybrid_optax._tracing.capture import Captured
+from hybrid_optax.methods._traced import Oracle, TracedOptimizer
+from hybrid_optax.problems._problem import Problem, ValueAndGrad
+
+Contents: TypeAlias = dict[str, dict[str, list[float] | list[str]]]
+"""By name and then by label: numbers that must be close, or checksums that must be equal."""
 
 # These names are keys in a checkpoint's description, and also appear in its error messages.
 OPTIMIZER = "the optimizer"
@@ -34,6 +41,8 @@ _TOLERANCE = 1e-4  # Above the rounding that differs between devices and JAX rel
 Fingerprint: TypeAlias = dict[str, jax.Array]
 Where: TypeAlias = Callable[[optax.Params], optax.Params]
 """Maps the starting params to the point at which the problem is measured."""
+
+_NUMERIC = jax.Array, np.ndarray, np.generic, int, float, complex
 
 
 class Identity(NamedTuple):
@@ -207,3 +216,84 @@ def _trajectory_norms(optimizer: TracedOptimizer, pattern: optax.Params) -> list
         params, state, _ = take_step(optimizer, oracle, params, state, restart)
         norms.append(_norm(params))
     return norms
+
+
+def contents_of(name: str, tree: Arrays, *, is_computed: bool = False) -> Contents:
+    """Returns the numbers in a pytree and in the programs of its captured functions.
+
+    Floating-point scalars are listed. Other scalars, and arrays, are reduced to checksums.
+
+    Args:
+        name: What an error message calls the pytree.
+        tree: A pytree whose functions are captured.
+        is_computed: Whether its arrays may be rounded differently on another machine. They are then
+            reduced to sums, which are compared with a tolerance.
+    """
+    programs = [program for node in nodes_of_type(tree, Captured) for program in node.programs]
+    held = [*jax.tree.leaves(tree), *(x for program in programs for x in program.literals)]
+    held = [x for x in held if isinstance(x, _NUMERIC) and _is_readable_here(x)]
+    scalars, arrays = [x for x in held if not np.ndim(x)], [x for x in held if np.ndim(x)]
+    operations = [name for program in programs for name in program.operations]
+    array_types = [(x.shape, str(x.dtype)) for x in arrays]
+
+    floats: list[float] = []
+    integers = []
+    for scalar in map(_on_host, scalars):
+        if jnp.issubdtype(scalar.dtype, jnp.inexact):
+            floats += _as_real_vector(scalar).tolist()
+        else:
+            integers.append(scalar)
+    groups: dict[str, list[float] | list[str]] = {
+        _label("floats", operations, len(floats)): floats,
+        _label("integers", operations, len(integers)): [str(checksum(integers))],
+    }
+    if is_computed:
+        return {
+            name: groups | {_label(array_types): [x for array in arrays for x in _summary(array)]}
+        }
+    # A function that is rearranged may read the same arrays in another order.
+    return {
+        name: groups | {_label(sorted(array_types)): sorted(str(checksum([x])) for x in arrays)}
+    }
+
+
+def checksum(arrays: Iterable[Arrays]) -> int:
+    """Returns the CRC-32 of the arrays' bytes."""
+    total = 0
+    for array in arrays:
+        total = zlib.crc32(np.ravel(_on_host(array)).view(np.uint8).data, total)
+    return total
+
+
+def _label(*parts: object) -> str:
+    """Returns a hash of `parts`, the versions of this library and of JAX, and the backend."""
+    return str(zlib.crc32(repr((VERSION, jax.__version__, jax.default_backend(), parts)).encode()))
+
+
+def _is_readable_here(array: Arrays) -> bool:
+    """Returns whether this process can read the whole array."""
+    return (
+        not isinstance(array, jax.Array) or array.is_fully_addressable or array.is_fully_replicated
+    )
+
+
+def _on_host(array: Arrays) -> np.ndarray:
+    is_key = isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(array) if is_key else array)
+
+
+def _as_real_vector(array: np.ndarray) -> np.ndarray:
+    """Returns a flat float64 array, in which a complex entry becomes two real ones."""
+    flat = np.ravel(array)
+    return flat.astype(complex).view(float) if np.iscomplexobj(flat) else flat.astype(float)
+
+
+def _summary(array: Arrays) -> list[float]:
+    """Returns index-weighted sums of the positive, the negative and the non-finite entries.
+
+    These have no cancellation, and change with the signs and the order of the entries.
+    """
+    values = _as_real_vector(_on_host(array))
+    weights, is_finite = np.arange(1.0, len(values) + 1), np.isfinite(values)
+    values = np.where(is_finite, values, 0)
+    return [float(weights @ part) for part in (values.clip(0), (-values).clip(0), ~is_finite)]

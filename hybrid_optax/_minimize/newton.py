@@ -1,4 +1,4 @@
-"""The loop of Newton's method, with its records and its budget.
+"""Newton's steps, the last phase of a fit on a finite sum, with their records and budget.
 
 The same code runs on NumPy arrays on the host, and on JAX arrays under a trace.
 """
@@ -15,31 +15,34 @@ import numpy as np
 
 from hybrid_optax._base.trees import held_constant
 from hybrid_optax._base.types import Arrays, FilePath
-from hybrid_optax._engine.cost import WORD
+from hybrid_optax._engine.records import WORD
 from hybrid_optax._jobs.checkpoint import NEWEST_FORMAT, latest_save
 from hybrid_optax._jobs.compiling import CompiledCode
 from hybrid_optax._jobs.devices import shard_like_params, shardings_of
 from hybrid_optax._jobs.driver import PIECE_SECONDS, Driver, Work
-from hybrid_optax._jobs.fingerprint import About, Identity
-from hybrid_optax._minimize import oracles
-from hybrid_optax._minimize.derivatives import differentiable
-from hybrid_optax._minimize.evaluator import Evaluator, HostEvaluator
-from hybrid_optax._minimize.out_of_core import OutOfCoreEvaluator
-from hybrid_optax._minimize.outcome import Progress, Records
+from hybrid_optax._jobs.identity import About, Identity
+from hybrid_optax._minimize.evaluator import (
+    Evaluator,
+    HostEvaluator,
+    OutOfCoreEvaluator,
+    metrics_of,
+)
+from hybrid_optax._minimize.implicit import differentiable
+from hybrid_optax._minimize.result import Progress, Records
 from hybrid_optax._minimize.task import Fit, Task, user_gradient
-from hybrid_optax._newton import iteration, prox_maps, secant
+from hybrid_optax._newton import iteration, secant
 from hybrid_optax._newton.arrays import Array, dot, length, namespace, unless
-from hybrid_optax._newton.iteration import NewtonState
-from hybrid_optax._newton.objective import Point
-from hybrid_optax._newton.status import (
+from hybrid_optax._newton.iteration import NewtonState, resolution
+from hybrid_optax._newton.objective import (
     CONVERGED,
     DTYPE_LIMIT,
     RUNNING,
     STALLED,
     STUCK,
     TOLERANCE_MET,
+    Point,
 )
-from hybrid_optax._newton.trial import resolution
+from hybrid_optax._newton.proximal import scaled_prox
 
 _FIRST_RECORDS, _MAX_RECORDS = 32, 2**24
 # A fit may take 5 Hessian-vector products for each pass in its budget, and at least 5,000.
@@ -356,7 +359,7 @@ def _append_record(
         # A step whose decrease is hidden by rounding may seem to have raised the loss.
         point.loss if is_start else xp.minimum(point.loss, last.loss),
         length(task.coordinates.ravel(user_gradient(task.standardization, gradient))),
-        evaluator.call(oracles.metrics_of, point.x) if has_metrics else last.metrics,
+        evaluator.call(metrics_of, point.x) if has_metrics else last.metrics,
         last.evals_high + high + carried,
         last.evals_low + low - WORD * carried,
         last.products + products,
@@ -386,5 +389,5 @@ def _gradient_mapping(evaluator: Evaluator, state: NewtonState) -> Array:
     inverse_scale = 1 / xp.where(scale > 0, scale, 1)
     stepped = point.x / inverse_scale - point.grad * inverse_scale
     return (
-        point.x / inverse_scale - evaluator.apply(prox_maps.scaled_prox, inverse_scale, stepped)[0]
+        point.x / inverse_scale - evaluator.apply(scaled_prox, inverse_scale, stepped)[0]
     ) / inverse_scale

@@ -1,4 +1,4 @@
-"""The recursion shared by the hybrid, STORM, SARAH and SVRG estimators, and its state."""
+"""The hybrid SARAH-SGD estimator, whose recursion every other estimator here shares."""
 
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, cast
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from hybrid_optax._base.checks import is_traced
+from hybrid_optax._base.checks import in_range, is_traced
 from hybrid_optax._base.trees import copy_like, select, takes_shapes, widen, zero_on_devices_of
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms.closures import (
@@ -16,33 +16,6 @@ from hybrid_optax._transforms.closures import (
     independent_difference,
     same_batch_difference,
 )
-
-
-class HybridState(NamedTuple):
-    """State of `scale_by_hybrid`, `scale_by_storm`, `scale_by_sarah` and `scale_by_svrg`.
-
-    Attributes:
-        count: The number of updates so far, restarts included.
-        v: The last estimate, in at least float32. For SVRG, the snapshot gradient.
-        prev_params: The params at which `v` was formed.
-    """
-
-    count: jax.Array  # type: ignore[assignment]
-    v: optax.Updates
-    prev_params: optax.Params
-
-
-def init_state(params: optax.Params) -> HybridState:
-    return HybridState(
-        count=zero_on_devices_of(params, jnp.int32),
-        v=optax.tree.zeros_like(widen(params)),
-        prev_params=copy_like(params, params),
-    )
-
-
-def averaging_weight(count: jax.Array) -> jax.Array:
-    """Returns 1 − β = 2/(t + 2), which weights the gradient of step t in proportion to t + 1."""
-    return 2 / (count.astype(float) + 2)
 
 
 def hybrid_estimate(
@@ -61,6 +34,83 @@ def hybrid_estimate(
 
     sarah = optax.tree.add(v, change)
     return sarah if fresh_weight is None else jax.tree.map(mixed, sarah, fresh)
+
+
+class HybridState(NamedTuple):
+    """State of `scale_by_hybrid`, `scale_by_storm`, `scale_by_sarah` and `scale_by_svrg`.
+
+    Attributes:
+        count: The number of updates so far, restarts included.
+        v: The last estimate, in at least float32. For SVRG, the snapshot gradient.
+        prev_params: The params at which `v` was formed.
+    """
+
+    count: jax.Array  # type: ignore[assignment]
+    v: optax.Updates
+    prev_params: optax.Params
+
+
+def scale_by_hybrid(
+    beta: optax.ScalarOrSchedule | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Replaces the gradient by the hybrid SARAH-SGD estimate.
+
+        v ← β·(v + g(x) − g(x_prev)) + (1 − β)·updates
+
+    `update` needs `params` and `grad_fn(params)`, the gradient g on a second, independent batch.
+    It calls `grad_fn` twice, or `grad_diff_fn(params, prev_params)` once if that is given. Without
+    either, it differentiates Optax's `value_fn`, the loss on the batch of `updates`; the other
+    estimators that take a closure do the same. The paper's theorems assume the second batch.
+    `restart=True` sets v to `updates`, as the first update always does.
+
+    Args:
+        beta: β in [0, 1], or a schedule of it. 0 is SGD and 1 is SARAH. A traced value outside the
+            range gives NaN. By default 1 − β = 2/(t + 2) after t updates, which suits convex
+            problems. With that default, a chain that ends in Adam hardly learns; use `mars` there.
+
+    Returns:
+        An `optax.GradientTransformationExtraArgs` that outputs the estimate. Its state is a
+        `HybridState`.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, hybrid_optax as hx
+        >>> grad = jax.grad(lambda x, target: (x - target) ** 2 / 2)
+        >>> tx = hx.scale_by_hybrid(beta=0.75)
+        >>> v, state = tx.update(grad(1.0, 0.0), tx.init(1.0), 1.0, restart=True)
+        >>> v, state = tx.update(grad(0.5, 2.0), state, 0.5, grad_fn=lambda x: grad(x, 3.0))
+        >>> float(v)  # 0.75 * (1 - 0.5) + 0.25 * -1.5
+        0.0
+
+    References:
+        Tran-Dinh, Pham, Phan and Nguyen, 2019, arXiv:1905.05920.
+    """
+    weight = averaging_weight if beta is None else weight_schedule("scale_by_hybrid", beta)
+    return estimator("scale_by_hybrid", weight, same_batch=False)
+
+
+def weight_schedule(owner: str, beta: optax.ScalarOrSchedule) -> Callable[[jax.Array], Scalar]:
+    """Returns a function from the step count to 1 − β, and checks that β is in [0, 1]."""
+
+    def complement(value: ArrayLike) -> Scalar:
+        return 1 - in_range("beta", value, 0, 1, "[]", f"For example: {owner}(beta=0.99).")
+
+    if callable(beta):
+        return lambda count: complement(beta(count))
+    weight = complement(beta)
+    return lambda count: weight
+
+
+def init_state(params: optax.Params) -> HybridState:
+    return HybridState(
+        count=zero_on_devices_of(params, jnp.int32),
+        v=optax.tree.zeros_like(widen(params)),
+        prev_params=copy_like(params, params),
+    )
+
+
+def averaging_weight(count: jax.Array) -> jax.Array:
+    """Returns 1 − β = 2/(t + 2), which weights the gradient of step t in proportion to t + 1."""
+    return 2 / (count.astype(float) + 2)
 
 
 def recurse(

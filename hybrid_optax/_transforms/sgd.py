@@ -1,13 +1,13 @@
-"""`hybrid_sgd` without a learning rate: its step size, and by default its β, are adaptive.
+"""`hybrid_sgd`, the paper's Algorithm 1, and its adaptive step size and β.
 
 Here u is the fresh gradient, v the hybrid estimate, s = x − x_prev the last move, and
 d = g(x) − g(x_prev) the correction from the second batch. With the fresh weight w = 1 − β, the
-correction's clip factor f and the momentum μ, an update is
+correction's clip factor f and the momentum μ, an update without a learning rate is
 
     v ← (1 − w)·(v + f·d) + w·u
     x ← x − η·(1 − μ)·v + μ·s
 
-The manual derives the weight and the step size.
+See docs/reference/untuned.md.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,9 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike
 
+from hybrid_optax._base.checks import positive
 from hybrid_optax._base.trees import (
     copy_like,
     real_dtype,
@@ -28,20 +30,23 @@ from hybrid_optax._base.trees import (
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._transforms import step_rule
 from hybrid_optax._transforms.closures import PackedClosures, check_update
-from hybrid_optax._transforms.first_moves import make_min_move_fn
-from hybrid_optax._transforms.packing import Packing
-from hybrid_optax._transforms.recursion import (
+from hybrid_optax._transforms.hybrid import (
     HybridState,
     averaging_weight,
     init_state,
     is_restart,
     recurse_with,
+    scale_by_hybrid,
+    weight_schedule,
 )
+from hybrid_optax._transforms.packing import Packing
 from hybrid_optax._transforms.step_rule import (
+    SAFETY,
     StepState,
     capped_ratio,
     constant_norm,
     constant_norms,
+    make_min_move_fn,
     ratio,
 )
 
@@ -51,6 +56,86 @@ _MAX_MOMENTUM = 0.9
 _SMOOTH_THRESHOLD = 0.2  # The loss counts as smooth if clipping retains this much of the curvature.
 _NONSMOOTH_WEIGHT_FACTOR = 4  # Multiplies 1 − β on a wholly non-smooth loss.
 _STALE_RATIO = 5  # Old gradients are stale if their norms were this many times the recent ones.
+
+
+def hybrid_sgd(
+    learning_rate: optax.ScalarOrSchedule | None = None,
+    beta: optax.ScalarOrSchedule | None = None,
+    *,
+    safety: ArrayLike | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Returns an optimizer that steps along the hybrid estimate, with optional learning rate and β.
+
+    Given both, it is the paper's Algorithm 1: `scale_by_hybrid`, then x ← x − η·v. Without a
+    learning rate, η is computed from the last move s = x − x_prev and the gradient difference
+    d = g(x) − g(x_prev) that the estimate already uses:
+
+        η ≈ safety · mean(|⟨d, s⟩|/‖s‖²) / mean(‖d‖²/‖s‖²)
+
+    That costs no further gradient. `optax.tree.get(state, "step_size")` is the current η. The
+    rule is this library's own and the paper's theorems do not cover it; the manual states it in
+    full.
+
+    `update` needs `params` and `grad_fn`, as for `scale_by_hybrid`. A second batch an eighth as
+    large as the first is enough.
+
+    Args:
+        learning_rate: η, or a schedule of it. By default η is adaptive.
+        beta: β in [0, 1], or a schedule of it. By default 1 − β = 2/(t + 2); without a learning
+            rate, it is also adapted to the noise of d.
+        safety: Scales the adaptive step size; by default 0.3. It cannot be combined with
+            `learning_rate`.
+
+    Returns:
+        An `optax.GradientTransformationExtraArgs`, whose updates go to `optax.apply_updates`.
+
+    Examples:
+        >>> import jax, optax, hybrid_optax as hx
+        >>> grad, tx = jax.grad(lambda x: 1e6 * (x - 3) ** 2), hx.hybrid_sgd()
+        >>> def step(carry, _):
+        ...     x, state = carry
+        ...     updates, state = tx.update(grad(x), state, x, grad_fn=grad)
+        ...     return (optax.apply_updates(x, updates), state), None
+        >>> (x, state), _ = jax.lax.scan(step, (1.0, tx.init(1.0)), length=200)
+        >>> round(float(x), 3)
+        3.0
+
+    References:
+        Tran-Dinh, Pham, Phan and Nguyen, 2019, arXiv:1905.05920. For 1 − β compare ROOT-SGD,
+        arXiv:2008.12690, and for the step AI-SARAH, arXiv:2102.09700.
+    """
+    if learning_rate is None:
+        weight = None if beta is None else weight_schedule("hybrid_sgd", beta)
+        return untuned_hybrid(weight, SAFETY if safety is None else positive("safety", safety))
+    if safety is not None:
+        raise ValueError(
+            "`safety` scales the step that is read from the gradients, and `learning_rate` "
+            "replaces that step. Give one of the two."
+        )
+    return optax.chain(scale_by_hybrid(beta), scale_by_step(learning_rate))
+
+
+def scale_by_step(learning_rate: optax.ScalarOrSchedule) -> optax.GradientTransformationExtraArgs:
+    """Returns a version of `optax.scale_by_learning_rate` that preserves dtypes and sharding."""
+
+    def init(params: optax.Params) -> optax.OptState:
+        if callable(learning_rate):
+            return optax.ScaleByScheduleState(zero_on_devices_of(params, "int32"))
+        return optax.EmptyState()
+
+    def update(
+        updates: optax.Updates,
+        state: optax.OptState,
+        params: optax.Params | None = None,
+        **extra_args: object,
+    ) -> tuple[optax.Updates, optax.OptState]:
+        rate = learning_rate
+        if callable(rate):
+            rate = rate(state.count)
+            state = optax.ScaleByScheduleState(optax.safe_increment(state.count))
+        return copy_like(optax.tree.scale(-rate, widen(updates)), updates), state
+
+    return optax.GradientTransformationExtraArgs(takes_shapes(init), update)
 
 
 class Lengths(NamedTuple):

@@ -10,8 +10,7 @@ import optax
 from hybrid_optax._base.differences import value_and_slope
 from hybrid_optax._base.trees import broadcast_over_rows, split_exponent, times_power_of_two, widen
 from hybrid_optax._base.types import Arrays
-from hybrid_optax.problems._batches import Batch
-from hybrid_optax.problems._problem import Problem
+from hybrid_optax.problems._problem import Batch, Problem
 
 _NUMBERS_PER_CHUNK = 2**20  # Bounds the memory of the per-sample gradients computed at once.
 _BELOW_ANY_EXPONENT = -(2**12)
