@@ -116,41 +116,8 @@ def test_streaming_and_micro_batches_equal_one_large_batch():
 
 
 SCRIPTS = {
-    "studies/noise_floor.py train.txt --problems two_layer --seeds 1": "| two_layer | 0.0001 |",
-    "studies/choosing.py train.txt --budgets --batch-sizes 2": "| Adam, tuned",
-    "studies/tuned_estimators.py --epochs 1 --optimizers mars": "| mars | 2 |",
-    "studies/networks.py --cases friedman --seeds 1 --many-seeds 2 --shrink 50": "Muon's time",
-    "studies/streams.py . --problems counts --budget 2000 --seeds 1": "Geometric mean",
-    "studies/newton.py . --problems counts vi-unit kinks --seeds 1 --many-seeds 2": "| kinks |",
-    "studies/ablation.py . --problems counts --seeds 1": "| Floor |",
-    "studies/stopping.py . --problems counts --seeds 1": "| counts | 3 of 3 |",
-    "benchmarks/newton_time.py --rounds 1 --cases vi-unit": "| vi-unit |",
-    "benchmarks/step_cost.py --rounds 1 --work flat-10": "| flat-10 |",
-    "studies/solver.py . --problems counts --seeds 1 --tables lbfgs tolerances": "4 of 4",
-    "studies/solver.py . --problems counts --seeds 1 --tables ablation": "Seeds that failed | 0 |",
-    "studies/objectives.py train.txt --seeds 1": "| `logistic_difference` |",
-    "studies/saga.py . --problems cancer --seeds 1 --epochs 8": "| cancer | 8 |",
     "cross_validation.py train.txt --strengths 3 --folds 2": "100% of the fits converged",
     "numpyro_hierarchy.py --steps 100 --rates 0.1 --seeds 1": "| Adam, 0.1 |",
-    "studies/transformer.py --gradients 160 --rates 0.01": "equal time",
-    "benchmarks/large_data.py . --rows 20000 --rounds 1": "ten times the rows",
-    "benchmarks/wide.py --shrink 100 --rounds 1 --cases sgd": "the wider takes",
-    "benchmarks/validation.py train.txt --strengths 3 --folds 2 --rounds 1": "newton-cholesky, tol",
-    "benchmarks/solutions.py --tables lbfgs sparse --shrink 100 --rounds 1"
-    " --without liblinear-dual liblinear cyanure glum": "with glm",
-    "benchmarks/first_call.py --rounds 1": "With the persistent cache",
-    "studies/complexity.py --epsilons 0.6 0.5 --seeds 4": "SGD: fitted slope",
-    **{
-        f"benchmarks/speed.py --shrink 100 --rounds 1 --cases {case}": expected
-        for case, expected in {
-            "sweep-1": "sweep of 64, built-in",
-            "real-sim-subset-300": "SciPy loop",
-            "transformation": "hybrid_sgd",
-            "untuned": "Adam's time",
-            "overhead": "ms a call",
-            "full-rcv1": "one epoch",
-        }.items()
-    },
 }
 
 
@@ -158,22 +125,86 @@ SCRIPTS = {
 @pytest.mark.parametrize("command", SCRIPTS)
 def test_scripts_at_a_small_size(command, monkeypatch, capfd):
     name, *arguments = command.split()
-    script = ROOT / "examples" / name
-    monkeypatch.syspath_prepend(script.parent)
-    monkeypatch.setattr(sys, "argv", [str(script), *arguments])
-    try:
-        runpy.run_path(str(script), run_name="__main__")
-    except SystemExit as exit:
-        assert not exit.code
+    script = str(ROOT / "examples" / name)
+    monkeypatch.setattr(sys, "argv", [script, *arguments])
+    runpy.run_path(script, run_name="__main__")
     assert SCRIPTS[command] in capfd.readouterr().out
 
 
+# Each command, and a pattern that it prints. FOLDER stands for the real data.
+BENCHMARKS = {
+    "newton . --problems counts vi-unit kinks --seeds 1 --many-seeds 2": "counts.*vi-unit.*kinks",
+    "sgd . --problems counts --budget 2000 --seeds 1": "Geometric mean",
+    "stopping . --problems counts --seeds 1": "counts . 3 of 3",
+    "ablation . --problems counts --seeds 1": "Floor",
+    "posteriors FOLDER --models earnings --seeds 1 --steps 600 --fit-seeds 1": (
+        "earnings . 1 . 0; .*fit_svi.*earnings . 1 "
+    ),
+    "networks --cases friedman --seeds 1 --many-seeds 2 --shrink 50": "Muon's time",
+    "transformer --gradients 160 --rates 0.01": "equal time",
+    "estimators --epochs 1 --optimizers mars": "mars . 2 ",
+    "solutions --shrink 100 --rounds 1 --without liblinear-dual liblinear cyanure glum": "with glm",
+    "raw_tables FOLDER --tables houses-ridge --rounds 1 --without glum": "274 . Ridge",
+    "first_call --rounds 1": "20,000 × 20",
+    "validation train.txt --strengths 3 --folds 2 --rounds 1": "newton-cholesky, tol",
+    "large_data . --rows 20000 --rounds 1": "memory map.*two processes",
+    "solver . --problems counts --seeds 1 --tables lbfgs tolerances": "4 of 4",
+    "solver . --problems counts --seeds 1 --tables ablation": "Seeds that failed . 0 ",
+    "curves FOLDER --models Misra1a": "2 of 2 solved, and 0 falsely",
+    "l1 train.txt --seeds 1": "lasso . 1/n",
+    **{
+        f"speed --shrink 100 --rounds 1 --cases {cases}": expected
+        for cases, expected in {
+            "run-1": "built-in on CSR",
+            "sweep-1": "sweep of 64, built-in",
+            "real-sim-subset-300": "SciPy loop",
+            "transformation": "hybrid_sgd",
+            "untuned": "Adam's time",
+            "overhead": "ms a call",
+            "full-url": "one epoch",
+            "workarounds": "without ordered writes",
+            "peers devices": "SGDClassifier, CSR.*data-parallel run",
+        }.items()
+    },
+    "wide --shrink 100 --rounds 1 --cases sgd": "the wider takes",
+    "step_cost --rounds 1 --work flat-10": "flat-10",
+    "complexity --epsilons 0.6 0.5 --seeds 4": "SGD: fitted slope",
+    "choosing train.txt --budgets 2": "Adam, tuned",
+    "noise_floor train.txt --problems two_layer --seeds 1": "two_layer . 0.0001 ",
+    "saga . --problems cancer --seeds 1 --epochs 8": "cancer . 8 ",
+}
+
+
+@pytest.fixture
+def run_benchmarks(monkeypatch, capfd):
+    """Runs `python -m benchmarks` in this process, and returns what it printed."""
+    monkeypatch.syspath_prepend(ROOT / "examples")
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["benchmarks", *arguments])
+        runpy.run_module("benchmarks", run_name="__main__")
+        return capfd.readouterr().out
+
+    return run
+
+
+def test_the_listed_benchmarks_are_those_tested_and_those_in_the_manual(run_benchmarks):
+    listed = set(re.findall(r"^  (\w+) +\S", run_benchmarks(), re.M))
+    manual = "".join(page.read_text() for page in ROOT.glob("docs/benchmarks/*.md"))
+    assert listed == {command.split()[0] for command in BENCHMARKS}
+    assert listed == set(re.findall(r"python -m benchmarks (\w+)", manual))
+
+
+def test_an_unknown_benchmark_is_refused_with_the_choices(run_benchmarks):
+    with pytest.raises(SystemExit, match="no benchmark named 'newtn'. Choose from newton, "):
+        run_benchmarks("newtn")
+
+
 @pytest.mark.exhaustive
-def test_the_posteriors_study_at_a_small_size(data_folder, monkeypatch, capfd):
-    script = ROOT / "examples/studies/posteriors.py"
-    arguments = ["--models", "earnings", "--seeds", "1", "--steps", "600", "--fit-seeds", "1"]
-    monkeypatch.syspath_prepend(script.parent)
-    monkeypatch.setattr(sys, "argv", [str(script), str(data_folder), *arguments])
-    runpy.run_path(str(script), run_name="__main__")
-    fixed, until_converged = capfd.readouterr().out.split("fit_svi")
-    assert "| earnings | 1 | 0; " in fixed and "| earnings | 1 |" in until_converged
+@pytest.mark.parametrize("command", BENCHMARKS)
+def test_benchmarks_at_a_small_size(command, run_benchmarks, request):
+    arguments = [
+        str(request.getfixturevalue("data_folder")) if word == "FOLDER" else word
+        for word in command.split()
+    ]
+    assert re.search(BENCHMARKS[command], run_benchmarks(*arguments), re.S)

@@ -1,16 +1,9 @@
-"""Ridge logistic regression on a file sorted by label: from disk, in memory, and on two processes.
-
-    python examples/benchmarks/large_data.py FOLDER
-
-It writes 4.4 GB under FOLDER and removes them again. Memory is read from /proc, so it needs Linux.
-"""
+"""A logistic regression on a file sorted by label: from disk, in memory, and on two processes."""
 
 import argparse
 import contextlib
 import re
 import socket
-import subprocess
-import sys
 import tempfile
 import threading
 from collections.abc import Iterator
@@ -20,9 +13,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import race, ratio, timed
 
 import hybrid_optax as hx
+from benchmarks.harness import Command, race, ratio, timed, wait_for
 
 WIDTH, L2, POSITIVE_SHARE, BLOCK = 100, 1e-4, 0.2, 50_000
 START = np.zeros(WIDTH, np.float32)
@@ -34,7 +27,6 @@ def write(folder: Path, size: int) -> None:
     mixing = np.eye(WIDTH) + rng.normal(size=(WIDTH, WIDTH)) / WIDTH**0.5 / 2
     mixing = (mixing * np.geomspace(0.1, 10, WIDTH)).astype(np.float32)
     y = np.where(np.arange(size) < (1 - POSITIVE_SHARE) * size, -1, 1).astype(np.float32)
-    folder.mkdir()
     np.save(folder / "y.npy", y)
     X = np.lib.format.open_memmap(folder / "X.npy", "w+", np.float32, (size, WIDTH))
     for start in range(0, size, BLOCK):
@@ -101,29 +93,26 @@ def passes(result: hx.MinimizeResult, problem: hx.Problem) -> float:
 
 
 def memory(folder: Path) -> None:
-    with growth_reported(f"{folder.name} file from disk, compilation included"):
+    with growth_reported("from disk, compilation included"):
         solved(hx.out_of_core(loss, opened(folder)), 0)
 
 
 def speed(folder: Path, rounds: int) -> None:
-    large, small = opened(folder / "large"), opened(folder / "small")
+    rows = opened(folder)
     problems = {
-        "in memory": hx.finite_sum(loss, large),
-        "memory map": hx.out_of_core(loss, large),
-        "iterator": hx.out_of_core(loss, lambda: blocks(large)),
-        "memory map, a tenth": hx.out_of_core(loss, small),
+        "in memory": hx.finite_sum(loss, rows),
+        "memory map": hx.out_of_core(loss, rows),
+        "iterator": hx.out_of_core(loss, lambda: blocks(rows)),
     }
     contenders = {name: lambda seed, p=p: solved(p, seed) for name, p in problems.items()}
     timings = race(contenders, rounds)
     for name, timing in timings.items():
-        rows = small if "tenth" in name else large
         spent = [passes(result, problems[name]) for result in timing.outputs]
         print(
             f"  {name}: {np.median(spent):.1f} passes, {timing.median:.2f} s, "
             f"{ratio(timing, timings['in memory'])} of the time in memory, worst gap "
             f"{max(gap(rows, result.params) for result in timing.outputs):.1e}"
         )
-    print(f"  ten times the rows: {ratio(timings['memory map'], timings['memory map, a tenth'])}")
 
 
 def one_of_two(folder: Path, address: str, rank: int) -> None:
@@ -141,38 +130,26 @@ def one_of_two(folder: Path, address: str, rank: int) -> None:
         )
 
 
-def in_new_processes(*commands: list[object]) -> None:
-    children = [subprocess.Popen([sys.executable, __file__, *map(str, own)]) for own in commands]
-    if {child.wait() for child in children} != {0}:
-        sys.exit("A measurement failed.")
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--rows", type=int, default=10_000_000)
-    parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--part", nargs="+", help=argparse.SUPPRESS)
-    args = parser.parse_args()
+def large_data(command: Command) -> None:
+    """It writes 4 GB under the folder, and removes them. Memory is read from Linux's /proc."""
+    command.add_argument("folder", type=Path)
+    command.add_argument("--rows", type=int, default=10_000_000)
+    command.add_argument("--rounds", type=int, default=5)
+    command.add_argument("--part", nargs="+", help=argparse.SUPPRESS)
+    args = command.parse()
     match args.part:
-        case ["memory"]:
-            return memory(args.folder)
-        case ["speed"]:
-            return speed(args.folder, args.rounds)
-        case [address, rank]:
-            return one_of_two(args.folder, address, int(rank))
-    with tempfile.TemporaryDirectory(dir=args.folder) as name, socket.socket() as free:
-        large, small = Path(name, "large"), Path(name, "small")
-        print(f"JAX {jax.__version__}, {args.rows} rows of {WIDTH} columns", flush=True)
-        for folder, size in ((large, args.rows), (small, args.rows // 10)):
-            write(folder, size)
-            in_new_processes([folder, "--part", "memory"])
-        in_new_processes([name, "--rounds", args.rounds, "--part", "speed"])
-        free.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{free.getsockname()[1]}"
-        free.close()
-        in_new_processes(*([large, "--part", address, rank] for rank in (0, 1)))
-
-
-if __name__ == "__main__":
-    main()
+        case [folder, "memory"]:
+            return memory(Path(folder))
+        case [folder, "speed"]:
+            return speed(Path(folder), args.rounds)
+        case [folder, address, rank]:
+            return one_of_two(Path(folder), address, int(rank))
+    print(f"JAX {jax.__version__}, {args.rows} rows of {WIDTH} columns")
+    with tempfile.TemporaryDirectory(dir=args.folder) as folder:
+        write(Path(folder), args.rows)
+        for part in ("memory", "speed"):
+            wait_for(command.start_again("--part", folder, part))
+        with socket.socket() as free:
+            free.bind(("127.0.0.1", 0))
+            address = f"127.0.0.1:{free.getsockname()[1]}"
+        wait_for(*(command.start_again("--part", folder, address, rank) for rank in (0, 1)))

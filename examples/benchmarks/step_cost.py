@@ -3,10 +3,8 @@
 Everything is in float32, in a compiled loop that passes `value_fn`. Compiling includes tracing.
 """
 
-import argparse
 import functools
 import statistics
-import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -16,12 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from solutions import print_row
-from timing import race
 
 import hybrid_optax as hx
-
-sys.path.append(str(Path(__file__).parents[1] / "studies"))
+from benchmarks.harness import Command, print_head, print_row, race
 
 OPTIMIZERS = {
     "Adam": optax.adam(1e-3),
@@ -121,7 +116,8 @@ def rule_alone(leaves: int, size: int, steps: int, tx: Any) -> Loop:
 
 def posterior(name: str, data: Path) -> dict[str, Loop]:
     from numpyro.infer import SVI, Trace_ELBO
-    from posteriors import CASES
+
+    from benchmarks.cases.posteriors import CASES
 
     def loop(optimizer: Any) -> Loop:
         model = CASES[name].load(data)
@@ -150,26 +146,22 @@ def report(work: str, costs: dict[str, Cost]) -> dict[str, np.ndarray]:
     return ratios
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, nargs="?", help="the folder that holds posteriors/")
-    parser.add_argument("--work", nargs="*", choices=WORK, default=list(WORK))
-    parser.add_argument("--rounds", type=int, default=3)
-    args = parser.parse_args()
+def step_cost(command: Command) -> None:
+    """The untuned optimizers' compile time, step time and memory, as multiples of Adam's."""
+    command.add_argument("data", type=Path, nargs="?", help="the folder that holds posteriors/")
+    command.add_argument("--work", nargs="*", choices=WORK, default=list(WORK))
+    command.add_argument("--rounds", type=int, default=3)
+    args = command.parse()
+    jax.config.update("jax_enable_compilation_cache", False)
     print(f"Compiling; a step; memory, on {jax.devices()[0].device_kind}. Ours are over Adam's.")
-    print_row("Work", *OPTIMIZERS)
+    print_head("Work", *OPTIMIZERS)
     for work in args.work:
         report(
             work, measure({name: WORK[work](tx) for name, tx in OPTIMIZERS.items()}, args.rounds)
         )
     if args.data:
-        from posteriors import CASES
+        from benchmarks.cases.posteriors import CASES
 
         ratios = [report(name, measure(posterior(name, args.data), args.rounds)) for name in CASES]
         mean = np.exp(np.log([each["hybrid_newton"] for each in ratios]).mean(axis=0))
         print_row("Their geometric mean", "", "", "; ".join(f"{x:.1f}" for x in mean), "")
-
-
-if __name__ == "__main__":
-    jax.config.update("jax_enable_compilation_cache", False)
-    main()

@@ -20,7 +20,7 @@ from hybrid_optax.problems import glm
 
 slow = pytest.mark.slow
 quiet = pytest.mark.filterwarnings("ignore:minimize reached the limit")
-STUDIES = ROOT / "examples/studies"
+CASES = ROOT / "examples/benchmarks/cases"
 MODELS = st.builds(raw_model, st.sampled_from(FAMILIES), st.integers(0, 10**6), st.booleans())
 U, A, B, NOISE = (
     np.random.default_rng(1).uniform(size=500),
@@ -328,7 +328,7 @@ def test_a_prox_with_no_derivative(x64):
 @slow
 @pytest.mark.parametrize("x64", [True, False], ids=["float64", "float32"])
 def test_real_tables(data_folder, x64):
-    for name, load in runpy.run_path(str(STUDIES / "tables.py"))["TABLES"].items():
+    for name, load in runpy.run_path(str(CASES / "tables.py"))["TABLES"].items():
         table = load(data_folder)
         with jax.enable_x64(x64):
             problem = table.problem()
@@ -339,7 +339,7 @@ def test_real_tables(data_folder, x64):
 @pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:minimize did not converge")
 def test_nists_certified_fits(data_folder, x64):
-    study = runpy.run_path(str(STUDIES / "curves.py"))
+    study = runpy.run_path(str(CASES / "curves.py"))
     seen = {
         (name, start): outcome
         for name in study["MODELS"]

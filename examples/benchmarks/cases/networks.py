@@ -16,7 +16,7 @@ Field = Callable[[jax.Array], jax.Array]
 TEST_KEY = jax.random.key(9)
 
 
-class Case(NamedTuple):
+class NetworkCase(NamedTuple):
     loss: Callable[[Any, Any], jax.Array]
     sample: Callable[[jax.Array, int], Any]
     start: optax.Params
@@ -57,7 +57,7 @@ def relative_error(found: jax.Array, exact: Any) -> jax.Array:
     return jnp.mean((found - exact) ** 2) / jnp.mean(exact**2)
 
 
-def helmholtz() -> Case:
+def helmholtz() -> NetworkCase:
     def exact(x: jax.Array) -> jax.Array:
         return jnp.sin(np.pi * x[:, 0]) * jnp.sin(3 * np.pi * x[:, 1])
 
@@ -71,10 +71,10 @@ def helmholtz() -> Case:
 
     sample, start = uniform(-1, -1), network(2, 32, 32, 32, 1)
     points = sample(TEST_KEY, 4096)
-    return Case(loss, sample, start, lambda p: relative_error(u(p, points), exact(points)))
+    return NetworkCase(loss, sample, start, lambda p: relative_error(u(p, points), exact(points)))
 
 
-def burgers(viscosity: float = 0.02) -> Case:
+def burgers(viscosity: float = 0.02) -> NetworkCase:
     def u(params: Layers, x: jax.Array) -> jax.Array:
         free_part = x[:, 1] * (1 - x[:, 0] ** 2) * apply(params, 2 * x)[:, 0]
         return free_part - jnp.sin(np.pi * x[:, 0])
@@ -91,10 +91,10 @@ def burgers(viscosity: float = 0.02) -> Case:
     y = x[:, None] - np.sqrt(4 * viscosity * t)[:, None] * nodes
     weights = weights * np.exp(-np.cos(np.pi * y) / (2 * np.pi * viscosity))
     exact = -(np.sin(np.pi * y) * weights).sum(1) / weights.sum(1)
-    return Case(loss, sample, start, lambda p: relative_error(u(p, points), exact))
+    return NetworkCase(loss, sample, start, lambda p: relative_error(u(p, points), exact))
 
 
-def friedman() -> Case:
+def friedman() -> NetworkCase:
     """Friedman's first regression, with the sixth coordinate as uniform noise."""
 
     def miss(params: Layers, z: jax.Array) -> jax.Array:
@@ -107,10 +107,12 @@ def friedman() -> Case:
 
     sample = uniform(*[0] * 6)
     points = sample(TEST_KEY, 8192)
-    return Case(loss, sample, network(5, 48, 48, 1), lambda p: jnp.mean(miss(p, points) ** 2))
+    return NetworkCase(
+        loss, sample, network(5, 48, 48, 1), lambda p: jnp.mean(miss(p, points) ** 2)
+    )
 
 
-def flow() -> Case:
+def flow() -> NetworkCase:
     """Four affine couplings, fitted by reverse KL to a twisted density whose constant is known."""
 
     def loss(params: list[Layers], noise: jax.Array) -> jax.Array:
@@ -128,10 +130,10 @@ def flow() -> Case:
 
     couplings = [network(2, 20, 20, 4, seed=seed) for seed in range(4)]
     start = [[*hidden, (0.1 * weights, bias)] for *hidden, (weights, bias) in couplings]
-    return Case(loss, sample, start, functools.partial(loss, noise=sample(TEST_KEY, 50_000)))
+    return NetworkCase(loss, sample, start, functools.partial(loss, noise=sample(TEST_KEY, 50_000)))
 
 
-def relu_classifier() -> Case:
+def relu_classifier() -> NetworkCase:
     """A ReLU network learns labels that are drawn from a tanh network."""
     teacher, logits = network(12, 16, 5, seed=3), functools.partial(apply, activation=jax.nn.relu)
 
@@ -148,10 +150,10 @@ def relu_classifier() -> Case:
         truth = jax.nn.softmax(4 * apply(teacher, x))
         return optax.kl_divergence(jax.nn.log_softmax(logits(params, x)), truth).mean()
 
-    return Case(loss, sample, network(12, 48, 48, 5), error)
+    return NetworkCase(loss, sample, network(12, 48, 48, 5), error)
 
 
-def embeddings(sizes: tuple[int, int] = (600, 400), rank: int = 8) -> Case:
+def embeddings(sizes: tuple[int, int] = (600, 400), rank: int = 8) -> NetworkCase:
     """Ratings from two tables of embeddings and biases, whose rows are drawn by Zipf's law."""
 
     def table(params: Any) -> jax.Array:
@@ -175,10 +177,12 @@ def embeddings(sizes: tuple[int, int] = (600, 400), rank: int = 8) -> Case:
     scales = 0.8 ** np.arange(rank)
     truth = table([(rng.normal(size=(n, rank)) * scales, rng.normal(size=n) / 3) for n in sizes])
     start = [(jnp.asarray(0.1 * rng.normal(size=(n, rank))), jnp.zeros(n)) for n in sizes]
-    return Case(loss, sample, start, lambda p: shares[0] @ (table(p) - truth) ** 2 @ shares[1])
+    return NetworkCase(
+        loss, sample, start, lambda p: shares[0] @ (table(p) - truth) ** 2 @ shares[1]
+    )
 
 
-def sine_network() -> Case:
+def sine_network() -> NetworkCase:
     """A network of sines, initialized as by Sitzmann et al. (arXiv:2006.09661), fits ripples."""
 
     def error(params: Layers, x: jax.Array) -> jax.Array:
@@ -189,10 +193,10 @@ def sine_network() -> Case:
     start = [(0.15 * weights, bias + jnp.linspace(-0.1, 0.1, 32))]
     start += [(weights * 2**0.5 / 30, bias) for weights, bias in later]
     sample = uniform(-1, -1)
-    return Case(error, sample, start, functools.partial(error, x=sample(TEST_KEY, 4096)))
+    return NetworkCase(error, sample, start, functools.partial(error, x=sample(TEST_KEY, 4096)))
 
 
-def regulator(by_score: bool = False, horizon: int = 8) -> Case:
+def regulator(by_score: bool = False, horizon: int = 8) -> NetworkCase:
     """A network steers a noisy linear system at quadratic cost. Its error is the relative excess.
 
     The gradient flows through the system, or with `by_score` is REINFORCE's estimate.
@@ -237,10 +241,10 @@ def regulator(by_score: bool = False, horizon: int = 8) -> Case:
         return excess / least
 
     *hidden, (weights, bias) = network(5, 32, 32, 2)
-    return Case(loss, sample, [*hidden, (0 * weights, bias)], error)
+    return NetworkCase(loss, sample, [*hidden, (0 * weights, bias)], error)
 
 
-def digits() -> Case:
+def digits() -> NetworkCase:
     """Two convolutions classify 1,400 of scikit-learn's digits. The error is the others' loss."""
     images, labels = load_digits(return_X_y=True)
     order = np.random.default_rng(0).permutation(len(labels))
@@ -260,7 +264,7 @@ def digits() -> Case:
     layers = network(9, 8) + network(72, 16)
     start = [(w.reshape(3, 3, -1, len(b)), b) for w, b in layers] + network(256, 10)
     error = functools.partial(loss, rows=jnp.arange(1400, len(labels)))
-    return Case(loss, sample, start, error, gradients=64_000, weight_decay=0.01)
+    return NetworkCase(loss, sample, start, error, gradients=64_000, weight_decay=0.01)
 
 
 MAIN = {f.__name__: f for f in (helmholtz, burgers, friedman, flow, relu_classifier, embeddings)}
@@ -271,4 +275,4 @@ OTHERS = {
     "policy_gradient": functools.partial(regulator, by_score=True),
     "digits": digits,
 }
-CASES: dict[str, Callable[[], Case]] = MAIN | OTHERS
+CASES: dict[str, Callable[[], NetworkCase]] = MAIN | OTHERS

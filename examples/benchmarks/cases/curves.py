@@ -1,12 +1,10 @@
-"""`hx.minimize` on NIST's nonlinear regressions, from both of their starts.
+"""NIST's nonlinear regressions, and how `hx.minimize` fares from both of their starts.
 
 `FOLDER/nist` holds their files. A fit is solved within 1e-5 of the certified loss. Its claim is
 false if it has converged where SciPy's Levenberg-Marquardt still gains ten times `tol`.
 """
 
-import argparse
 import re
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -45,7 +43,7 @@ MODELS: dict[str, Callable[[jax.Array, jax.Array], jax.Array]] = {
 }
 
 
-class Outcome(NamedTuple):
+class CurveOutcome(NamedTuple):
     status: str
     passes: int
     is_solved: bool
@@ -53,7 +51,7 @@ class Outcome(NamedTuple):
     is_perfect: bool
 
 
-def outcomes(folder: Path, name: str) -> list[Outcome]:
+def outcomes(folder: Path, name: str) -> list[CurveOutcome]:
     """In float64, which must be on."""
     lines = (folder / "nist" / f"{name}.dat").read_text().splitlines()
     starts = np.array([line.split()[2:4] for line in lines if re.match(r"\s*b\d+ =", line)], float)
@@ -64,7 +62,7 @@ def outcomes(folder: Path, name: str) -> list[Outcome]:
     problem = hx.finite_sum(lambda b, batch: jnp.mean((model(b, batch[0]) - batch[1]) ** 2), (x, y))
     residuals = jax.jit(lambda b: model(b, x) - y)
 
-    def from_start(start: np.ndarray) -> Outcome:
+    def from_start(start: np.ndarray) -> CurveOutcome:
         result = hx.minimize(problem, start, jax.random.key(0), tol=TOL)
         found = float(jnp.sum(residuals(result.params) ** 2))
         exact = dict.fromkeys(["xtol", "ftol", "gtol"], 1e-15)
@@ -76,26 +74,6 @@ def outcomes(folder: Path, name: str) -> list[Outcome]:
         is_solved = result.converged and (is_perfect or found <= (1 + SOLVED) * squares)
         passes = len(result.history.loss)
         is_false = bool(result.converged and is_short)
-        return Outcome(result.status, passes, bool(is_solved), is_false, is_perfect)
+        return CurveOutcome(result.status, passes, bool(is_solved), is_false, is_perfect)
 
     return [from_start(start) for start in starts.T]
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder that holds nist/")
-    folder, seen = parser.parse_args().data, []
-    warnings.filterwarnings("ignore", "minimize did not converge")  # The table shows it.
-    for name in MODELS:
-        seen += (pair := outcomes(folder, name))
-        cells = (
-            f"{own.status}, {own.passes}{'' if own.is_solved else ', unsolved'}" for own in pair
-        )
-        print("|", name, "|", " | ".join(cells), "|", flush=True)
-    solved, false = sum(own.is_solved for own in seen), sum(own.is_false for own in seen)
-    print(f"{solved} of {len(seen)} solved, and {false} falsely converged")
-
-
-if __name__ == "__main__":
-    with jax.enable_x64(True):
-        main()

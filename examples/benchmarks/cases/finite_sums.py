@@ -1,7 +1,7 @@
 """Finite sums that an untuned method must handle, each with its least loss in float64.
 
-`CASES[name](folder)` gives the problem and its starting params. The folder holds the LIBSVM files
-`w8a` and `real-sim-subset`, which only the cases named after them read.
+`PROBLEMS[name](folder)` gives the problem and its starting params. The folder holds the LIBSVM
+files `w8a` and `real-sim-subset`, which only the cases named after them read.
 """
 
 from collections.abc import Callable
@@ -16,8 +16,7 @@ from sklearn.datasets import load_breast_cancer, load_diabetes, load_digits
 
 import hybrid_optax as hx
 
-Case: TypeAlias = tuple[hx.Problem, optax.Params]
-Batch: TypeAlias = tuple[jax.Array, ...]
+ProblemAndStart: TypeAlias = tuple[hx.Problem, optax.Params]
 
 LOSSES = {
     "logistic": lambda z, y: jax.nn.softplus(-y * z),
@@ -31,11 +30,11 @@ LOSSES = {
 
 def model(
     X: np.ndarray, y: np.ndarray, name: str, l2: float, weights: np.ndarray | None = None
-) -> Case:
+) -> ProblemAndStart:
     """A linear model with a free intercept, written as a user's own loss."""
     weights = np.ones(len(y)) if weights is None else weights / weights.mean()
 
-    def loss(params: optax.Params, batch: Batch) -> jax.Array:
+    def loss(params: optax.Params, batch: tuple[jax.Array, ...]) -> jax.Array:
         rows, targets, weight = batch
         losses = LOSSES[name](rows @ params["coef"] + params["intercept"], targets)
         return jnp.mean(weight * losses) + l2 / 2 * jnp.sum(params["coef"] ** 2)
@@ -44,7 +43,7 @@ def model(
     return hx.finite_sum(loss, (X, y, weights)), params
 
 
-def ridge(file: Path, strength: Callable[[int], float]) -> Case:
+def ridge(file: Path, strength: Callable[[int], float]) -> ProblemAndStart:
     """Logistic regression on sparse unit rows, with no intercept. `strength` maps n to l2."""
     X, y = hx.datasets.load_libsvm(file, normalize=True)
     l2 = strength(len(y))
@@ -52,8 +51,8 @@ def ridge(file: Path, strength: Callable[[int], float]) -> Case:
     return problem, jnp.zeros(X.shape[1])
 
 
-def network(X: np.ndarray, y: np.ndarray, width: int = 32) -> Case:
-    def loss(params: optax.Params, batch: Batch) -> jax.Array:
+def network(X: np.ndarray, y: np.ndarray, width: int = 32) -> ProblemAndStart:
+    def loss(params: optax.Params, batch: tuple[jax.Array, ...]) -> jax.Array:
         logits = jnp.tanh(batch[0] @ params[0]) @ params[1]
         decay = 5e-4 * optax.tree.norm(params, squared=True)
         return jnp.mean(optax.softmax_cross_entropy(logits, batch[1])) + decay
@@ -69,13 +68,13 @@ def digits() -> tuple[np.ndarray, np.ndarray]:
     return X / 16, np.eye(10)[y]
 
 
-def cancer(standardize: bool) -> Case:
+def cancer(standardize: bool) -> ProblemAndStart:
     X, y = load_breast_cancer(return_X_y=True)
     X = (X - X.mean(0)) / X.std(0) if standardize else X
     return model(X, 2.0 * y - 1, "logistic", 1 / len(y))
 
 
-def synthetic(kind: str) -> Case:
+def synthetic(kind: str) -> ProblemAndStart:
     rng = np.random.default_rng(0)
     n, p = {"tall-raw": (100_000, 50), "rare-class": (20_000, 20)}.get(kind, (5000, 10))
     X = rng.normal(size=(n, p))
@@ -110,7 +109,7 @@ SYNTHETIC = (
     "tall-raw",
     "heavy-column",
 )
-CASES: dict[str, Callable[[Path], Case]] = {
+PROBLEMS: dict[str, Callable[[Path], ProblemAndStart]] = {
     "w8a-strong": lambda folder: ridge(folder / "w8a", lambda n: 1e-4),
     "w8a": lambda folder: ridge(folder / "w8a", lambda n: 1 / n),
     "w8a-weak": lambda folder: ridge(folder / "w8a", lambda n: 0.01 / n),
@@ -122,7 +121,8 @@ CASES: dict[str, Callable[[Path], Case]] = {
     "digits": lambda _: model(*digits(), "softmax", 1 / 1797),
     "digits-network": lambda _: network(*digits()),
 } | {kind: lambda _, kind=kind: synthetic(kind) for kind in SYNTHETIC}
-FINITE_SUMS = [name for name in CASES if name not in ("w8a-strong", "kinks", "far-start")]
+TO_SOLVE = [name for name in PROBLEMS if name not in ("w8a-strong", "kinks", "far-start")]
+CONVEX = [name for name in TO_SOLVE if name != "digits-network"]
 
 # The network's is one local minimum, found by L-BFGS. That of kinks is a linear program's.
 LEAST = {

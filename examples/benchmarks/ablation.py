@@ -1,8 +1,6 @@
-"""Measures how much each part of `hybrid_newton()` and `hybrid_sgd()` contributes, in float64.
+"""How much each part of `hybrid_newton()` and `hybrid_sgd()` contributes.
 
-A cell is the median gap f − f* without the part, divided by the median gap with all parts. The last
-column counts the runs whose gap is over 30 times the median with all parts. A traced flag switches
-each part off, so one compiled program serves all rows.
+A traced flag switches each part off, so one compiled program serves all rows.
 """
 
 import argparse
@@ -16,10 +14,10 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
-from solver import print_head, print_row
-from stream_runs import load, seeds
 
 import hybrid_optax as hx
+from benchmarks.cases.streams import load, seeds
+from benchmarks.harness import Command, print_head, print_row
 from hybrid_optax._transforms import step_rule, untuned
 from hybrid_optax._transforms.newton import averages, preconditioner, step, weight
 
@@ -90,13 +88,16 @@ def measure(optimizer: str, name: str, args: argparse.Namespace) -> np.ndarray:
     return np.array([case.gaps(list(map(variant, seeds(args.seeds)))) for variant in runs])
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder with w8a and real-sim-subset")
-    parser.add_argument("--optimizers", nargs="+", choices=PARTS, default=list(PARTS))
-    parser.add_argument("--problems", nargs="+", default=PROBLEMS)
-    parser.add_argument("--seeds", type=int, default=7)
-    args = parser.parse_args()
+def ablation(command: Command) -> None:
+    """A cell is the median gap f − f* without the part, over the median gap with all parts.
+
+    The last column counts the runs whose gap is over 30 times the median with all parts.
+    """
+    command.add_argument("data", type=Path, help="the folder with w8a and real-sim-subset")
+    command.add_subset("--optimizers", PARTS)
+    command.add_argument("--problems", nargs="+", default=PROBLEMS)
+    command.add_argument("--seeds", type=int, default=7)
+    args = command.parse()
     for optimizer in args.optimizers:
         gaps = np.array([measure(optimizer, name, args) for name in args.problems])
         ratios = gaps / np.median(gaps[:, :1], axis=2, keepdims=True)
@@ -106,8 +107,3 @@ def main() -> None:
                 part, *(f"{x:.2g}" for x in np.median(row, axis=1)), np.sum(row > FAR_OFF_RATIO)
             )
         print()
-
-
-if __name__ == "__main__":
-    with jax.enable_x64(True):
-        main()

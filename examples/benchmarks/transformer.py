@@ -1,10 +1,9 @@
 """The untuned hybrids against tuned AdamW, on a character-level transformer in Flax.
 
 The text is the language reference that Python ships as `pydoc_data.topics`. Every tenth topic is
-held out. Run nothing else meanwhile, since one comparison is at equal time.
+held out.
 """
 
-import argparse
 import time
 from pydoc_data.topics import topics
 from typing import NamedTuple
@@ -16,6 +15,7 @@ import numpy as np
 import optax
 
 import hybrid_optax as hx
+from benchmarks.harness import Command, infinite_if_nan, print_head, print_row
 
 CONTEXT, WIDTH, LAYERS, HEADS, LETTERS = 64, 64, 2, 4, 128
 BATCH_SIZE, SECOND_BATCH_SIZE = 32, 4
@@ -46,7 +46,7 @@ def draw(held_out: bool, shape: tuple[int, ...]) -> np.ndarray:
     return letters[starts + np.arange(CONTEXT + 1)]
 
 
-class Outcome(NamedTuple):
+class Training(NamedTuple):
     steps: int
     seconds: float
     training: float
@@ -55,7 +55,7 @@ class Outcome(NamedTuple):
 
 def train(
     tx: optax.GradientTransformation, steps: int, second: int = 0, size: int = BATCH_SIZE
-) -> Outcome:
+) -> Training:
     """Without a `second` batch, the closure uses the first."""
 
     @jax.jit
@@ -74,7 +74,7 @@ def train(
         params, state = jax.block_until_ready(step(params, state, batch))
     seconds = time.perf_counter() - start
     losses = (float(jax.jit(loss)(params, draw(held_out, (512,)))) for held_out in (False, True))
-    return Outcome(steps, seconds, *losses)
+    return Training(steps, seconds, *losses)
 
 
 def schedule(rate: float, steps: int) -> optax.Schedule:
@@ -89,37 +89,34 @@ def adamw(rate: float, steps: int) -> optax.GradientTransformation:
     return optax.chain(optax.clip_by_global_norm(1.0), step)
 
 
-def report(name: str, outcome: Outcome) -> Outcome:
-    print("| {} | {} | {:.0f} | {:.3f} | {:.3f} |".format(name, *outcome), flush=True)
+def report(name: str, outcome: Training) -> Training:
+    steps, seconds, *losses = outcome
+    print_row(name, steps, f"{seconds:.0f}", *(f"{each:.3f}" for each in losses))
     return outcome
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--gradients", type=int, default=48_000, help="each on one window")
-    parser.add_argument("--rates", nargs="+", type=float, default=[0.003, 0.01, 0.03, 0.1])
-    parser.add_argument("--batch-size", type=int, default=BATCH_SIZE, help="of AdamW")
-    args = parser.parse_args()
+# At this precision, XLA can merge the closure's gradient at the params with the step's own.
+@jax.default_matmul_precision("highest")
+def transformer(command: Command) -> None:
+    """The hybrids beside tuned AdamW. Run nothing else, since one comparison is at equal time."""
+    command.add_argument("--gradients", type=int, default=48_000, help="each on one window")
+    command.add_argument("--rates", nargs="+", type=float, default=[0.003, 0.01, 0.03, 0.1])
+    command.add_argument("--batch-size", type=int, default=BATCH_SIZE, help="of AdamW")
+    args = command.parse()
     size, steps = args.batch_size, args.gradients // args.batch_size
     hybrid_steps = args.gradients // (BATCH_SIZE + 2 * SECOND_BATCH_SIZE)
 
-    print("| Optimizer | Steps | Seconds | Training loss | Held-out loss |\n" + "|---" * 5 + "|")
+    print_head("Optimizer", "Steps", "Seconds", "Training loss", "Held-out loss")
     soap = report("hybrid_soap()", train(hx.hybrid_soap(), steps, size=size // 2))
     report("hybrid_sgd()", train(hx.hybrid_sgd(), hybrid_steps, SECOND_BATCH_SIZE))
     rivals = {
         rate: report(f"AdamW, {rate}", train(adamw(rate, steps), steps, size=size))
         for rate in args.rates
     }
-    best = min(rivals, key=lambda rate: np.nan_to_num(rivals[rate].training, nan=np.inf))
+    best = min(rivals, key=lambda rate: infinite_if_nan(rivals[rate].training))
     chained = optax.chain(hx.scale_by_hybrid(), adamw(best, hybrid_steps))
     report(f"scale_by_hybrid() into AdamW, {best}", train(chained, hybrid_steps, SECOND_BATCH_SIZE))
     mars = hx.mars(schedule(best, hybrid_steps), weight_decay=0.01)
     report(f"mars with a second batch, {best}", train(mars, hybrid_steps, SECOND_BATCH_SIZE))
     steps = round(steps * soap.seconds / rivals[best].seconds)
     report(f"AdamW, {best}, equal time", train(adamw(best, steps), steps, size=size))
-
-
-if __name__ == "__main__":
-    # XLA can then merge the closure's gradient at the params with the step's own.
-    with jax.default_matmul_precision("highest"):
-        main()

@@ -1,19 +1,12 @@
-"""The benchmark's data: real files where they are at hand, otherwise synthetic rows."""
+"""Rows for timing: real files where they are at hand, and otherwise synthetic ones."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 import hybrid_optax as hx
-
-
-class Options(NamedTuple):
-    data: Path | None
-    rounds: int
-    shrink: int
-
 
 # Rows, columns and mean non-zeros a row.
 SHAPES = {
@@ -21,9 +14,7 @@ SHAPES = {
     "rcv1-subset": (1_000, 47_117, 78),
     "real-sim-subset": (3_000, 20_950, 48),
     "rcv1": (20_242, 47_236, 74),
-    "real-sim": (72_309, 20_958, 51),
     "news20": (19_996, 1_355_191, 455),
-    "epsilon": (400_000, 2_000, 2_000),
     "url": (2_396_130, 3_231_961, 116),
 }
 
@@ -49,13 +40,13 @@ def synthetic(size: int, width: int, per_row: int) -> tuple[Any, np.ndarray]:
     return scipy.sparse.csr_matrix((values, columns, starts), shape=(size, width)), labels
 
 
-def load(name: str, options: Options) -> tuple[Any, np.ndarray, str]:
+def load(name: str, data: Path | None, shrink: int) -> tuple[Any, np.ndarray, str]:
     """X in float32 with unit rows, y, and a label that says where they came from."""
-    if options.data is not None:
-        X, y = hx.datasets.load_libsvm(options.data / name, normalize=True)
+    if data is not None:
+        X, y = hx.datasets.load_libsvm(data / name, normalize=True)
         return X.astype(np.float32), y.astype(np.float32), name
     size, width, per_row = SHAPES[name]
-    return *synthetic(max(size // options.shrink, 400), width, per_row), f"synthetic {name}"
+    return *synthetic(max(size // shrink, 400), width, per_row), f"synthetic {name}"
 
 
 def documents(size: int, width: int, per_row: int) -> tuple[Any, np.ndarray]:
@@ -76,7 +67,7 @@ def documents(size: int, width: int, per_row: int) -> tuple[Any, np.ndarray]:
     return X, np.sign(8 * (scores - scores.mean()) / scores.std() + rng.logistic(size=size))
 
 
-def table(size: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+def correlated(size: int, width: int) -> tuple[np.ndarray, np.ndarray]:
     """Standardized columns, each correlated by 0.9 with the one before, and two noisy classes."""
     rng = np.random.default_rng(0)
     distances = abs(np.subtract.outer(np.arange(width), np.arange(width)))

@@ -13,7 +13,7 @@ import pandas as pd
 import hybrid_optax as hx
 
 
-class Table(NamedTuple):
+class TableCase(NamedTuple):
     """A `glm` with an intercept, and the least of its loss plus penalty."""
 
     X: np.ndarray
@@ -70,13 +70,17 @@ def crashes(folder: Path) -> tuple[np.ndarray, np.ndarray]:
     return coded(features, table["dead"] == "dead")
 
 
-TABLES: dict[str, Callable[[Path], Table]] = {
-    "houses-ridge": lambda folder: Table(
+TABLES: dict[str, Callable[[Path], TableCase]] = {
+    "houses-ridge": lambda folder: TableCase(
         *houses(folder), "gaussian", 1 / 2930, 0, 328725717.5628239
     ),
-    "houses-lasso": lambda folder: Table(*houses(folder), "gaussian", 0, 100, 450136494.5856902),
-    "wages-fixed-effects": lambda folder: Table(
+    "houses-lasso": lambda folder: TableCase(
+        *houses(folder), "gaussian", 0, 100, 450136494.5856902
+    ),
+    "wages-fixed-effects": lambda folder: TableCase(
         *wages(folder), "gaussian", 0, 0, 0.009876028616915437
     ),
-    "crashes-l1": lambda folder: Table(*crashes(folder), "logistic", 0, 1e-4, 0.1293002456914361),
+    "crashes-l1": lambda folder: TableCase(
+        *crashes(folder), "logistic", 0, 1e-4, 0.1293002456914361
+    ),
 }
