@@ -36,8 +36,41 @@ def folder(tmp_path, monkeypatch):
 )
 def test_page(page):
     """A page's blocks are one program, and its own assertions check it."""
-    blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
-    exec(compile("\n".join(blocks), str(page), "exec"), {})
+    exec(compile("\n".join(blocks_of(page)), str(page), "exec"), {})
+
+
+def blocks_of(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
+
+
+def rows_drawn(size, method, key):
+    """The rows of a run's snapshot and of each step's two batches, read from the gradients."""
+
+    def update(updates, seen, params, *, grad_fn, **_):
+        return 0 * updates, (seen[0] + 1, seen[1].at[seen[0]].set([updates, grad_fn(params)]))
+
+    spy = optax.GradientTransformationExtraArgs(
+        lambda x: (0, jax.numpy.zeros((method.num_steps, 2, size))), update
+    )
+    problem = hx.finite_sum(lambda x, rows: x[rows].mean(), np.arange(size))
+    sizes = method.num_steps, method.batch_size, method.init_batch_size
+    shares = hx.run(hx.Method(spy, *sizes), problem, np.zeros(size), key, 1).opt_state[1]
+
+    def rows(share, count):
+        return np.repeat(np.arange(size), np.rint(share * count).astype(int))
+
+    steps = [[rows(share, method.batch_size) for share in pair] for pair in np.asarray(shares[1:])]
+    return rows(shares[0, 0], method.init_batch_size), *np.swapaxes(steps, 0, 1)
+
+
+def test_the_readmes_algorithm_equals_run(x64):
+    readme = {}
+    exec(blocks_of(ROOT / "README.md")[0], readme)
+    problem, start, key = readme["problem"], readme["start"], readme["key"]
+    method = hx.Method(hx.hybrid_sgd(0.05, 0.9), num_steps=20, batch_size=4, init_batch_size=16)
+    snapshot, zeta, xi = rows_drawn(problem.size, method, key)
+    by_hand = readme["algorithm_1"](start, snapshot, xi, zeta, beta=0.9, eta=0.05)
+    np.testing.assert_allclose(hx.run(method, problem, start, key).params, by_hand, rtol=1e-12)
 
 
 def example(name):

@@ -92,8 +92,8 @@ def test_a_class_name_has_one_meaning():
 def test_no_file_reads_anothers_private_attribute():
     for path, text in SOURCES.items():
         read = set(re.findall(r"[\w)\]]\.(_[a-z]\w*)", re.sub(r'hybrid_optax\S+|".*"', "", text)))
-        defined = re.findall(r"(?:def |^ +|self\.)(_\w+)(?=\(self|: |[\w., ]* = )", text, re.M)
-        assert read <= {*defined, "_replace", "_asdict", "_fields"}, path
+        defined = re.findall(r"(?:def |^ +|self\.)(_\w+)(?=\(\s*self|: |[\w., ]* = )", text, re.M)
+        assert read <= {*defined, "_replace", "_asdict", "_fields", "_exit"}, path
 
 
 def test_the_kernel_knows_nothing_of_the_host():

@@ -18,8 +18,8 @@ import numpy as np
 import hybrid_optax as hx
 from benchmarks.cases.streams import load, seeds
 from benchmarks.harness import Command, print_head, print_row
-from hybrid_optax._transforms import step_rule, untuned
-from hybrid_optax._transforms.newton import averages, preconditioner, step, weight
+from hybrid_optax._transforms import sgd, step_rule
+from hybrid_optax._transforms.newton import preconditioner, step, weight
 
 FAR_OFF_RATIO = 30
 # For each part: the module and name of the constant or function that implements it, and the value
@@ -33,7 +33,7 @@ PARTS: dict[str, dict[str, tuple[Any, str, Any]]] = {
         "Forgetting after long moves": (weight, "_CORRECTION_NOISE", 0.0),
         "The test for bias": (weight, "_BIAS_THRESHOLD", np.inf),
         "Pooling the batches": (weight, "_MAX_SECOND_BATCH_WEIGHT", 0.0),
-        "Truncation and backtracking": (averages, "_MAX_STANDARD_ERRORS", 1e100),
+        "Truncation and backtracking": (preconditioner, "_MAX_STANDARD_ERRORS", 1e100),
         "Longer steps to track v": (step, "_TRACKING_SPEED", 0.0),
         "Effective sample fraction": (step, "_effective_sample_fraction", 1.0),
         "Momentum": (step, "_MAX_MOMENTUM", 0.0),
@@ -42,13 +42,13 @@ PARTS: dict[str, dict[str, tuple[Any, str, Any]]] = {
     },
     "hybrid_sgd": {
         "Clipping the correction": (step_rule, "correction_clip_factor", 1.0),
-        "Effective sample fraction": (untuned, "_effective_sample_fraction", 1.0),
-        "Retained curvature": (untuned, "_retained_curvature", 1.0),
-        "Detecting a non-smooth loss": (untuned, "_smooth_fraction", 1.0),
-        "Forgetting stale gradients": (untuned, "_STALE_RATIO", np.inf),
-        "Forgetting after long moves": (untuned, "_MIN_WEIGHT_FACTOR", 0.0),
-        "Floor": (untuned, "_floor", 0.0),
-        "Momentum": (untuned, "_MAX_MOMENTUM", 0.0),
+        "Effective sample fraction": (sgd, "_effective_sample_fraction", 1.0),
+        "Retained curvature": (sgd, "_retained_curvature", 1.0),
+        "Detecting a non-smooth loss": (sgd, "_smooth_fraction", 1.0),
+        "Forgetting stale gradients": (sgd, "_STALE_RATIO", np.inf),
+        "Forgetting after long moves": (sgd, "_MIN_WEIGHT_FACTOR", 0.0),
+        "Floor": (sgd, "_floor", 0.0),
+        "Momentum": (sgd, "_MAX_MOMENTUM", 0.0),
     },
 }
 PROBLEMS = (

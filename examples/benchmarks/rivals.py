@@ -20,7 +20,7 @@ from sklearn import linear_model
 
 import hybrid_optax as hx
 from benchmarks.harness import race, timed
-from hybrid_optax._cli.lbfgs import solve as solve_by_lbfgs
+from hybrid_optax._cli.baselines import descend, first_point
 
 # Tuned optimizers
 
@@ -118,6 +118,7 @@ SOLVERS = ("lbfgs", "newton-cg", "newton-cd", "newton-cd-gram", "newton-cholesky
 NEED_A_HESSIAN, WIDEST_FOR_NEWTON = ("glum", "newton-cd-gram", "newton-cholesky"), 2000
 
 
+@jax.jit
 def lbfgs(
     problem: hx.Problem, params: optax.Params, goal: float, max_passes: int = MOST_PASSES
 ) -> Any:
@@ -126,7 +127,11 @@ def lbfgs(
     It ends on reaching `goal`, which is as early as any tolerance could end it. Each trial of its
     line search is one pass, and gives the next step its gradient.
     """
-    return solve_by_lbfgs(problem, params, goal, max_passes)
+
+    def loss(problem: Any, params: optax.Params) -> jax.Array:
+        return problem.loss(params, problem.data)
+
+    return descend(loss, problem, first_point(loss, problem, params), goal, max_passes)
 
 
 def scikit_learn(solver: str, X: Any, y: np.ndarray, l2: float, tol: float) -> np.ndarray:

@@ -20,8 +20,8 @@ import hybrid_optax as hx
 from benchmarks import rivals
 from benchmarks.cases import rows
 from benchmarks.harness import Command, Timing, peak_megabytes, race, ratio, timed
-from hybrid_optax._jobs import compiling, driver
-from hybrid_optax._transforms import recursion
+from hybrid_optax._jobs import compiling, work
+from hybrid_optax._transforms import hybrid
 
 
 def report(
@@ -276,7 +276,7 @@ def with_pass(word: str) -> contextlib.AbstractContextManager[object]:
         chosen["xla_disable_hlo_passes"] = ",".join(name for name in passes if word not in name)
         return tuple((name, value) for name, value in chosen.items() if value)
 
-    return mock.patch.object(driver, "compiler_options", options)
+    return mock.patch.object(work, "compiler_options", options)
 
 
 WITHOUT: dict[str, Callable[[], contextlib.AbstractContextManager[object]]] = {
@@ -315,7 +315,7 @@ def workarounds(args: argparse.Namespace) -> None:
         contenders = {key: run_without(key, method, problem) for key in WITHOUT}
         report_workarounds(label, contenders, args)
     tx = hx.hybrid_sgd(1e-3, 0.99)
-    with mock.patch.object(recursion, "_order_for_donation", lambda state, _: (state.v, state)):
+    with mock.patch.object(hybrid, "_order_for_donation", lambda state, _: (state.v, state)):
         unordered = donated_updates(tx, args)
     contenders = {"nothing": donated_updates(tx, args), "ordered writes": unordered}
     report_workarounds("the transformation alone", contenders, args)
@@ -360,26 +360,15 @@ WIDTHS = (50_000, 2_000_000)
 WIDE_ROWS, PER_ROW, L2 = 20_000, 40, 1e-4
 
 
-def ridge(X: Any, y: Any) -> hx.Problem:
-    return hx.problems.linear(
-        X,
-        y,
-        lambda margin: jax.nn.softplus(-margin),
-        lambda x: L2 / 2 * x @ x,
-        curvature=0.25,
-        regularizer_smoothness=L2,
-    )
-
-
 def glm(X: Any, y: Any) -> hx.Problem:
     return hx.problems.glm(X, y, l2=L2)
 
 
 # The method, the problem and the steps. The last penalty is no ridge, so it takes the general path.
 WIDE_CASES = {
-    "hybrid": (hx.methods.hybrid_sl, ridge, 40_000),
+    "hybrid": (hx.methods.hybrid_sl, hx.problems.logistic_difference, 40_000),
     "hybrid-glm": (hx.methods.hybrid_sl, glm, 40_000),
-    "sgd": (hx.methods.sgd, ridge, 40_000),
+    "sgd": (hx.methods.sgd, glm, 40_000),
     "hybrid-nonconvex": (hx.methods.hybrid_sl, hx.problems.nonconvex_logistic, 200),
 }
 

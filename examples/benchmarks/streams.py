@@ -62,13 +62,13 @@ def tuned_adam_gap(case: StreamCase, count: int) -> float:
 
 
 def beside_the_limit(names: list[str], args: argparse.Namespace) -> None:
-    print_head("Rows from", "`hybrid_sgd()`", "`hybrid_newton()`", f"Worst of {args.many_seeds}")
+    worst = f"Worst of {args.many_seeds}"
+    print_head("Rows from", "`hybrid_sgd()`", worst, "`hybrid_newton()`", worst)
     rows = []
     for name in names:
         case = load(name, args.data)
-        plain = final_gaps(case, "hybrid_sgd", args.seeds)
-        own = final_gaps(case, "hybrid_newton", args.many_seeds)
-        gaps = np.array([np.median(plain), np.median(own[: args.seeds]), own.max()])
+        runs = (final_gaps(case, each, args.many_seeds) for each in ("hybrid_sgd", "hybrid_newton"))
+        gaps = np.ravel([(np.median(run[: args.seeds]), run.max()) for run in runs])
         rows.append(gaps * case.budget / limit_of(case))
         print_row(name, *(f"{ratio:,.1f}" for ratio in rows[-1]))
     means = map(statistics.geometric_mean, np.transpose(rows))

@@ -182,16 +182,3 @@ def _full_loss(problem: Problem, params: jax.Array) -> jax.Array:
         return value, jnp.vdot(gradient, *tangents)
 
     return loss(params)
-
-
-@jax.jit
-def solve(problem: Problem, start: optax.Params, goal: float, max_passes: int) -> LbfgsPoint:
-    """Runs L-BFGS to `goal` in one compiled program, with all rows as one batch.
-
-    This is the baseline of the studies and benchmarks among the examples.
-    """
-
-    def loss(problem: Any, params: optax.Params) -> jax.Array:
-        return problem.loss(params, problem.data)
-
-    return descend(loss, problem, first_point(loss, problem, start), goal, max_passes)

@@ -116,7 +116,7 @@ class Result:
         history = self.history
         names = "grad_evals", "loss", "grad_norm"
         records = {name: getattr(history, name) for name in names} | {"succeeded": self.succeeded}
-        return long_table(history.loss.shape, self._settings, records, history.metrics)
+        return _long_table(history.loss.shape, self._settings, records, history.metrics)
 
     @property
     def _settings(self) -> Arrays:
@@ -296,7 +296,7 @@ class SweepResult(Result):
         return Best(position, config, float(scores[position]), self[position])
 
 
-def long_table(
+def _long_table(
     shape: tuple[int, ...], settings: Arrays, records: Arrays, metrics: Arrays
 ) -> dict[str, np.ndarray]:
     """Returns a column for each number that is recorded, with a row for each entry of `shape`.

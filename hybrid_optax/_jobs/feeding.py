@@ -113,11 +113,9 @@ class Feed:
 
     def _renewal(self) -> Renewal:
         """Chooses how many steps a window lasts, and whether it is collected during a full pass."""
-        problem, sizes, draws = (
-            self._problem,
-            self._setup.method.sizes,
-            self._empty_window.rows.size,
-        )
+        problem = self._problem
+        sizes = self._setup.method.sizes
+        draws = self._empty_window.rows.size
         if draws == problem.size:
             return Renewal(sizes.total_steps, sizes.total_steps, from_passes=not problem.seeks)
         if not problem.seeks and self._streams_snapshots and sizes.num_stages > 1:

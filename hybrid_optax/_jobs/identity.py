@@ -97,7 +97,7 @@ def identity_of(
     sizes: Mapping[str, object],
 ) -> Identity:
     """Returns the identity of any work. `measure` gives its fingerprint and its settings."""
-    measured = dict(measure(probe))
+    measured = dict(measure(_probe))
     if not np.isfinite(np.asarray(measured[PROBLEM])).all():  # That would match any data.
         measured[PROBLEM_AT_START] = measure(_at_start)[PROBLEM]
     key_data = np.asarray(jax.random.key_data(key)).tolist()
@@ -179,7 +179,7 @@ def problem_contents(problem: Problem) -> Contents:
     return contents_of(PROBLEM, dataclasses.replace(problem, smoothness=None))
 
 
-def probe(params: optax.Params) -> optax.Params:
+def _probe(params: optax.Params) -> optax.Params:
     """Returns the point at which the problem is fingerprinted: `params` plus a fixed offset."""
     return optax.tree.add(params, jax.tree.map(_pattern, params))
 

@@ -103,7 +103,7 @@ class Job(Generic[R_co]):
             (5,)
         """
         result = result_of(self._work, warns=not self._has_warned)
-        self._has_warned |= has_failed(result)
+        self._has_warned |= _has_failed(result)
         return cast(R_co, self._model.with_whole_trees(result))
 
     def save(self, directory: FilePath) -> None:
@@ -189,12 +189,12 @@ def result_of(work: KernelWork, *, warns: bool = True) -> Result:
         succeeded = _succeeded(work, history)
         result = Result(params, sampled, opt_state, history, succeeded, work.constants)
         finished = work.loop.finish(result)
-    if warns and has_failed(result):
-        warn_of_divergence(result)
+    if warns and _has_failed(result):
+        _warn_of_divergence(result)
     return work.placement.to_user_mesh(finished)
 
 
-def has_failed(result: Result) -> bool:
+def _has_failed(result: Result) -> bool:
     """Returns whether any entry is known to have diverged. Under a trace, this is False."""
     return not (is_traced(result.succeeded) or np.asarray(result.succeeded).all())
 
@@ -236,7 +236,7 @@ def _not_blown_up(
     return replicate(state.succeeded & ~loop.map_entries(blew_up, (state,), start, record), mesh)
 
 
-def warn_of_divergence(result: Result) -> None:
+def _warn_of_divergence(result: Result) -> None:
     """Warns with the likely cause of a run's failure, or with the count of a sweep's failures."""
     failed, loss = ~np.asarray(result.succeeded), np.asarray(result.history.loss)
     if failed.ndim:

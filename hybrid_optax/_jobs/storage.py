@@ -153,10 +153,8 @@ class Store:
         """
         if not self._is_local and not (folder / "commit_success.txt").exists():
             return False  # A bucket cannot rename, so Orbax writes in place and then marks it.
-        about, metadata = (
-            _text_or_empty(folder / "about" / "metadata"),
-            _text_or_empty(folder / _ENTRIES[2]),
-        )
+        about = _text_or_empty(folder / "about" / "metadata")
+        metadata = _text_or_empty(folder / _ENTRIES[2])
         saved_number = re.search(r'"records_done": (\d+)', about)
         if saved_number and saved_number[1] != folder.name:
             return False  # This is a copy of a save that the user has renamed.
@@ -166,8 +164,8 @@ class Store:
     def _is_unfinished_save(self, folder: "Path | epath.Path") -> bool:
         """Returns whether a folder is a save that a job began and did not finish.
 
-        Such folders are left in buckets, and by an earlier release. Only the description shows that
-        one is a job's.
+        Such folders are left in buckets, and by 9b2319d. Only the description shows that one is
+        a job's.
         """
         number = folder.name.removesuffix(_UNFINISHED_SUFFIX)
         if not _NUMBER.fullmatch(number):

@@ -20,13 +20,7 @@ from hybrid_optax._engine import kernel
 from hybrid_optax._engine.results import Result, SweepResult
 from hybrid_optax._engine.setup import Metrics, Setup, State, StateMetrics
 from hybrid_optax._engine.smoothness import Constants
-from hybrid_optax._jobs.configs import (
-    Configs,
-    Made,
-    Makers,
-    captured_maker,
-    checked_configs,
-)
+from hybrid_optax._jobs.configs import Configs, Made, Makers, captured_maker, checked_configs
 from hybrid_optax._jobs.devices import Placement, replicate
 from hybrid_optax._jobs.identity import Contents, contents_of, problem_contents
 from hybrid_optax._jobs.inputs import (

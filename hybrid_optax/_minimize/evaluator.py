@@ -66,13 +66,13 @@ class Evaluator:
         return self.call(_with_penalty(function), *arrays)
 
     def evaluate(self, x: Array) -> Point:
-        return self.call(point_at, x)
+        return self.call(_point_at, x)
 
     def product(self, x: Array, scale: Array, v: Array) -> Array:
-        return self.call(hessian_product, x, scale, v)
+        return self.call(_hessian_product, x, scale, v)
 
     def matrix(self, x: Array, scale: Array) -> Array:
-        return self.call(hessian_matrix, x, scale)
+        return self.call(_hessian_matrix, x, scale)
 
     def cache_constant_hessian(self, x: Array) -> None:
         """Computes a quadratic's Hessian matrix once, if the plan has a matrix.
@@ -94,11 +94,9 @@ class Evaluator:
         a matrix or a linear model's formula, the diagonal is estimated from products.
         """
         self.cache_constant_hessian(x)
-        task, product, matrix = (
-            self.task,
-            functools.partial(self.product, x, scale),
-            self._constant_hessian,
-        )
+        task = self.task
+        product = functools.partial(self.product, x, scale)
+        matrix = self._constant_hessian
         if matrix is None and task.plan.matrix_rows:
             matrix = self.matrix(x, scale)
         is_sampled = task.plan.matrix_rows < task.problem.evaluation_size
@@ -145,7 +143,7 @@ def _replicated(
 @functools.cache
 def _with_penalty(function: Callable[..., T]) -> Callable[..., T]:
     """Returns `function` as an oracle. The same object each time lets compiled code be reused."""
-    return functools.partial(call_with_penalty, function)
+    return functools.partial(_call_with_penalty, function)
 
 
 def _with_absent_params(sampled: Array, product: Operator) -> tuple[Array, Array]:
@@ -198,8 +196,8 @@ class OutOfCoreEvaluator(HostEvaluator):
         self._task_without_data = on_this_process(without_data)
 
     def evaluate(self, x: Array) -> Point:
-        x = self.call(rounded_to_params, x)
-        return self.call(as_point, x, self._mean_over_source(x, self._chunk_code.jit(add_chunk)))
+        x = self.call(_rounded_to_params, x)
+        return self.call(_as_point, x, self._mean_over_source(x, self._chunk_code.jit(add_chunk)))
 
     def product(self, x: Array, scale: Array, v: Array) -> Array:
         add = functools.partial(
@@ -239,23 +237,23 @@ def _add_product(
 ) -> ValueAndGrad:
     """Adds a chunk's Hessian-vector product to `total`, as `add_chunk` adds its gradient."""
     coordinates, on_chunk = task.coordinates, dataclasses.replace(task, problem=chunk)
-    product = hessian_product(on_chunk, coordinates.ravel(params), scale, v)
+    product = _hessian_product(on_chunk, coordinates.ravel(params), scale, v)
     return add_weighted_term(
         total, weight, (0 * weight, coordinates.unravel(product, rounded=False))
     )
 
 
-def point_at(task: Task, x: jax.Array) -> Point:
+def _point_at(task: Task, x: jax.Array) -> Point:
     """Rounds x to the params' dtypes, and evaluates the loss and gradient there."""
-    x = rounded_to_params(task, x)
-    return as_point(task, x, task.problem.evaluate(task.coordinates.unravel(x)))
+    x = _rounded_to_params(task, x)
+    return _as_point(task, x, task.problem.evaluate(task.coordinates.unravel(x)))
 
 
-def rounded_to_params(task: Task, x: jax.Array) -> jax.Array:
+def _rounded_to_params(task: Task, x: jax.Array) -> jax.Array:
     return task.coordinates.round(x)
 
 
-def as_point(task: Task, x: jax.Array, at_x: ValueAndGrad) -> Point:
+def _as_point(task: Task, x: jax.Array, at_x: ValueAndGrad) -> Point:
     """Returns the `Point` at x, given f and ∇f there. It adds the penalty to the loss."""
     penalty = jnp.zeros([], x.dtype)
     if task.penalty is not None:
@@ -267,7 +265,7 @@ def metrics_of(task: Task, x: jax.Array) -> Arrays:
     return metrics_at(task.metrics, task.coordinates.unravel(x))
 
 
-def hessian_product(task: Task, x: jax.Array, scale: jax.Array, v: jax.Array) -> jax.Array:
+def _hessian_product(task: Task, x: jax.Array, scale: jax.Array, v: jax.Array) -> jax.Array:
     """Returns the Hessian on all rows, times v."""
     return _hessian(task, x, scale, task.problem.evaluation_size)(v)
 
@@ -285,7 +283,7 @@ def ridge_strength(task: Task) -> jax.Array:
     return task.hints.linear.min_ridge_strength(ones)
 
 
-def hessian_matrix(task: Task, x: jax.Array, scale: jax.Array) -> jax.Array:
+def _hessian_matrix(task: Task, x: jax.Array, scale: jax.Array) -> jax.Array:
     """Returns the Hessian matrix on as many rows as the plan allows."""
     rows, indices = task.plan.matrix_rows, jnp.arange(len(x))
     if task.has_row_curvatures:
@@ -305,7 +303,7 @@ def hessian_matrix(task: Task, x: jax.Array, scale: jax.Array) -> jax.Array:
     return jax.lax.map(jax.vmap(column), blocks).reshape(-1, len(x))[: len(x)]
 
 
-def call_with_penalty(function: Callable[..., T], task: Task, *arrays: jax.Array) -> T:
+def _call_with_penalty(function: Callable[..., T], task: Task, *arrays: jax.Array) -> T:
     """Returns `function(penalty, *arrays)`, where the penalty acts on raveled params."""
     assert task.penalty is not None
     return function(_RaveledPenalty(task.penalty, task.coordinates), *arrays)

@@ -31,19 +31,10 @@ from hybrid_optax._base.types import Arrays, T
 from hybrid_optax._engine.records import metrics_at
 from hybrid_optax._jobs.compiling import CompiledCode
 from hybrid_optax._minimize.evaluator import Evaluator
-from hybrid_optax._minimize.result import (
-    MinimizeResult,
-    Progress,
-)
+from hybrid_optax._minimize.result import MinimizeResult, Progress
 from hybrid_optax._minimize.task import Task
 from hybrid_optax._newton.arrays import finite_or_zero, random_vector
-from hybrid_optax._newton.objective import (
-    DTYPE_LIMIT,
-    TOLERANCE_MET,
-    Hessian,
-    Operator,
-    Point,
-)
+from hybrid_optax._newton.objective import DTYPE_LIMIT, TOLERANCE_MET, Hessian, Operator, Point
 from hybrid_optax._newton.proximal import scaled_prox
 from hybrid_optax._stages.curvature import whitened
 from hybrid_optax._tracing.capture import Captured
@@ -98,21 +89,21 @@ class FailureCallbacks(NamedTuple):
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def differentiable_optimum(
+def _differentiable_optimum(
     callbacks: FailureCallbacks, task: Task, solution: FitSolution
 ) -> Optimum:
     """Returns `solution.optimum`, as a differentiable function of the task."""
     return solution.optimum
 
 
-@functools.partial(differentiable_optimum.defjvp, symbolic_zeros=True)
+@functools.partial(_differentiable_optimum.defjvp, symbolic_zeros=True)
 def _optimum_jvp(
     callbacks: FailureCallbacks,
     primals: tuple[Task, FitSolution],
     tangents: tuple[Task, FitSolution],
 ) -> tuple[Optimum, Optimum]:
     task, solution = primals
-    optimum = differentiable_optimum(callbacks, task, solution)
+    optimum = _differentiable_optimum(callbacks, task, solution)
     if any(map(jnp.iscomplexobj, jax.tree.leaves(optimum.params))):
         raise ValueError(
             "The derivative of minimize needs real `params`. Keep the real and the imaginary "
@@ -349,14 +340,14 @@ def _report_unless(succeeded: jax.Array, report: Callable[[], None]) -> None:
     jax.lax.cond(all_succeeded, lambda: None, lambda: jax.debug.callback(report))
 
 
-def warn_of_unconverged_derivative() -> None:
+def _warn_of_unconverged_derivative() -> None:
     warn(
         "minimize did not converge, so its derivative, which assumes a minimum, is unreliable. "
         "Call it outside jit and grad to learn why, or check `converged`."
     )
 
 
-def warn_of_kinked_derivative() -> None:
+def _warn_of_kinked_derivative() -> None:
     warn(
         "The minimum lies at a kink of the loss, whose curvature JAX does not see, so the "
         "derivative of minimize is NaN. Smooth the kink, as Huber's loss does, or move it into "
@@ -364,7 +355,7 @@ def warn_of_kinked_derivative() -> None:
     )
 
 
-def warn_of_unsolved_derivative() -> None:
+def _warn_of_unsolved_derivative() -> None:
     warn(
         "The linear solve for the derivative of minimize did not converge, so that is NaN. The "
         "minimum may not be unique: add a ridge term. Or raise `max_epochs`, or turn on float64."
@@ -372,7 +363,7 @@ def warn_of_unsolved_derivative() -> None:
 
 
 _WARNINGS = FailureCallbacks(
-    warn_of_unconverged_derivative, warn_of_unsolved_derivative, warn_of_kinked_derivative
+    _warn_of_unconverged_derivative, _warn_of_unsolved_derivative, _warn_of_kinked_derivative
 )
 
 
@@ -407,7 +398,7 @@ def without_derivative(result: MinimizeResult) -> MinimizeResult:
 
 
 def _optimum(task: Task, solution: FitSolution) -> Optimum:
-    return differentiable_optimum(_WARNINGS, task, solution)
+    return _differentiable_optimum(_WARNINGS, task, solution)
 
 
 @jax.custom_jvp

@@ -275,11 +275,9 @@ _ITERATION_FOR_STATUS = {RUNNING: _newton_iteration, STUCK: _secant_iteration}
 
 def _is_unfinished(task: Task, carry: NewtonCarry) -> Array:
     """Returns whether the fit has not ended, and has the budget for another iteration."""
-    records, last, status = (
-        carry.records,
-        carry.num_records - (carry.num_records > 0),
-        carry.state.status,
-    )
+    records = carry.records
+    last = carry.num_records - (carry.num_records > 0)
+    status = carry.state.status
     high, low = divmod(min(task.budget, WORD**2) - task.problem.evaluation_size, WORD)
     assert records.products is not None
     spent_high, spent_low = records.evals_high[last], records.evals_low[last]

@@ -163,10 +163,10 @@ def result_of(fit: Fit, end: Progress, params: optax.Params) -> MinimizeResult:
     if not fit.is_traced:
         if int(end.status) == DTYPE_LIMIT:
             loss, epsilon = np.asarray(result.history.loss)[-1], fit.task.coordinates.epsilon
-            warn_if_dtype_too_coarse(
+            _warn_if_dtype_too_coarse(
                 float(loss), float(end.resolution), fit.task.tolerance, epsilon
             )
-        warn_unless_converged(result)
+        _warn_unless_converged(result)
     return fit.placement.to_user_mesh(result)
 
 
@@ -207,7 +207,7 @@ def _canonical(fitted: optax.Params, problem: Problem, penalty: Penalty | None) 
 def warn_unless_stream_converged(result: MinimizeResult) -> None:
     """Warns if a fit on a stream did not converge, and quotes its estimated gap if it has one."""
     if result.status != STATUSES[RUNNING]:
-        warn_unless_converged(result)
+        _warn_unless_converged(result)
         return
     remedy = "raise `max_epochs`, or fix a sample and pass that to hx.finite_sum."
     reason = (
@@ -220,10 +220,10 @@ def warn_unless_stream_converged(result: MinimizeResult) -> None:
                 f"The estimated gap f − f* is {gap:.2g}. If that will do, pass about four times "
                 f"as much as `atol`, since a check costs samples too. Otherwise {remedy}"
             )
-    warn_unless_converged(result, reason)
+    _warn_unless_converged(result, reason)
 
 
-def warn_unless_converged(result: MinimizeResult, reason: str | None = None) -> None:
+def _warn_unless_converged(result: MinimizeResult, reason: str | None = None) -> None:
     """Warns if the fit did not converge. `reason` replaces the usual advice for its status."""
     if result.status not in _REMEDIES:  # Reading `converged` would compile two more programs.
         return
@@ -235,7 +235,7 @@ def warn_unless_converged(result: MinimizeResult, reason: str | None = None) -> 
     )
 
 
-def warn_if_dtype_too_coarse(
+def _warn_if_dtype_too_coarse(
     loss: float, limit: float, tolerance: Tolerance, epsilon: float
 ) -> None:
     """Warns if a fit ended at the limit of its dtype, and that limit is far above the tolerance.

@@ -243,10 +243,8 @@ def _status(rule: Handover, state: HandoverState, gradient: optax.Updates) -> ja
     # `recent` and `earlier` are the decreases of the loss over the last two windows. Continued as
     # a geometric series, the decreases still to come add up to recent²/(earlier − recent).
     window = jnp.clip(state.snapshots // _WINDOW_DIVISOR, rule.shortest_window, _LONGEST_WINDOW)
-    recent, earlier = (
-        state.past[window] - state.past[0],
-        state.past[2 * window] - state.past[window],
-    )
+    recent = state.past[window] - state.past[0]
+    earlier = state.past[2 * window] - state.past[window]
     is_near = (
         (recent < earlier)
         & (earlier < jnp.inf)

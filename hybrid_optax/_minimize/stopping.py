@@ -275,10 +275,8 @@ class WithStoppingState(Recipe):
 
     def build(self) -> optax.GradientTransformationExtraArgs:
         def init(params: optax.Params) -> StoppingState:
-            loss, counts = (
-                zero_on_devices_of(params, real_dtype(params)),
-                zero_on_devices_of(params, jnp.int32),
-            )
+            loss = zero_on_devices_of(params, real_dtype(params))
+            counts = zero_on_devices_of(params, jnp.int32)
             return StoppingState(
                 loss, counts, counts, counts, counts + self.products, counts, counts != 0
             )

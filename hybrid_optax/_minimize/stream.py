@@ -126,10 +126,8 @@ def _final_result(
     params, history, stopping = run.params, run.history, stopping_state_of(run.opt_state)
     last, is_met = jnp.asarray(setup.num_records), jnp.zeros([], bool)
     if stopping is not None:
-        last, is_met = (
-            jnp.where(stopping.last_record > 0, stopping.last_record, last),
-            stopping.is_met,
-        )
+        last = jnp.where(stopping.last_record > 0, stopping.last_record, last)
+        is_met = stopping.is_met
         prices = setup.method.sizes.batch_size, 0
         history = with_hessian_counts(history, stopping.products, 0 * stopping.products, prices)
     indices = jnp.minimum(jnp.arange(setup.num_records + 1), last)

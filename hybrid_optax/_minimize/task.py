@@ -198,7 +198,7 @@ class FitPlan(NamedTuple):
     has_secants: bool
 
 
-def plan_for(problem: Problem, num_params: int, rows_in_memory: int) -> FitPlan:
+def _plan_for(problem: Problem, num_params: int, rows_in_memory: int) -> FitPlan:
     """Returns the plan for a problem. It must be captured, so that its cost per row is known."""
     size, row_cost = problem.evaluation_size, problem.hints.numbers_per_gradient
     at_once = min(
@@ -371,7 +371,7 @@ class Fit:
         like, requests = coordinates.like, [evaluation_request(problem)]
         captured, source = problem.captured(like, requests), problem.storage.out_of_core
         rows_in_memory = problem.evaluation_size if source is None else source.window().rows.size
-        plan = plan_for(captured, coordinates.size, rows_in_memory)
+        plan = _plan_for(captured, coordinates.size, rows_in_memory)
         plan = plan._replace(has_stages=plan.has_stages or source is not None)
         if 0 < plan.matrix_rows < problem.evaluation_size:
             requests.append(Request(plan.matrix_rows, key.dtype, is_snapshot=True))

@@ -77,7 +77,7 @@ class _ScaledHessian(NamedTuple):
     product: Operator | None
 
 
-def newton_step(
+def _newton_step(
     objective: Objective, at: Point, curvature: Hessian, scale: Array, damping: Array, goal: Goal
 ) -> Proposal:
     """Returns the step s that minimizes ⟨g, s⟩ + ⟨s, Hs⟩/2 + damping·‖scale·s‖²/2 + ψ(x + s)."""
@@ -200,7 +200,7 @@ def propose(
         goal = goal._replace(products_to_confirm=products * (damping == 0))
     # A param that the loss ignores may still have a penalty, which should move it all the way.
     fallback_scale = xp.where((at.x != 0) & (residual_size > 0), residual_size / abs(at.x), 1)
-    return newton_step(
+    return _newton_step(
         objective, at, curvature, xp.where(scale > 0, scale, fallback_scale), damping, goal
     )
 
@@ -215,7 +215,7 @@ def try_step(objective: Objective, at: Point, scale: Array, step: Proposal) -> T
     def noise(x: Array) -> Array:
         """Returns the loss's rounding error, from its sum and from its arithmetic on `x`."""
         sensitivity = xp.sqrt(2 * abs(at.loss)) * length(scale * x)
-        return loss_rounding(objective, at) + objective.epsilon * sensitivity
+        return _loss_rounding(objective, at) + objective.epsilon * sensitivity
 
     # If rounding hides the decrease, the trapezoidal rule on the two slopes still shows it.
     decrease, trapezoidal = at.loss - new.loss, descent - dot(new.grad - at.grad, move) / 2
@@ -250,14 +250,14 @@ def next_damping(at: Point, scale: Array, damping: Array, trial: Trial, epsilon:
 
 def resolution(objective: Objective, at: Point, scale: Array) -> Array:
     """Returns the smallest gap f − f* that rounding of the loss and the params does not hide."""
-    return loss_rounding(objective, at) + params_rounding(objective, at, scale)
+    return _loss_rounding(objective, at) + _params_rounding(objective, at, scale)
 
 
-def loss_rounding(objective: Objective, at: Point) -> Array:
+def _loss_rounding(objective: Objective, at: Point) -> Array:
     return LOSS_ROUNDING * objective.epsilon * abs(at.loss)
 
 
-def params_rounding(objective: Objective, at: Point, scale: Array) -> Array:
+def _params_rounding(objective: Objective, at: Point, scale: Array) -> Array:
     """Returns the rise in the loss from rounding each param by half a unit in the last place."""
     rounding, info = objective.epsilon / 2 * scale * at.x, namespace(at.x).finfo(at.x.dtype)
     # Towards a minimum of 0 at the origin, only underflow ends the descent.
@@ -352,8 +352,8 @@ def _next_state(
     negligible = xp.maximum(allowed, resolution(objective, at, scale))
     # Even if the gap is below the params' rounding error, a fit continues while the loss still
     # falls measurably and is not yet zero to within that error.
-    rounding = params_rounding(objective, at, scale)
-    is_loss_flat = at.loss - trial.point.loss <= xp.maximum(allowed, loss_rounding(objective, at))
+    rounding = _params_rounding(objective, at, scale)
+    is_loss_flat = at.loss - trial.point.loss <= xp.maximum(allowed, _loss_rounding(objective, at))
     is_small = (gap <= negligible) & (is_loss_flat | (abs(at.loss) <= rounding))
     is_undamped = state.damping == 0
     rough_gap = xp.where(is_undamped, step.rough_gain, state.rough_gap)

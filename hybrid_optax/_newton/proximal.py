@@ -87,7 +87,7 @@ def minimize_model(model: QuadraticModel, goal: Goal) -> ModelSolution:
     if model.matrix is None:
         return _semismooth_newton(model, goal, found)
     if len(model.centre) >= _MIN_PARAMS_FOR_FISTA and model.product is not None:
-        move = model.apply(fista_move, model.centre, model.gradient, model.matrix)
+        move = model.apply(_fista_move, model.centre, model.gradient, model.matrix)
         change = model.matrix @ move
         # FISTA diverges on a quadratic that is not convex, so its move needs positive curvature.
         warm_start = found._replace(move=move, gradient=model.gradient + change)
@@ -136,16 +136,14 @@ def _semismooth_newton(model: QuadraticModel, goal: Goal, start: ModelSolution) 
         )
         direction = residual + jacobian(inner.x)
         change = hessian(direction)
-        size = model.apply(line_search, y, old.gradient, direction, change)
+        size = model.apply(_line_search, y, old.gradient, direction, change)
         decrement = dot(residual, direction - change) / 2
         gain = old.gain + xp.maximum(size * decrement, 0)
         products = old.products + uses_products * (2 + inner.products)
 
         # Even a tiny step can change the active set, so the next step must confirm convergence.
-        is_tiny, active_set = (
-            ~(decrement > _TINY_GAIN_FRACTION * goal.negligible),
-            jacobian(xp.ones_like(y)),
-        )
+        is_tiny = ~(decrement > _TINY_GAIN_FRACTION * goal.negligible)
+        active_set = jacobian(xp.ones_like(y))
         if uses_products:
             may_be_final, is_settled = is_tiny, is_tiny & progress.may_be_final
             stops_early = (gain > goal.negligible) & (decrement <= FORCING * gain)
@@ -170,12 +168,12 @@ def _linearized(
 ) -> tuple[Array, Operator, Array | None]:
     """Returns the residual, the prox's Jacobian as a function, and the Newton matrix.
 
-    They are as in `newton_system`, but the matrix is None if the model has none.
+    They are as in `_newton_system`, but the matrix is None if the model has none.
     """
     if model.matrix is None:
         jacobian = functools.partial(model.apply, prox_derivative, y - gradient)
-        return model.apply(prox_residual, y, gradient), jacobian, None
-    residual, columns, matrix = model.apply(newton_system, y, gradient, model.matrix)
+        return model.apply(_prox_residual, y, gradient), jacobian, None
+    residual, columns, matrix = model.apply(_newton_system, y, gradient, model.matrix)
     return residual, lambda direction: direction @ columns, matrix
 
 
@@ -231,7 +229,7 @@ def prox_derivative(
     return jnp.where(jnp.isfinite(change), change, 0)
 
 
-def prox_residual(
+def _prox_residual(
     penalty: VectorPenalty, unit: jax.Array, y: jax.Array, gradient: jax.Array
 ) -> jax.Array:
     """Returns the fixed-point residual prox(y − gradient) − y."""
@@ -243,7 +241,7 @@ def prox_residual(
     return -gradient - (subgradient - prox_derivative(penalty, unit, point, subgradient, 1))
 
 
-def newton_system(
+def _newton_system(
     penalty: VectorPenalty, unit: jax.Array, y: jax.Array, gradient: jax.Array, hessian: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Returns the residual, the prox's Jacobian D, and the Newton matrix D − D² + DHD.
@@ -254,13 +252,13 @@ def newton_system(
     apply_to_rows = jax.vmap(lambda row: prox_derivative(penalty, unit, y - gradient, row))
     jacobian = apply_to_rows(eye)
     return (
-        prox_residual(penalty, unit, y, gradient),
+        _prox_residual(penalty, unit, y, gradient),
         jacobian,
         apply_to_rows(eye - jacobian + apply_to_rows(hessian).T),
     )
 
 
-def fista_move(
+def _fista_move(
     penalty: VectorPenalty, unit: jax.Array, y: jax.Array, gradient: jax.Array, hessian: jax.Array
 ) -> jax.Array:
     """Returns the total move of several FISTA steps from y.
@@ -279,7 +277,7 @@ def fista_move(
     return jax.lax.scan(lambda c, count: (step(count, c), None), (0 * y, 0 * y), steps)[0][0]
 
 
-def line_search(
+def _line_search(
     penalty: VectorPenalty,
     unit: jax.Array,
     y: jax.Array,
@@ -296,7 +294,7 @@ def line_search(
     def bisect(carry: _Bracket) -> _Bracket:
         count, low, high = carry
         step = jnp.where(count == 0, high, jnp.sqrt(low * high))
-        trial_residual = prox_residual(
+        trial_residual = _prox_residual(
             penalty, unit, y + step * direction, gradient + step * change
         )
         is_descending = dot(trial_residual, direction - change) >= 0

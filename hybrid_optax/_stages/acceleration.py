@@ -112,12 +112,12 @@ class Pairs(NamedTuple):
     crossed: jax.Array
 
 
-def pairs_that_fit(like: optax.Updates, max_entries: int) -> int:
+def _pairs_that_fit(like: optax.Updates, max_entries: int) -> int:
     """Returns how many moves fit in `max_entries` numbers, clipped to the allowed range."""
     return min(max(max_entries // max(1, optax.tree.size(like)), _MIN_PAIRS), _MAX_PAIRS)
 
 
-def init_pairs(like: optax.Updates, length: int) -> Pairs:
+def _init_pairs(like: optax.Updates, length: int) -> Pairs:
     """Returns an empty buffer with room for `length` pairs."""
 
     def ring(entry: optax.Updates) -> optax.Updates:
@@ -129,7 +129,7 @@ def init_pairs(like: optax.Updates, length: int) -> Pairs:
     )
 
 
-def with_pair(pairs: Pairs, secant: StageSecant, should_add: jax.Array) -> Pairs:
+def _with_pair(pairs: Pairs, secant: StageSecant, should_add: jax.Array) -> Pairs:
     """Returns the buffer with the secant in place of its oldest pair, if `should_add` is true."""
     slot = pairs.added % len(pairs.weights)
 
@@ -147,14 +147,14 @@ def with_pair(pairs: Pairs, secant: StageSecant, should_add: jax.Array) -> Pairs
     return Pairs(pairs.added + should_add, moves, changes, weights, crossed)
 
 
-def first_loop(pairs: Pairs, grad: optax.Updates) -> tuple[optax.Updates, jax.Array]:
+def _first_loop(pairs: Pairs, grad: optax.Updates) -> tuple[optax.Updates, jax.Array]:
     """Returns Σ α_i·y_i, the part of `grad` that the pairs explain, and the coefficients α."""
     uncoupled = pairs.weights * _inner_products(pairs.moves, grad)
     alphas = _solve_triangular(pairs, uncoupled, pairs.crossed, newest_first=True)
     return copy_like(_linear_combination(pairs.changes, alphas), grad), alphas
 
 
-def second_loop(pairs: Pairs, alphas: jax.Array, initial_move: optax.Updates) -> optax.Updates:
+def _second_loop(pairs: Pairs, alphas: jax.Array, initial_move: optax.Updates) -> optax.Updates:
     """Returns the L-BFGS move, given the coefficients α from the first loop.
 
     `initial_move` stands for −H₀q, where H₀ is the initial inverse Hessian and q is the part of the
@@ -234,7 +234,7 @@ class Acceleration(Part[AccelerationState]):
 
     def init(self, params: optax.Params) -> AccelerationState:
         base = copy_like(params, widen(params))
-        pairs = init_pairs(base, self.memory or pairs_that_fit(base, _MAX_STORED_ENTRIES))
+        pairs = _init_pairs(base, self.memory or _pairs_that_fit(base, _MAX_STORED_ENTRIES))
         return AccelerationState(
             base,
             optax.tree.zeros_like(base),
@@ -260,12 +260,12 @@ class Acceleration(Part[AccelerationState]):
         # A stage that removed nearly all of the gradient models the curvature better than the long
         # secant across it does, so that pair is not stored.
         has_gradient_left = norm(end.grad) > _NEGLIGIBLE_GRAD_RATIO * norm(start.grad)
-        pairs = with_pair(state.pairs, secant, is_convex & has_gradient_left)
+        pairs = _with_pair(state.pairs, secant, is_convex & has_gradient_left)
         move_scale = state.stretch * jnp.where(is_convex, secant.step_factor(last.step_fraction), 1)
         move_scale = jnp.clip(move_scale, _MIN_MOVE_SCALE, _MAX_MOVE_SCALE)
 
         full_grad = self._with_penalty(state, here).grad
-        explained, alphas = first_loop(pairs, full_grad)
+        explained, alphas = _first_loop(pairs, full_grad)
         # If all moves lie on one line, the pairs explain the whole gradient. The inner stage would
         # then stand still and learn no curvature, so the pairs are dropped.
         unexplained = abs_dot(between(explained, full_grad), secant.move)
@@ -315,7 +315,7 @@ class Acceleration(Part[AccelerationState]):
         """Returns the last updates of a stage, corrected so that it ends at the L-BFGS iterate."""
         end = after(params, updates)
         stage_move = optax.tree.scale(state.stretch, between(state.base, end))
-        target = after(state.base, second_loop(state.pairs, state.shares, stage_move))
+        target = after(state.base, _second_loop(state.pairs, state.shares, stage_move))
         if self.penalty is not None:
             # Shifting the target along a subgradient of ψ at `end`, and then taking a long prox
             # step back, preserves the zeros and the active bounds of `end`.
@@ -333,7 +333,7 @@ class SteplessState(NamedTuple):
         size: The step size, which multiplies the scales to give the initial inverse Hessian. It is
             0 before the first snapshot.
         pairs: The L-BFGS memory.
-        curvature: None, except in the pickles of an earlier release.
+        curvature: None, except in the pickles of 4e4f6e9.
     """
 
     size: jax.Array
@@ -348,7 +348,7 @@ class Stepless(Part[SteplessState]):
     scales: optax.Updates
 
     def init(self, params: optax.Params) -> SteplessState:
-        pairs = init_pairs(widen(params), pairs_that_fit(params, _MAX_ENTRIES_IF_STEPLESS))
+        pairs = _init_pairs(widen(params), _pairs_that_fit(params, _MAX_ENTRIES_IF_STEPLESS))
         return SteplessState(scalar(params), pairs)
 
     def at_snapshot(
@@ -364,9 +364,11 @@ class Stepless(Part[SteplessState]):
             lambda: learnt_size,
         )
 
-        explained, alphas = first_loop(pairs, grad)
+        explained, alphas = _first_loop(pairs, grad)
         initial_move = optax.tree.scale(size, optax.tree.mul(scales, between(grad, explained)))
-        updates = optax.tree.scale(snapshot.step_fraction, second_loop(pairs, alphas, initial_move))
+        updates = optax.tree.scale(
+            snapshot.step_fraction, _second_loop(pairs, alphas, initial_move)
+        )
         return updates, SteplessState(size, pairs)
 
     def within_stage(
@@ -395,7 +397,7 @@ def _update_size_and_pairs(
     grown = jnp.where(last.step_fraction == 1, _GROWTH_WITHOUT_CURVATURE * size, size)
     new = jnp.where(is_convex, jnp.clip(wanted, short, long), grown)
     size = jnp.where((new > 0) & jnp.isfinite(new), new, size)
-    return size, with_pair(state.pairs, secant, is_convex)
+    return size, _with_pair(state.pairs, secant, is_convex)
 
 
 def _polyak_step_size(

@@ -7,15 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from hybrid_optax._base.trees import (
-    all_finite,
-    copy_like,
-    epsilon,
-    norm,
-    real_dot,
-    select,
-    widen,
-)
+from hybrid_optax._base.trees import all_finite, copy_like, epsilon, norm, real_dot, select, widen
 from hybrid_optax._base.types import Scalar
 from hybrid_optax._stages.protocol import (
     BatchStep,

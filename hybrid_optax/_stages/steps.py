@@ -173,10 +173,8 @@ class Steps(Part[StepsState]):
         snapshot = state.anchor.prev_params
         snapshot_grad = call_closure(_NAME, "same_batch_grad_fn", step.keywords, snapshot)
         move, change = between(snapshot, params), between(snapshot_grad, grad)
-        slope_change, squared_change = (
-            jnp.abs(real_dot(move, change)),
-            real_dot(change, _scaled_step(state, change)),
-        )
+        slope_change = jnp.abs(real_dot(move, change))
+        squared_change = real_dot(change, _scaled_step(state, change))
         # Outside the domain of a logarithm, the loss is NaN but its gradient is not.
         finite = all_finite(
             (slope_change + squared_change, 0.0 if step.value is None else step.value)

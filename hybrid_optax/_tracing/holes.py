@@ -174,10 +174,8 @@ def _differentiate(
     inputs: Sequence[jax.Array], tangents: Sequence[jax.Array], *, call: HoleCall
 ) -> tuple[list[jax.Array], list[jax.Array]]:
     """Applies the JVP rule of a hole, with one hole for the primals and one for the tangents."""
-    dense, tangent = (
-        map(ad.instantiate_zeros, tangents),
-        call.with_transform(_tangent, call.results),
-    )
+    dense = map(ad.instantiate_zeros, tangents)
+    tangent = call.with_transform(_tangent, call.results)
     return hole.bind(*inputs, call=call), hole.bind(*inputs, *dense, call=tangent)
 
 
@@ -308,10 +306,8 @@ class _Replay(NamedTuple):
 
     def _while(self, equation: JaxprEqn, inputs: _Values) -> _ValuesAndCost:
         params = equation.params
-        cond_end, body_end = (
-            params["cond_nconsts"],
-            params["cond_nconsts"] + params["body_nconsts"],
-        )
+        cond_end = params["cond_nconsts"]
+        body_end = params["cond_nconsts"] + params["body_nconsts"]
 
         def with_condition(
             values: _Values, total: jax.Array
@@ -337,10 +333,8 @@ class _Replay(NamedTuple):
             pairs = zip(outer, inner, strict=True)
             return sum(len(a.aval.shape) == len(b.aval.shape) for a, b in pairs)  # type: ignore[attr-defined]
 
-        num_unscanned, num_carried = (
-            count_unscanned(equation.invars, body.invars),
-            count_unscanned(equation.outvars, body.outvars),
-        )
+        num_unscanned = count_unscanned(equation.invars, body.invars)
+        num_carried = count_unscanned(equation.outvars, body.outvars)
         constants = inputs[: num_unscanned - num_carried]
 
         def iteration(carry: _ValuesAndCost, rows: _Values) -> tuple[_ValuesAndCost, _Values]:

@@ -92,7 +92,7 @@ def as_jaxpr(inner: Traced) -> Jaxpr:
     return inner if isinstance(inner, Jaxpr) else inner.jaxpr
 
 
-def is_traced_program(value: object) -> bool:
+def _is_traced_program(value: object) -> bool:
     return hasattr(value, "eqns")
 
 
@@ -104,7 +104,7 @@ def _inner_key(inner: Traced) -> ProgramKey:
 
 def _param_key(value: object, rules: list[Hashable]) -> Hashable:
     """Returns the key of an equation's parameter, and appends any nested rules to `rules`."""
-    if is_traced_program(value):
+    if _is_traced_program(value):
         key = _inner_key(value)
         rules.extend(key.rules)
         return key.values
@@ -132,7 +132,7 @@ def literals(program: Traced) -> Iterator[Arrays]:
     for equation in jaxpr.eqns:
         yield from (atom.val for atom in equation.invars if isinstance(atom, Literal))
         for param in equation.params.values():
-            for inner in filter(is_traced_program, param if isinstance(param, tuple) else [param]):
+            for inner in filter(_is_traced_program, param if isinstance(param, tuple) else [param]):
                 yield from literals(inner)
     yield from (atom.val for atom in jaxpr.outvars if isinstance(atom, Literal))
 
@@ -155,12 +155,12 @@ def _copied_equation(equation: JaxprEqn) -> JaxprEqn:
 
 
 def _copied_param(value: Arrays) -> object:
-    if is_traced_program(value):
+    if _is_traced_program(value):
         # Reuse the copy: JAX compiles a nested program only once if every use is the same object.
         if value not in _copies:
             _copies[value] = with_copied_literals(value)
         return _copies[value]
-    if isinstance(value, tuple) and any(map(is_traced_program, value)):
+    if isinstance(value, tuple) and any(map(_is_traced_program, value)):
         return getattr(value, "_make", tuple)(map(_copied_param, value))
     return value
 

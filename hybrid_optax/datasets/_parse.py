@@ -82,7 +82,7 @@ class ParsedRows(NamedTuple):
 
 def read_rows(path: FilePath) -> ParsedRows:
     blocks = []
-    for first_line, text in line_blocks(path):
+    for first_line, text in _line_blocks(path):
         text = _COMMENT.sub("", text) if "#" in text else text
         if text and not text.isspace():
             blocks.append(_read_with_sklearn(text) or _read_by_line(path, text, first_line))
@@ -192,7 +192,7 @@ def _parse_features(tokens: list[str]) -> dict[int, float]:
     return features
 
 
-def line_blocks(path: FilePath) -> Iterator[tuple[int, str]]:
+def _line_blocks(path: FilePath) -> Iterator[tuple[int, str]]:
     """Yields `(number of the first line, text)` for blocks of whole lines, a few megabytes each."""
     with contextlib.ExitStack() as stack:
         raw = stack.enter_context(open(os.path.expanduser(path), "rb"))

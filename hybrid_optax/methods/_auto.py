@@ -12,12 +12,7 @@ from hybrid_optax._transforms.sgd import hybrid_sgd
 from hybrid_optax._transforms.step_rule import SAFETY
 from hybrid_optax.methods._chain import assemble
 from hybrid_optax.methods._method import Method, Recipe, Sizes, gradients_in
-from hybrid_optax.methods._solver import (
-    Solver,
-    has_exact_snapshots,
-    rounded_up,
-    stage_sizes,
-)
+from hybrid_optax.methods._solver import Solver, has_exact_snapshots, rounded_up, stage_sizes
 from hybrid_optax.problems._problem import Problem, checked_problem
 
 _DEFAULT_BATCH_SIZE = 128

@@ -489,10 +489,8 @@ def double_loop(
     if num_steps is not None:
         inner = whole_number("num_steps", num_steps) - 1
     if epochs is not None:
-        budget, cost = (
-            _gradient_budget(problem, epochs),
-            cost_of_step(gradients_per_step, batch_size, second),
-        )
+        budget = _gradient_budget(problem, epochs)
+        cost = cost_of_step(gradients_per_step, batch_size, second)
         affordable = _inner_steps(budget, epochs, snapshot, cost)
         if num_steps is not None and inner > affordable:
             raise ValueError(

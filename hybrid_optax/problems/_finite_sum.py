@@ -186,10 +186,8 @@ class Shares(Problem):
 
             total, first = zero_total(params), jnp.int32(0)
             for length, max_chunks in _chunk_plan(counts):
-                total, first = (
-                    add_chunks(total, first, length, max_chunks),
-                    wanted - wanted % length,
-                )
+                total = add_chunks(total, first, length, max_chunks)
+                first = wanted - wanted % length
             return total[0].sum(), total[1]
 
         return self._weighted_sum(on_device, jnp.array(self.layout.weights), params, key)

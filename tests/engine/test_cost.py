@@ -62,7 +62,7 @@ def using(use):
     return optax.GradientTransformationExtraArgs(jnp.zeros_like, update)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("name", USES)
 def test_closures_under_every_transformation(name):
     use, value, passes = USES[name]

@@ -47,7 +47,7 @@ def parameters(function):
 
 
 def _exported(prefix, module):
-    # The first release has a module with no `__all__`.
+    # 9b2319d has a module with no `__all__`.
     own = [name for name, x in vars(module).items() if inspect.getmodule(x) is module]
     for name in getattr(module, "__all__", [name for name in own if name[0] != "_"]):
         path, value = f"{prefix}.{name}", getattr(module, name)

@@ -77,15 +77,16 @@ def test_each_entry_of_a_vmap_stops_by_itself(x64):
 
 @pytest.mark.exhaustive
 def test_a_saved_fit_comes_back_and_goes_on_to_a_smaller_tolerance(tmp_path):
-    whole = fit(atol=1e-3)
-    for atol in (1e-3, 1e-3, 1e-2):
+    whole = fit(atol=1e-4)
+    for atol in (1e-4, 1e-4, 1e-3):
         saved = fit(atol=atol, checkpoint=tmp_path)
         chex.assert_trees_all_equal((saved.params, saved.history), (whole.params, whole.history))
         assert saved.converged
-    finer, again = (fit(atol=1e-4, checkpoint=tmp_path) for _ in range(2))
+    # The check of a claim draws about as many samples again, so this needs a larger budget.
+    finer, again = (fit(atol=1e-5, max_epochs=3 * EPOCHS, checkpoint=tmp_path) for _ in range(2))
     chex.assert_trees_all_equal((finer.params, finer.history), (again.params, again.history))
     count = len(whole.history.loss)
-    assert finer.converged and gap(finer.params) < 3e-4 and len(finer.history.loss) > count
+    assert finer.converged and gap(finer.params) < 3e-5 and len(finer.history.loss) > count
     for name in ("loss", "grad_evals", "hessian_evals"):
         assert (
             getattr(finer.history, name)[:count].tolist() == getattr(whole.history, name).tolist()

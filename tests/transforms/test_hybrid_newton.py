@@ -156,16 +156,19 @@ def test_differences_stand_in_for_the_product():
     assert over_the_limit(regression(NEWTON, "grad_diff_fn")(design=UNITS), UNITS) < 2.5
 
 
-@pytest.mark.exhaustive
-@pytest.mark.parametrize(("optimizer", "most"), [(hx.hybrid_newton, 3), (hx.hybrid_sgd, 100)])
+@pytest.mark.parametrize(
+    ("optimizer", "steps", "most"), [(hx.hybrid_newton, STEPS, 3), (hx.hybrid_sgd, 2 * STEPS, 40)]
+)
 @pytest.mark.parametrize("norm", [1.0, 0.01])
-def test_clipping_first(optimizer, most, norm):
+def test_clipping_first(optimizer, steps, most, norm):
     """The noise has a norm of 0.4, so at 0.01 every gradient is clipped, even at the optimum.
 
-    `hybrid_sgd` then stops averaging, and stays at a noise floor.
+    `hybrid_sgd` is then clipped SGD with a step of 0.2. It needs 2,500 steps just to arrive, and
+    then stays at a noise floor of about 15 times the limit.
     """
     tx = optax.chain(optax.clip_by_global_norm(norm), optimizer())
-    assert over_the_limit(regression(tx)(start=TRUTH + 2)) < (most if norm < 1 else 3)
+    fits = regression(tx, steps=steps)(start=TRUTH + 2)
+    assert over_the_limit(fits, steps=steps) < (most if norm < 1 else 3)
 
 
 FREE = np.array([1, 0, 1, 1, 1], bool)
@@ -262,7 +265,7 @@ def test_a_loss_with_no_forward_derivative_in_a_run():
         lambda key, size: jax.random.normal(key, (size, 5)),
     )
     result = hx.run(hx.methods.auto(problem, num_steps=600), problem, ZEROS, KEY, 1)
-    np.testing.assert_allclose(UNITS @ result.params, TRUTH, rtol=0.01)
+    np.testing.assert_allclose(UNITS @ result.params, TRUTH, rtol=1e-3)
 
 
 @pytest.mark.exhaustive
@@ -282,13 +285,18 @@ def test_safety_can_be_swept_and_is_checked():
 
 
 @pytest.mark.parametrize(
-    ("budget", "name"),
+    ("budget", "expected"),
     [
-        ({"grad_evals": 10**6}, "HybridNewtonState"),
-        ({"num_steps": 299}, "tuple"),
-        ({"grad_evals": 10**6, "beta": 0.9}, "tuple"),
+        ({"grad_evals": 10**6}, hx.hybrid_newton()),
+        ({"num_steps": 299}, hx.hybrid_sgd()),
+        ({"grad_evals": 10**6, "beta": 0.9}, hx.hybrid_sgd(beta=0.9)),
     ],
 )
-def test_which_optimizer_auto_takes(budget, name):
+def test_which_optimizer_auto_takes(budget, expected):
     problem, start, _ = variational(np.ones(2, "float32"))
-    assert type(hx.methods.auto(problem, **budget).optimizer.init(start)).__name__ == name
+
+    def program(tx):
+        step = lambda x: tx.update(x, tx.init(x), x, grad_fn=lambda x: x)  # noqa: E731
+        return str(jax.make_jaxpr(step)(start))
+
+    assert program(hx.methods.auto(problem, **budget).optimizer) == program(expected)

@@ -112,10 +112,8 @@ def init(params: optax.Params) -> NewtonStepState:
     def zero() -> jax.Array:
         return zero_on_devices_of(params, real_dtype(params))
 
-    means, velocity = (
-        NewtonMeans(*(zero() for _ in NewtonMeans._fields)),
-        optax.tree.zeros_like(widen(params)),
-    )
+    means = NewtonMeans(*(zero() for _ in NewtonMeans._fields))
+    velocity = optax.tree.zeros_like(widen(params))
     return NewtonStepState(zero(), zero(), zero() != 0, means, zero(), zero(), velocity)
 
 
@@ -165,10 +163,8 @@ def observe(
     short_rate, long_rate = (
         jnp.where(old.steepness > 0, rate, 1) for rate in (SHORT_MEAN_RATE, schedule.rate)
     )
-    clipped_steepness, clipped_curvature = (
-        secant.clip_factor * secant.steepness,
-        secant.clip_factor * secant.curvature,
-    )
+    clipped_steepness = secant.clip_factor * secant.steepness
+    clipped_curvature = secant.clip_factor * secant.curvature
     # One extreme batch must not make a smooth loss look non-smooth for the rest of the run.
     curvature = jnp.minimum(
         secant.curvature, clipped_curvature + _MAX_CURVATURE_RISE * old.curvature / long_rate
@@ -204,10 +200,8 @@ def descend(
     momentum = _momentum(state.means)
     velocity = metric.free_part(optax.incremental_update(v, state.velocity, 1 - momentum))
     whitened = map_stacked(metric.whiten, velocity, v)
-    direction, (velocity_norm, v_norm) = (
-        metric.to_move(whitened[0], params),
-        constant_norms(*whitened),
-    )
+    direction = metric.to_move(whitened[0], params)
+    velocity_norm, v_norm = constant_norms(*whitened)
 
     is_significant = v_norm > _SIGNIFICANCE * standard_error
     growth = jnp.where(is_significant, _RADIUS_GROWTH, _RADIUS_CREEP)

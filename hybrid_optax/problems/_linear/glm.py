@@ -48,10 +48,7 @@ from hybrid_optax.problems._linear.glm_loss import (
     weighted,
     with_slopes,
 )
-from hybrid_optax.problems._linear.model import (
-    LinearModel,
-    linear_hints,
-)
+from hybrid_optax.problems._linear.model import LinearModel, linear_hints
 from hybrid_optax.problems._linear.wide import Segments, may_be_narrowed
 from hybrid_optax.problems._problem import BlockSizes, Hints, Request
 
@@ -360,10 +357,8 @@ def glm(
     level = levelled = None
     if intercept and family_spec.is_residual_loss and not is_traced(exact_targets):
         median = typical_target(exact_targets, dtype, weighted_rows)
-        level, levelled = (
-            private_copy(np.asarray(median)),
-            private_copy(exact_targets - median, targets.dtype),
-        )
+        level = private_copy(np.asarray(median))
+        levelled = private_copy(exact_targets - median, targets.dtype)
     smoothness = None
     if family_spec.curvature is not None:
         smoothness = (

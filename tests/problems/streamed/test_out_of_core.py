@@ -181,7 +181,7 @@ def test_a_restored_job_takes_the_same_path(source, tmp_path):
 def test_a_source_that_raises_leaves_a_checkpoint_to_go_on_from(tmp_path):
     with pytest.raises(RuntimeError, match="OSError when read from row 1000: the disk is gone"):
         hx.minimize(problem_of(from_call(5, unplugged)), START, KEY, checkpoint=tmp_path)
-    assert int(next(tmp_path.iterdir()).name) > 0
+    assert (saved := int(next(tmp_path.iterdir()).name)) > 0
     calls = []
     counted = problem_of(lambda: calls.append(1) or batches())
 
@@ -193,7 +193,8 @@ def test_a_source_that_raises_leaves_a_checkpoint_to_go_on_from(tmp_path):
     jax.tree.map(np.testing.assert_array_equal, resumed, whole)
     # Any resumed fit reads to recognize its data and to check its end again, even a finished one.
     overhead = fit_and_reads(tmp_path)[1]
-    assert 0 < reads - overhead < all_reads
+    # Saved stages also need a fingerprint and a window. No snapshot up to the save is read again.
+    assert reads - overhead - 2 <= all_reads - (saved + 1)
 
 
 @pytest.mark.parametrize(
