@@ -20,7 +20,7 @@ import hybrid_optax as hx
 from hybrid_optax import Problem, Result
 from hybrid_optax._base.trees import all_finite, copy_like
 from hybrid_optax._base.types import Scalar
-from hybrid_optax._cli.experiment import Experiment, build, describe
+from hybrid_optax._cli.experiment import Experiment, build_method, describe_method
 
 _EXPONENTS = np.linspace(-5, 1, 13)  # The initial grid of learning rates, as powers of 10.
 _MAX_GRID_SHIFTS = 3
@@ -36,7 +36,7 @@ def run_tuned_adam(
     The search over learning rates does not count against the budget.
     """
     problem = experiment.problem
-    batch_size = build("hybrid_sgd", problem, args.epochs, args.batch_size).batch_size
+    batch_size = build_method("hybrid_sgd", problem, args.epochs, args.batch_size).batch_size
     steps = int(args.epochs * experiment.facts["rows"] // batch_size)
 
     def make_method(learning_rate: Scalar) -> hx.Method:
@@ -64,7 +64,7 @@ def run_tuned_adam(
         exponents = exponents + exponents[best.position] - exponents.mean()
     runs = [jax.tree.map(lambda leaf, i=i: leaf[i], best.result) for i in range(args.seeds)]
     settings = best.config | {"learning_rates_tried": sorted(tried)}
-    return runs, describe(make_method(rates[best.position])) | settings
+    return runs, describe_method(make_method(rates[best.position])) | settings
 
 
 class LbfgsPoint(NamedTuple):

@@ -16,8 +16,8 @@ from hybrid_optax._cli.experiment import (
     COMPARE_ONLY,
     PRESETS,
     Experiment,
-    build,
-    describe,
+    build_method,
+    describe_method,
     explain_error,
 )
 from hybrid_optax._cli.output import Output, print_table, summary
@@ -68,8 +68,8 @@ def _run(
         run, steps = run_lbfgs(experiment, args.epochs, args.records)
         return [run], {"num_steps": steps, "batch_size": experiment.facts["rows"]}
     preset_batch_size = PRESETS[args.preset].batch_size
-    method = build(name, experiment.problem, args.epochs, args.batch_size, preset_batch_size)
-    return _run_seeds(name, method, args, experiment), describe(method)
+    method = build_method(name, experiment.problem, args.epochs, args.batch_size, preset_batch_size)
+    return _run_seeds(name, method, args, experiment), describe_method(method)
 
 
 def _run_seeds(
@@ -117,7 +117,9 @@ def _report(results: dict[str, list[hx.Result]], experiment: Experiment, output:
             f"adam_tuned has the best of {len(report['learning_rates_tried'])} rates on these "
             f"seeds, {report['learning_rate']:.2g}. That search is not charged."
         )
-    reference, local_minima = find(experiment.problem, experiment.facts["smoothness"], results)
+    reference, local_minima = find_minima(
+        experiment.problem, experiment.facts["smoothness"], results
+    )
     output.settings["reference_loss"] = reference
     for name, loss in local_minima.items():
         reports[name]["local_minimum"] = loss
@@ -139,7 +141,7 @@ def _report(results: dict[str, list[hx.Result]], experiment: Experiment, output:
     print(f"Wrote {output.folder}")
 
 
-def find(
+def find_minima(
     problem: Problem, smoothness: float, results: Mapping[str, Sequence[Result]]
 ) -> tuple[float, dict[str, float]]:
     """Returns f*, and the local minimum of each method that ends in a basin above f*.

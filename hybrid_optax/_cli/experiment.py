@@ -204,7 +204,7 @@ PRESETS = {
 }
 
 
-def build(
+def build_method(
     name: str,
     problem: Problem,
     epochs: float,
@@ -225,7 +225,7 @@ def build(
     return METHODS[name](problem, epochs=epochs, batch_size=batch_size, **settings or {})
 
 
-def describe(method: Method) -> dict[str, object]:
+def describe_method(method: Method) -> dict[str, object]:
     """Returns a method's sizes and hyperparameters, for settings.json."""
     sizes = ("num_steps", "num_stages", "batch_size", "init_batch_size", "replace")
     return {name: getattr(method, name) for name in sizes} | method.settings

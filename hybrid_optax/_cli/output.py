@@ -1,4 +1,4 @@
-"""Writes the folder of results, whose files the manual describes, and prints tables."""
+"""Writes the folder of results, and prints tables. See docs/reference/command-line.md."""
 
 import argparse
 import csv

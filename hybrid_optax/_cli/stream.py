@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 import hybrid_optax as hx
 from hybrid_optax._base.checks import import_extra
 from hybrid_optax._base.types import Scalar
-from hybrid_optax._cli.experiment import Experiment, describe
+from hybrid_optax._cli.experiment import Experiment, describe_method
 from hybrid_optax._cli.output import Output, print_table
 from hybrid_optax.plots._compare import gap_figure
 from hybrid_optax.problems._problem import Batch
@@ -40,7 +40,7 @@ def stream(args: argparse.Namespace, experiment: Experiment, output: Output) -> 
 
     def keep(name: str, method: hx.Method, runs: list[hx.Result]) -> None:
         status = "finished" if all(run.succeeded for run in runs) else "diverged"
-        output.settings["methods"][name] = {"status": status} | describe(method)
+        output.settings["methods"][name] = {"status": status} | describe_method(method)
         for seed, run in enumerate(runs):
             output.add({"method": name, "seed": seed}, run)
         output.write()

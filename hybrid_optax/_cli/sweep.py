@@ -11,7 +11,14 @@ import numpy as np
 
 import hybrid_optax as hx
 from hybrid_optax._base.types import Scalar
-from hybrid_optax._cli.experiment import METHODS, Experiment, build, describe, explain_error, flag
+from hybrid_optax._cli.experiment import (
+    METHODS,
+    Experiment,
+    build_method,
+    describe_method,
+    explain_error,
+    flag,
+)
 from hybrid_optax._cli.output import Output, print_table, summary
 
 # The settings that can be swept, with their descriptions for --help.
@@ -44,7 +51,9 @@ def sweep(args: argparse.Namespace, experiment: Experiment, output: Output) -> i
     """Runs the sweep, saves and prints its results, and returns the exit status."""
 
     def make_method(**config: Scalar) -> hx.Method:
-        return build(args.method, experiment.problem, args.epochs, args.batch_size, settings=config)
+        return build_method(
+            args.method, experiment.problem, args.epochs, args.batch_size, settings=config
+        )
 
     configs = hx.grid(**swept_values(args))
     reports = [_describe(make_method, configs, i) for i in range(len(next(iter(configs.values()))))]
@@ -90,7 +99,7 @@ def _describe(
     """Returns one configuration's entry in settings.json, with its error if it is out of range."""
     config = {name: float(values[position]) for name, values in configs.items()}
     try:
-        return {"config": config, **describe(make_method(**config))}
+        return {"config": config, **describe_method(make_method(**config))}
     except ValueError as error:
         return {"config": config, "status": "out of range", "error": explain_error(error)}
 

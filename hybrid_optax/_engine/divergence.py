@@ -1,7 +1,7 @@
 """Distinguishes a run that has diverged, though its numbers are finite, from a noisy one.
 
 The records show cheaply whether a run ended well above its start. Only then does `blew_up` evaluate
-more gradients, to see whether something harmless explains the rise. The manual states the rule.
+more gradients, to see whether something harmless explains the rise. See docs/reference/runs.md.
 """
 
 import jax

@@ -108,11 +108,8 @@ class Placement(NamedTuple):
         def placed(leaf: Arrays, template: Arrays = None) -> jax.Array:
             if isinstance(leaf, jax.Array):
                 return leaf
-            sharding = (
-                template.sharding
-                if isinstance(template, jax.Array) and template.committed
-                else None
-            )
+            is_placed = isinstance(template, jax.Array) and template.committed
+            sharding = template.sharding if is_placed else None
             if self.mesh is None:
                 return jax.device_put(leaf, sharding)
             sharding = sharding or NamedSharding(self.mesh, PartitionSpec())

@@ -1,1 +1,1 @@
-"""The parts of the solver for finite sums. The manual explains why each is needed."""
+"""The parts of the solver for finite sums. See docs/reference/solver.md."""

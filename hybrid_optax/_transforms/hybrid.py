@@ -1,4 +1,4 @@
-"""The hybrid SARAH-SGD estimator, whose recursion every other estimator here shares."""
+"""The hybrid SARAH-SGD estimator, whose recursion STORM, SARAH and SVRG share."""
 
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, cast

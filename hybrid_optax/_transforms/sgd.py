@@ -73,8 +73,8 @@ def hybrid_sgd(
         η ≈ safety · mean(|⟨d, s⟩|/‖s‖²) / mean(‖d‖²/‖s‖²)
 
     That costs no further gradient. `optax.tree.get(state, "step_size")` is the current η. The
-    rule is this library's own and the paper's theorems do not cover it; the manual states it in
-    full.
+    rule is this library's own and the paper's theorems do not cover it. See
+    docs/reference/untuned.md.
 
     `update` needs `params` and `grad_fn`, as for `scale_by_hybrid`. A second batch an eighth as
     large as the first is enough.

@@ -427,7 +427,7 @@ def default_snapshot_size(
 ) -> int:
     """Returns the hybrid methods' default snapshot size, a quarter of the run's total cost.
 
-    The caller caps it at the number of samples. The manual has the measurements behind this choice.
+    The caller caps it at the number of samples. See docs/benchmarks/paper.md for the measurements.
     """
     batch_size = whole_number("batch_size", batch_size)
     if epochs is not None:

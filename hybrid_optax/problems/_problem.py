@@ -162,7 +162,7 @@ class Hints(NamedTuple):
         is_quadratic: Whether the Hessian is the same everywhere.
         is_convex: Whether the loss is known to be convex, so that it has no saddle or plateau.
         may_have_kinks: False if the gradient is known to be smooth.
-        has_ridge: Whether the regularizer is a weighted sum of squares. The weights may be zero.
+        has_ridge: Whether the regularizer may be a weighted sum of squares, with weights from zero.
         ridge_proves_gap: Whether that ridge is on every param and the rest of the loss is convex,
             so that the gradient's norm bounds f − f*.
         linear: A linear model's `LinearDerivatives`, which are cheaper than automatic ones.

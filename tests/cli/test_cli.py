@@ -20,7 +20,7 @@ from support import KEY, ROOT, ROWS, START, TARGETS, least_squares
 
 import hybrid_optax as hx
 from hybrid_optax._cli import baselines, experiment
-from hybrid_optax._cli.compare import find
+from hybrid_optax._cli.compare import find_minima
 from hybrid_optax._cli.main import main
 
 QUICK = ["--epochs", "3", "--seeds", "2", "--records", "3", "--quiet"]
@@ -177,7 +177,7 @@ def test_lbfgs_pays_for_each_evaluation_once(x64):
 
 
 def test_the_untuned_hybrid_fills_its_budget_without_snapshots():
-    method = experiment.build("hybrid_sgd", least_squares(), 20, None)
+    method = experiment.build_method("hybrid_sgd", least_squares(), 20, None)
     step = method.batch_size + 2 * method.second_batch_size
     spent = method.init_batch_size + (method.num_steps - 1) * step
     assert method.num_stages == 1 and 0 <= 20 * len(ROWS) - spent < step
@@ -195,7 +195,7 @@ def test_a_higher_basin_is_told_from_slow_progress(x64):
         return [SimpleNamespace(params=path[1:], history=history, succeeded=True)]
 
     results = {"slow": ended_at(-0.9), "noisy": ended_at(-0.4), "trapped": ended_at(0.51)}
-    reference, higher = find(problem, 40.0, results)
+    reference, higher = find_minima(problem, 40.0, results)
     assert reference == pytest.approx(well(low), rel=1e-12)
     assert higher == {"trapped": pytest.approx(well(high), rel=1e-12)}
 
@@ -298,7 +298,7 @@ def test_ctrl_c_while_jax_is_imported(folder):
 @pytest.mark.parametrize("name", experiment.METHODS)
 def test_every_name_builds_within_its_budget(name):
     problem, budget = least_squares(), 20 * len(ROWS)
-    method = experiment.build(name, problem, 20, None, 300)
+    method = experiment.build_method(name, problem, 20, None, 300)
     # The engine knows a named method's whole cost before it takes a step.
     high, low = hx.start_run(method, problem, START, KEY, 1)._work.state.grad_evals
     assert high[-1] == 0 and budget / 2 < low[-1] <= budget

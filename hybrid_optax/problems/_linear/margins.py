@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Collection, Sequence
-from typing import Self
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -98,7 +98,7 @@ class LinearProblem(LinearModel):
 
     Attributes:
         loss: The loss of the margin, with the regularizer.
-        _has_ridge: Whether the regularizer is known to be a ridge. This is set when the problem is
+        _has_ridge: Whether the regularizer may be a ridge. This is set when the problem is
             captured, and only for sparse rows.
     """
 
@@ -142,14 +142,13 @@ class LinearProblem(LinearModel):
         margins = [(jax.ShapeDtypeStruct((length,), dtype),) for length, _ in shapes]
         of_margin = capture_unless_pure(self.loss.of_margin, margins, _with_slopes)
         regularizer = capture_unless_pure(self.loss.regularizer, [(params,)], jax.value_and_grad)
-        # Only the fast paths for sparse rows need to know whether the regularizer is a ridge.
-        is_ridge = isinstance(self.data[0], SparseRows) and _is_ridge(regularizer)
-        loss_type = (
-            _RidgeMarginLoss if is_ridge and may_be_narrowed(self.data[0], params) else _MarginLoss
-        )
-        return dataclasses.replace(
-            self, loss=loss_type(of_margin, regularizer), _has_ridge=is_ridge
-        )
+        # Lazy steps need a ridge everywhere, which no measurement of a user's function can show.
+        is_own = isinstance(regularizer, Pure)
+        is_ridge = is_own and cast(Pure, regularizer).function in (ridge, _no_regularizer)
+        is_lazy = is_ridge and may_be_narrowed(self.data[0], params)
+        loss = (_RidgeMarginLoss if is_lazy else _MarginLoss)(of_margin, regularizer)
+        has_ridge = isinstance(self.data[0], SparseRows) and (is_ridge or not is_own)
+        return dataclasses.replace(self, loss=loss, _has_ridge=has_ridge)
 
     def segments(self, sizes: BlockSizes) -> Segments | None:
         return Segments.of(self, sizes)
@@ -180,11 +179,6 @@ def _no_regularizer(params: jax.Array) -> jax.Array:
 
 def ridge(strength: Scalar, params: jax.Array) -> jax.Array:
     return strength / 2 * jnp.sum(params * params)
-
-
-def _is_ridge(regularizer: Callable[[jax.Array], Scalar]) -> bool:
-    """Returns whether the regularizer is this library's own ridge, or absent."""
-    return isinstance(regularizer, Pure) and regularizer.function in (ridge, _no_regularizer)
 
 
 def linear(

@@ -16,7 +16,14 @@ import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
 
-from hybrid_optax._base.trees import add_compensated, broadcast_over_rows, pytree, real_dtype, widen
+from hybrid_optax._base.trees import (
+    add_compensated,
+    broadcast_over_rows,
+    epsilon,
+    pytree,
+    real_dtype,
+    widen,
+)
 from hybrid_optax._base.types import Arrays, T
 from hybrid_optax._compat.retired_members import RetiredLinearMembers
 from hybrid_optax.problems._finite_sum import FiniteSum
@@ -191,7 +198,7 @@ class LinearDerivatives(NamedTuple):
 
     Attributes:
         model: The linear model.
-        has_ridge: Whether its regularizer is a weighted sum of squares.
+        has_ridge: Whether its regularizer may be a weighted sum of squares.
     """
 
     model: LinearModel
@@ -207,7 +214,21 @@ class LinearDerivatives(NamedTuple):
 
     def min_ridge_strength(self, ones: optax.Params) -> jax.Array:
         """Returns the smallest ridge strength on a coefficient. `ones` is params filled with 1."""
-        return jax.tree.leaves(self.model.loss.regularizer_terms(ones)[1])[0].min()
+
+        def gradient(x: optax.Params) -> jax.Array:
+            return jax.tree.leaves(self.model.loss.regularizer_terms(x)[1])[0]
+
+        return jnp.where(self._acts_as_ridge(gradient, ones), gradient(ones).min(), 0)
+
+    def _acts_as_ridge(self, response: Callable[..., jax.Array], ones: optax.Params) -> Arrays:
+        """Returns whether a response of the regularizer is one number times its argument.
+
+        `glm`'s is a ridge by construction. That of `linear` is measured, on an irregular vector.
+        """
+        if not self.has_ridge or isinstance(ones, dict):
+            return self.has_ridge
+        probe = jnp.cos(jnp.arange(len(ones), dtype=ones.dtype))  # It compiles sooner than a draw.
+        return jnp.allclose(response(probe), response(ones)[0] * probe, epsilon(ones) ** 0.5, 0)
 
     def hessian(self, params: optax.Params, key: jax.Array, count: int) -> jax.Array:
         """Returns the Hessian on the rows of a snapshot of size `count`.
@@ -259,14 +280,17 @@ class LinearDerivatives(NamedTuple):
         data_diagonal, mean_curvature, min_curvature = fold(
             add_chunk, start, chunks, size, chunk_length(model.data[0], size)
         )
-        point = widen(params)
-        ridge_gradient = jax.jvp(
-            model.loss.regularizer_terms, (point,), (optax.tree.ones_like(point),)
-        )[1][1]
-        regularizer_diagonal = ravel_pytree(ridge_gradient)[0][:width]
+        point, ones = widen(params), optax.tree.ones_like(widen(params))
+
+        def regularizer_product(direction: optax.Params) -> jax.Array:
+            product = jax.jvp(model.loss.regularizer_terms, (point,), (direction,))[1][1]
+            return ravel_pytree(product)[0][:width]
+
+        regularizer_diagonal = regularizer_product(ones)
         # Rounding can leave the curvature of a row that is far from the fit just below zero.
         is_convex = min_curvature * size >= -jnp.finfo(dtype).eps * abs(mean_curvature)
-        ridge = jnp.where(is_convex & self.has_ridge, regularizer_diagonal, 0)
+        is_ridge = self._acts_as_ridge(regularizer_product, ones)
+        ridge = jnp.where(is_convex & is_ridge, regularizer_diagonal, 0)
         if optax.tree.size(params) == width:
             return data_diagonal + regularizer_diagonal, ridge
         # The intercept has no ridge, and the coefficients can cancel a change in it. Half of their

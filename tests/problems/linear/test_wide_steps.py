@@ -14,6 +14,7 @@ from support import KEY, entry
 import hybrid_optax as hx
 from hybrid_optax._jobs import work
 from hybrid_optax.problems._linear import wide
+from hybrid_optax.problems._problem import evaluation_request
 
 SIZE, WIDTH = 40, 2**14
 _rng = np.random.default_rng(0)
@@ -174,6 +175,25 @@ def takes_segments(problem, method=None, start=None, num_records=1, **options):
 
     jax.eval_shape(look, START.astype(np.float32) if start is None else start)
     return found[0]
+
+
+@pytest.mark.parametrize(
+    ("regularizer", "strength"),
+    [
+        (lambda x: 0.1 / 2 * x @ x, 0.1),
+        (lambda x: jnp.sum(x[1:] ** 2), 0),
+        (lambda x: x @ x[::-1], 0),
+        (lambda x: x.sum() ** 2, 0),
+        (lambda x: (x @ x) ** 2, 0),
+    ],
+)
+def test_only_a_measured_ridge_bounds_the_hessian(regularizer, strength):
+    start = jnp.asarray(START, "float32")
+    problem = with_regularizer(regularizer)
+    linear = problem.captured(start, [evaluation_request(problem)]).hints.linear
+    measure = jax.jit(lambda x: (linear.min_ridge_strength(x**0), linear.diagonal_and_bound(x)[1]))
+    for found in measure(start):
+        np.testing.assert_allclose(found, strength, 1e-6)
 
 
 def test_only_a_known_ridge_takes_segments():
