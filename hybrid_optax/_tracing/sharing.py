@@ -1,4 +1,4 @@
-"""Shares the work that a function repeats at several points, or in the lanes of a `vmap`."""
+"""Shares work between the points of a function, and keeps the lanes of a `vmap` in lockstep."""
 
 from collections.abc import Callable
 

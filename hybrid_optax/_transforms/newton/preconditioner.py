@@ -1,9 +1,9 @@
-"""The rates of the running means in `hybrid_newton`, and the truncation of their samples.
+"""A preconditioner P = QᵀQ, learnt by whitening Hessian-vector products and gradient noise.
 
 Each step probes the Hessian H with a vector z of random signs. Q is updated so that the response
 QHQᵀz becomes equally long in all directions, at which point P is a multiple of H⁻¹. The determinant
 of Q stays 1, so that lengths in its metric are comparable across steps.
-Compare Li's PSGD, arXiv:1512.04202.
+Compare Li's PSGD, arXiv:1512.04202. The `Schedule` of its running means serves the other parts too.
 """
 
 import functools
