@@ -39,7 +39,7 @@ _MODULE_OF_LAZY_NAME = {
     "start_run": "_jobs.run",
     "start_sweep": "_jobs.sweep",
     "sweep": "_jobs.sweep",
-    "SweepResult": "_engine.results",
+    "SweepResult": "_jobs.sweep_result",
     "minimize": "_minimize.minimize",
     "Method": "methods._method",
     "expectation": "problems._expectation",
@@ -50,13 +50,14 @@ _MODULE_OF_LAZY_NAME = {
 
 if TYPE_CHECKING:
     from hybrid_optax import datasets, methods, plots, problems
-    from hybrid_optax._engine.results import Result, SweepResult
+    from hybrid_optax._engine.results import Result
     from hybrid_optax._jobs.configs import grid
     from hybrid_optax._jobs.inputs import estimate_constants
     from hybrid_optax._jobs.job import Job
     from hybrid_optax._jobs.models import per_seed
     from hybrid_optax._jobs.run import run, start_run
     from hybrid_optax._jobs.sweep import start_sweep, sweep
+    from hybrid_optax._jobs.sweep_result import SweepResult
     from hybrid_optax._minimize.minimize import minimize
     from hybrid_optax._minimize.result import MinimizeResult
     from hybrid_optax.methods._method import Method

@@ -14,7 +14,7 @@ from typing import Any
 _ABSORBED = {
     "_base.checks": ["_base.errors"],
     "_base.trees": ["_base.functions", "_base.capture"],
-    "_engine.results": ["_engine.result", "_jobs.sweep_result"],
+    "_engine.results": ["_engine.result"],
     "_engine.smoothness": ["_engine.constants"],
     "_jobs.configs": ["_engine.configs"],
     "_jobs.inputs": ["_jobs.constants"],
@@ -58,6 +58,8 @@ _RENAMED = {
     ("_engine.problem", "FiniteSum"): ("problems._finite_sum", "FiniteSum"),
     ("_engine.problem", "expectation"): ("problems._expectation", "expectation"),
     ("_engine.problem", "finite_sum"): ("problems._finite_sum", "finite_sum"),
+    ("_engine.result", "Best"): ("_jobs.sweep_result", "Best"),
+    ("_engine.result", "SweepResult"): ("_jobs.sweep_result", "SweepResult"),
     ("_engine.result", "MinimizeResult"): ("_minimize.result", "MinimizeResult"),
     ("_stages.acceleration", "accelerate"): ("stages", "accelerate"),
     ("_stages.adapters", "_Update"): ("_stages.protocol", "_PartUpdate"),

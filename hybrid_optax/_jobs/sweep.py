@@ -17,7 +17,7 @@ from hybrid_optax._base.sharding import no_mesh
 from hybrid_optax._base.trees import pytree, real_dtype, static
 from hybrid_optax._base.types import Arrays, Scalar, T
 from hybrid_optax._engine import kernel
-from hybrid_optax._engine.results import Result, SweepResult
+from hybrid_optax._engine.results import Result
 from hybrid_optax._engine.setup import Metrics, Setup, State, StateMetrics
 from hybrid_optax._engine.smoothness import Constants
 from hybrid_optax._jobs.configs import Configs, Made, Makers, captured_maker, checked_configs
@@ -31,6 +31,7 @@ from hybrid_optax._jobs.inputs import (
 )
 from hybrid_optax._jobs.job import Job
 from hybrid_optax._jobs.models import PerSeed, SplitModel
+from hybrid_optax._jobs.sweep_result import SweepResult
 from hybrid_optax._jobs.work import KernelWork, Prepared
 from hybrid_optax._tracing.capture import Captured
 from hybrid_optax.methods._method import Method

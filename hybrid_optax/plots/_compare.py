@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hybrid_optax._base.checks import whole_number
-from hybrid_optax._engine.results import Result, SweepResult
+from hybrid_optax._engine.results import Result
+from hybrid_optax._jobs.sweep_result import SweepResult
 from hybrid_optax.plots._style import (
     LineStyle,
     add_legend,

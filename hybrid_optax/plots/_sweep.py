@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from hybrid_optax._base.checks import import_extra
-from hybrid_optax._engine.results import SweepResult
+from hybrid_optax._jobs.sweep_result import SweepResult
 from hybrid_optax.plots._style import add_legend, axis_name, label_axes, new_figure, seeds_note
 
 if TYPE_CHECKING:
