@@ -196,9 +196,11 @@ def test_a_job_saved_when_auto_meant_hybrid_sgd_goes_on_with_it(tmp_path, kind):
     def now(safety):
         return hx.methods.auto(problem, grad_evals=10_000, safety=safety)
 
-    # That release took 1 + (10,000 − 8)//10 steps.
-    then = job(lambda safety: now(safety).recipe.predecessor)
-    assert now(0.3).recipe.predecessor.num_steps == 1000 != now(0.3).num_steps
+    def earlier(safety):  # 59f590a took 1 + (10,000 − 8)//10 steps.
+        return hx.Method(hx.hybrid_sgd(safety=safety), 1000, 8, 8, second_batch_size=1)
+
+    then = job(earlier)
+    assert now(0.3).num_steps != 1000
     then.advance(3).save(tmp_path)
     resumed = job(now).restore(tmp_path)
     assert resumed.records_done == 3

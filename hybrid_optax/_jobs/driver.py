@@ -64,9 +64,9 @@ class Driver:
     """Advances, saves and restores one `Work`."""
 
     def __init__(
-        self, work: Work, limits: dict[str, float] | None = None, format_version: int = 1
+        self, work: Work, limits: Callable[[], Arrays] = lambda: None, format_version: int = 1
     ) -> None:
-        """`limits` and `format_version` go into each save, as `Identity` describes."""
+        """`limits()` and `format_version` go into each save, as `Identity` describes."""
         self._work, self._limits, self._format_version = work, limits, format_version
 
     def advance(
@@ -97,7 +97,9 @@ class Driver:
         """Saves the last record, in place of the save `superseded`. Returns the save's number."""
         work = self._work
         number = work.records_done if superseded is None else max(work.records_done, superseded + 1)
-        identity = work.identity._replace(limits=self._limits, format_version=self._format_version)
+        identity = work.identity._replace(
+            limits=self._limits(), format_version=self._format_version
+        )
         checkpoint.save(directory, work.recorded, number, identity, superseded)
         return number
 

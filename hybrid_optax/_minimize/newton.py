@@ -82,7 +82,7 @@ def run_newton(
         return start
     if is_first_phase and directory is not None and (saved := latest_save(directory)):
         work.make_room(_saved_shapes(saved[1]).get(".records.loss", [0])[-1])
-    driver = Driver(work, fit.limits.as_saved(), NEWEST_FORMAT)
+    driver = Driver(work, fit.limits.as_saved, NEWEST_FORMAT)
     driver.finish(directory, progress, resumes=is_first_phase)
     return work.progress()
 

@@ -114,7 +114,7 @@ def run_stages(
         loop, params = held_constant((ready.loop, ready.params))
         # No user holds this state, and allocating a large one takes as long as a stage.
         work = KernelWork(ready._replace(loop=loop, params=params), donates_state=True)
-        Driver(work, limits.as_saved(), NEWEST_FORMAT).finish(directory, progress)
+        Driver(work, limits.as_saved, NEWEST_FORMAT).finish(directory, progress)
         return _progress_of(work.state)
 
     return with_saved_stages(run, sizes.num_stages, _MAX_STAGES)

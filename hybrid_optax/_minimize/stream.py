@@ -58,7 +58,7 @@ class StreamRun:
 
     def __init__(self, work: KernelWork, limits: Limits, params_name: str) -> None:
         """`params_name` is the name of the metric that holds each record's params."""
-        self._work, self._driver = work, Driver(work, limits.as_saved())
+        self._work, self._driver = work, Driver(work, limits.as_saved)
         self._params_name, self._first_record = params_name, 0
 
     def take_over(self, earlier: MinimizeResult) -> bool:

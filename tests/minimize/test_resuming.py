@@ -202,3 +202,11 @@ def test_saves_go_on_as_the_records_grow(tmp_path, monkeypatch):
     )
     assert len(whole.history.loss) > 7 and len(list(tmp_path.iterdir())) == 1
     chex.assert_trees_all_equal(resumed.history.loss, whole.history.loss)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("needs_key", [False, True], ids=["stages", "stream"])
+def test_a_traced_tolerance_is_not_read_for_a_save(with_stages, needs_key):
+    problem = hx.finite_sum(lambda w, rows, *key: squares(w, rows), (X, Y), needs_key=needs_key)
+    fits = jax.vmap(lambda tol: hx.minimize(problem, START, KEY, tol=tol).params)
+    assert jax.eval_shape(fits, np.ones(2, "float32")).shape == (2, 3)
