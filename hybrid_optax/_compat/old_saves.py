@@ -40,7 +40,7 @@ def with_saved_method(resume: Callable[[Any], T], method: Any) -> T:
             return assemble(method.recipe.earlier, method.recipe.earlier_sizes)
         return method
 
-    return _with_either(resume, method, earlier(method))
+    return _with_either(resume, method, earlier)
 
 
 def with_saved_model(resume: Callable[[Any], T], model: Any) -> T:
@@ -55,25 +55,30 @@ def with_saved_model(resume: Callable[[Any], T], model: Any) -> T:
             )
         return resumed
 
-    earlier = model
-    if model.seed_params is None and (model.is_candidate != model.is_param).any():
-        earlier = copy.copy(model)
-        earlier.split(model.is_candidate)
+    def earlier(model: Any) -> Any:
+        if model.seed_params is None and (model.is_candidate != model.is_param).any():
+            model = copy.copy(model)
+            model.split(model.is_candidate)
+        return model
+
     return _with_either(warned, model, earlier)
 
 
 def with_saved_stages(resume: Callable[[int], T], affordable: int, limit: int) -> T:
     """Returns `resume` of the number of stages, which 4e4f6e9 did not hold to `limit`."""
-    return _with_either(resume, min(affordable, limit), affordable)
+    return _with_either(resume, min(affordable, limit), lambda _: affordable)
 
 
-def _with_either(resume: Callable[[_Part], T], current: _Part, earlier: _Part) -> T:
+def _with_either(
+    resume: Callable[[_Part], T], current: _Part, earlier: Callable[[_Part], _Part]
+) -> T:
+    """Returns `resume(current)`. If the save is of another job, it tries `earlier(current)`."""
     try:
         return resume(current)
     except AnotherJobError:
-        if earlier is not current:
+        if (older := earlier(current)) is not current:
             with contextlib.suppress(AnotherJobError):
-                return resume(earlier)
+                return resume(older)
         raise
 
 

@@ -82,7 +82,7 @@ class Driver:
         work, total = self._work, self._work.num_records
         target = total if target is None else min(target, total)
         if work.is_traced:
-            require_host_options_off(None, progress)
+            refuse_under_trace(None, progress)
             work.take_piece(target)
             return
         with progress_bar(progress, total, max(work.records_done, 0)) as show, work.opened():
@@ -117,8 +117,9 @@ class Driver:
 
         Unless it `resumes`, the latest save is of the phase before this work, and is replaced.
         """
-        if directory is None or self._work.is_traced:
-            require_host_options_off(directory, False)
+        if self._work.is_traced:
+            refuse_under_trace(directory, progress)
+        if directory is None:
             self.advance(None, progress)
             return
         if resumes:
@@ -134,7 +135,7 @@ class Driver:
         self.advance(None, progress, save)
 
 
-def require_host_options_off(directory: FilePath | None, progress: bool | str) -> None:
+def refuse_under_trace(directory: FilePath | None, progress: bool | str) -> None:
     """Raises ValueError for the options that cannot work under a trace."""
     if directory is not None:
         raise ValueError("`checkpoint` cannot be saved inside jit, vmap or grad; leave it out.")

@@ -39,7 +39,7 @@ PROBLEM_AT_START = f"{PROBLEM}, as measured at the start"
 _TOLERANCE = 1e-4  # Above the rounding that differs between devices and JAX releases.
 
 Fingerprint: TypeAlias = dict[str, jax.Array]
-Where: TypeAlias = Callable[[optax.Params], optax.Params]
+ProbePoint: TypeAlias = Callable[[optax.Params], optax.Params]
 """Maps the starting params to the point at which the problem is measured."""
 
 _NUMERIC = jax.Array, np.ndarray, np.generic, int, float, complex
@@ -92,7 +92,7 @@ class About(TypedDict):
 def identity_of(
     problem: Problem,
     key: jax.Array,
-    measure: Callable[[Where], Mapping[str, ArrayLike]],
+    measure: Callable[[ProbePoint], Mapping[str, ArrayLike]],
     contents: Contents,
     sizes: Mapping[str, object],
 ) -> Identity:
@@ -151,7 +151,7 @@ def _are_close(saved: Arrays, current: Arrays, tolerance: float) -> bool:
     return len(saved) == len(current) and np.allclose(saved, current, tolerance, 0, equal_nan=True)
 
 
-def fingerprint(where: Where, setup: Setup, params: optax.Params) -> Fingerprint:
+def fingerprint(where: ProbePoint, setup: Setup, params: optax.Params) -> Fingerprint:
     """Returns measurements of the starting params, the problem and the optimizer, by name."""
     optimizer = setup.method.optimizer(params)
     norms = jnp.stack(_trajectory_norms(optimizer, jax.tree.map(_pattern, params)))

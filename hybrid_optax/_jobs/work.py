@@ -27,7 +27,7 @@ from hybrid_optax._jobs.identity import (
     Contents,
     Fingerprint,
     Identity,
-    Where,
+    ProbePoint,
     fingerprint,
     identity_of,
 )
@@ -166,7 +166,7 @@ class _Place(NamedTuple):
         records_done: The number of records taken, not counting the initial one.
         recorded: The state at the last record.
         position: The position of `state`.
-        state: The latest state. Outside the driver, only an interrupt leaves it ahead of that one.
+        state: The latest state. After `advance`, it is past `recorded` only if interrupted.
     """
 
     records_done: int
@@ -250,7 +250,7 @@ class KernelWork(Work):
 
     @functools.cached_property
     def identity(self) -> Identity:
-        def measure(where: Where) -> Mapping[str, ArrayLike]:
+        def measure(where: ProbePoint) -> Mapping[str, ArrayLike]:
             loop = self.loop
             if self.feed is not None:  # The data is streamed in advance, for this one point.
                 with self.placement.tracing():
@@ -314,5 +314,7 @@ class KernelWork(Work):
         return self.code.pacers[shape]
 
 
-def _fingerprints(where: Where, mesh: Mesh | None, loop: Loop, params: optax.Params) -> Fingerprint:
+def _fingerprints(
+    where: ProbePoint, mesh: Mesh | None, loop: Loop, params: optax.Params
+) -> Fingerprint:
     return replicate(loop.map_entries(functools.partial(fingerprint, where), (), params), mesh)

@@ -11,7 +11,7 @@ from hybrid_optax._compat import old_fits
 from hybrid_optax._compat.old_saves import with_saved_model
 from hybrid_optax._engine.setup import Metrics
 from hybrid_optax._jobs.checkpoint import latest_save
-from hybrid_optax._jobs.driver import require_host_options_off
+from hybrid_optax._jobs.driver import refuse_under_trace
 from hybrid_optax._jobs.inputs import checked_start
 from hybrid_optax._jobs.models import SplitModel
 from hybrid_optax._minimize.newton import checked_again, holds_newton_state, run_newton
@@ -114,7 +114,7 @@ def minimize(
 def _fit_finite_sum(fit: Fit, directory: FilePath | None, progress: bool | str) -> MinimizeResult:
     """Runs the stages if the plan has them, and then Newton's steps, from the last save if any."""
     if fit.is_traced:
-        require_host_options_off(directory, progress)
+        refuse_under_trace(directory, progress)
     save, limits, has_stages = None, fit.limits, fit.task.plan.has_stages
     if directory is not None and (save := latest_save(directory)) is not None:
         if save[1]["format_version"] == 1:

@@ -90,10 +90,10 @@ def run_newton(
 def checked_again(
     fit: Fit, end: Progress, keeps_status: bool, directory: FilePath, progress: bool | str
 ) -> Progress:
-    """Checks the claim of a resumed fit, which may rest on another problem's or tolerance's save.
+    """Verifies that a resumed fit has converged, since its save may be of other data or tolerance.
 
-    The claim stands if Newton's method, restarted at its params, converges at the same loss.
-    Otherwise the fit goes on.
+    It has if Newton's method, restarted at its params, converges at the same loss. Otherwise the
+    fit goes on. With `keeps_status`, a verified fit keeps the status that it had.
     """
     if int(end.status) not in CONVERGED:
         return end
@@ -127,7 +127,7 @@ class _NewtonWork(Work):
 
     def __init__(self, fit: Fit, start: Progress) -> None:
         self._fit, self._task = fit, fit.task.for_host()
-        self.num_records = self._task.budget // self._task.problem.evaluation_size
+        self.num_records = _max_records(self._task)
         self.carry = _unevaluated(self._task, fit.placement.to_host(start))
         self._is_evaluated = start.evaluated is not None
 
@@ -149,9 +149,11 @@ class _NewtonWork(Work):
     @contextlib.contextmanager
     def opened(self) -> Iterator[None]:
         placement, source = self._fit.placement, self._fit.problem.storage.out_of_core
-        with contextlib.nullcontext() if source is None else source.reader() as reader:
-            self._evaluator = HostEvaluator(self._task, placement)
-            if source is not None and reader is not None:
+        with contextlib.ExitStack() as stack:
+            if source is None:
+                self._evaluator = HostEvaluator(self._task, placement)
+            else:
+                reader = stack.enter_context(source.reader())
                 self._evaluator = OutOfCoreEvaluator(self._task, placement, source, reader)
             with placement.tracing():
                 yield

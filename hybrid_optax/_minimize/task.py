@@ -40,7 +40,7 @@ from hybrid_optax._jobs.identity import (
     About,
     Fingerprint,
     Identity,
-    Where,
+    ProbePoint,
     contents_of,
     identity_of,
     problem_contents,
@@ -353,7 +353,7 @@ class Fit:
             task = dataclasses.replace(task, problem=captured)
         start = self.feasible(self.start)
 
-        def measure(where: Where) -> Fingerprint:
+        def measure(where: ProbePoint) -> Fingerprint:
             with placement.tracing():
                 point, streamed = code.jit(where)(start), None
             if self.problem.storage.out_of_core is not None:

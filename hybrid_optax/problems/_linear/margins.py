@@ -142,12 +142,13 @@ class LinearProblem(LinearModel):
         margins = [(jax.ShapeDtypeStruct((length,), dtype),) for length, _ in shapes]
         of_margin = capture_unless_pure(self.loss.of_margin, margins, _with_slopes)
         regularizer = capture_unless_pure(self.loss.regularizer, [(params,)], jax.value_and_grad)
-        # Lazy steps need a ridge everywhere, which no measurement of a user's function can show.
-        is_own = isinstance(regularizer, Pure)
-        is_ridge = is_own and cast(Pure, regularizer).function in (ridge, _no_regularizer)
+        # Lazy updates of sparse columns are exact only if the regularizer is a ridge at every
+        # point. That is known only of the built-in ones.
+        is_built_in = isinstance(regularizer, Pure)
+        is_ridge = is_built_in and cast(Pure, regularizer).function in (ridge, _no_regularizer)
         is_lazy = is_ridge and may_be_narrowed(self.data[0], params)
         loss = (_RidgeMarginLoss if is_lazy else _MarginLoss)(of_margin, regularizer)
-        has_ridge = isinstance(self.data[0], SparseRows) and (is_ridge or not is_own)
+        has_ridge = isinstance(self.data[0], SparseRows) and (is_ridge or not is_built_in)
         return dataclasses.replace(self, loss=loss, _has_ridge=has_ridge)
 
     def segments(self, sizes: BlockSizes) -> Segments | None:

@@ -221,9 +221,9 @@ class LinearDerivatives(NamedTuple):
         return jnp.where(self._acts_as_ridge(gradient, ones), gradient(ones).min(), 0)
 
     def _acts_as_ridge(self, response: Callable[..., jax.Array], ones: optax.Params) -> Arrays:
-        """Returns whether a response of the regularizer is one number times its argument.
+        """Returns whether `response`, the regularizer's gradient or Hessian product, is z ↦ λz.
 
-        `glm`'s is a ridge by construction. That of `linear` is measured, on an irregular vector.
+        For `glm` the regularizer is a ridge by construction. For `linear` one test vector decides.
         """
         if not self.has_ridge or isinstance(ones, dict):
             return self.has_ridge
